@@ -1,0 +1,1 @@
+//! Redis's cluster bus protocol as a state machine.

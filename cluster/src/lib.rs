@@ -1,0 +1,1 @@
+//! Standfast's cluster node and cluster administration.

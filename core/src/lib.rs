@@ -1,0 +1,17 @@
+//! What Standfast's daemons share: RESP, settings, connections and links.
+
+pub mod address;
+pub mod command;
+pub mod glob;
+pub mod id;
+pub mod number;
+pub mod resp;
+pub mod slot;
+pub mod time;
+pub mod words;
+
+/// Standfast's own version.
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// The Redis version whose behaviour Standfast follows, as reported to clients.
+pub const REDIS_VERSION: &str = "7.2.4";

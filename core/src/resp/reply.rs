@@ -1,0 +1,242 @@
+//! Writes replies in the protocol version that the client chose.
+
+use super::{put_bulk, put_header, put_line};
+use crate::command::Error;
+use crate::number::FloatText;
+
+/// A version of RESP.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    /// What every connection starts in.
+    #[default]
+    Resp2,
+    /// Chosen with `HELLO 3`.
+    Resp3,
+}
+
+/// A buffer of encoded replies. Types that RESP2 lacks fall back as they do in Redis.
+#[derive(Debug, Default)]
+pub struct Reply {
+    bytes: Vec<u8>,
+    protocol: Protocol,
+}
+
+impl Reply {
+    /// An empty buffer.
+    pub fn new(protocol: Protocol) -> Self {
+        Self { bytes: Vec::new(), protocol }
+    }
+
+    /// The version in which replies are written.
+    pub fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
+    /// Changes the version for the replies that follow.
+    pub fn set_protocol(&mut self, protocol: Protocol) {
+        self.protocol = protocol;
+    }
+
+    /// Whether replies are written in RESP3.
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    /// What has been written.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// The buffer itself, for the code that sends it.
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.bytes
+    }
+
+    /// How many bytes have been written: a mark for [`Reply::truncate`] and [`Reply::array_at`].
+    pub fn mark(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Takes back everything written since `mark`.
+    pub fn truncate(&mut self, mark: usize) {
+        self.bytes.truncate(mark);
+    }
+
+    /// Bytes that are RESP already.
+    pub fn raw(&mut self, encoded: &[u8]) {
+        self.bytes.extend_from_slice(encoded);
+    }
+
+    /// `+OK`.
+    #[inline]
+    pub fn ok(&mut self) {
+        self.bytes.extend_from_slice(b"+OK\r\n");
+    }
+
+    /// A status line. Line breaks become spaces, so the text cannot forge a reply.
+    pub fn simple(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'+', text.as_ref());
+    }
+
+    /// An error line. Line breaks become spaces, so the text cannot forge a reply.
+    pub fn error(&mut self, error: &Error) {
+        self.line(b'-', error.message().as_bytes());
+    }
+
+    /// A signed integer.
+    #[inline]
+    pub fn integer(&mut self, value: i64) {
+        put_line(&mut self.bytes, b':', itoa::Buffer::new().format(value).as_bytes());
+    }
+
+    /// A length, a count or a truth value, as an integer.
+    #[inline]
+    pub fn count(&mut self, value: impl Into<usize>) {
+        put_header(&mut self.bytes, b':', value.into());
+    }
+
+    /// A binary string.
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        put_bulk(&mut self.bytes, bytes.as_ref());
+    }
+
+    /// A binary string, or null.
+    #[inline]
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    /// An array of binary strings.
+    pub fn bulks<I>(&mut self, items: I)
+    where
+        I: IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>,
+    {
+        let items = items.into_iter();
+        self.array(items.len());
+        items.for_each(|item| self.bulk(item));
+    }
+
+    /// Text meant for people, such as `INFO`.
+    pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
+        let text = text.as_ref();
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        put_header(&mut self.bytes, b'=', text.len() + 4);
+        [b"txt:", text, b"\r\n"].into_iter().for_each(|part| self.raw(part));
+    }
+
+    /// A float; a string in RESP2.
+    pub fn double(&mut self, value: f64) {
+        let text = FloatText::new(value);
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(text.as_bytes()),
+            Protocol::Resp3 => put_line(&mut self.bytes, b',', text.as_bytes()),
+        }
+    }
+
+    /// A boolean; 1 or 0 in RESP2.
+    pub fn boolean(&mut self, value: bool) {
+        match self.protocol {
+            Protocol::Resp2 => self.count(value),
+            Protocol::Resp3 => self.raw(if value { b"#t\r\n" } else { b"#f\r\n" }),
+        }
+    }
+
+    /// The absence of a string.
+    #[inline]
+    pub fn null(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"$-1\r\n" });
+    }
+
+    /// The absence of an array.
+    pub fn null_array(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" });
+    }
+
+    /// Opens an array; `len` replies must follow.
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        put_header(&mut self.bytes, b'*', len);
+    }
+
+    /// Makes an array of the `len` replies written since `mark`, when the length came last.
+    pub fn array_at(&mut self, mark: usize, len: usize) {
+        let end = self.mark();
+        self.array(len);
+        let header = self.mark() - end;
+        self.bytes[mark..].rotate_right(header);
+    }
+
+    /// Opens a map; `pairs` keys and values must follow. A flat array in RESP2.
+    pub fn map(&mut self, pairs: usize) {
+        match self.protocol {
+            Protocol::Resp2 => self.array(pairs * 2),
+            Protocol::Resp3 => put_header(&mut self.bytes, b'%', pairs),
+        }
+    }
+
+    /// Opens a set; an array in RESP2.
+    pub fn set(&mut self, len: usize) {
+        self.aggregate(b'~', len);
+    }
+
+    /// Opens a message that no request asked for; an array in RESP2.
+    pub fn push(&mut self, len: usize) {
+        self.aggregate(b'>', len);
+    }
+
+    fn aggregate(&mut self, resp3_kind: u8, len: usize) {
+        let kind = if self.is_resp3() { resp3_kind } else { b'*' };
+        put_header(&mut self.bytes, kind, len);
+    }
+
+    fn line(&mut self, kind: u8, text: &[u8]) {
+        self.bytes.push(kind);
+        self.bytes.extend(text.iter().map(|&b| if matches!(b, b'\r' | b'\n') { b' ' } else { b }));
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn written(protocol: Protocol, write: impl Fn(&mut Reply)) -> String {
+        let mut reply = Reply::new(protocol);
+        write(&mut reply);
+        String::from_utf8(reply.bytes).unwrap()
+    }
+
+    #[test]
+    fn resp3_types_fall_back_in_resp2() {
+        let write = |reply: &mut Reply| {
+            reply.map(1);
+            reply.double(1.5);
+            reply.null();
+        };
+        assert_eq!(written(Protocol::Resp2, write), "*2\r\n$3\r\n1.5\r\n$-1\r\n");
+        assert_eq!(written(Protocol::Resp3, write), "%1\r\n,1.5\r\n_\r\n");
+    }
+
+    #[test]
+    fn text_in_an_error_cannot_forge_a_reply() {
+        let text = written(Protocol::Resp2, |reply| reply.error(&Error::err("a\r\n+OK")));
+        assert_eq!(text, "-ERR a  +OK\r\n");
+    }
+
+    #[test]
+    fn an_array_can_be_sized_afterwards() {
+        let text = written(Protocol::Resp2, |reply| {
+            reply.ok();
+            let mark = reply.mark();
+            reply.integer(-1);
+            reply.array_at(mark, 1);
+        });
+        assert_eq!(text, "+OK\r\n*1\r\n:-1\r\n");
+    }
+}

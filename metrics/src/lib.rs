@@ -1,0 +1,1 @@
+//! Standfast's Prometheus metrics and HTTP status API.

@@ -1,0 +1,1 @@
+//! Standfast's data server.

@@ -1,0 +1,1 @@
+//! Standfast's watcher: failure detection, election and failover.

@@ -1,0 +1,1 @@
+//! Standfast's keyspace, value types, data commands and RDB format.
