@@ -1,0 +1,8 @@
+//! End-to-end tests of the real binaries. Each module covers one topic, and all share [`harness`].
+//!
+//! Tests that need real Redis or Python are ignored by default; `.ci/run` runs them.
+
+#[allow(dead_code, unused_imports, reason = "a toolbox: not every tool is in use at all times")]
+mod harness;
+
+mod harness_itself;
