@@ -2,10 +2,12 @@
 
 pub mod address;
 pub mod command;
+pub mod durable;
 pub mod glob;
 pub mod id;
 pub mod number;
 pub mod resp;
+pub mod settings;
 pub mod slot;
 pub mod time;
 pub mod words;

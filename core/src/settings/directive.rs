@@ -1,0 +1,68 @@
+//! One line of configuration, whichever syntax it was written in, and where it came from.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::Word;
+
+/// Where a directive was written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// A line of a file, counted from 1.
+    Line(Arc<Path>, usize),
+    /// A file as a whole.
+    File(Arc<Path>),
+    /// The command line.
+    Flags,
+}
+
+impl Origin {
+    /// An error that points here.
+    pub fn error(&self, cause: impl fmt::Display) -> Error {
+        Error { origin: self.clone(), cause: cause.to_string() }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Line(path, line) => write!(f, "{}, line {line}", path.display()),
+            Self::File(path) => write!(f, "{}", path.display()),
+            Self::Flags => f.write_str("the command line"),
+        }
+    }
+}
+
+/// A directive in `redis.conf` form. YAML and flags are translated to it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Directive {
+    /// The first word, in lower case: `sentinel`.
+    pub name: String,
+    /// The words after it, as written: `monitor`, `mymaster`, `10.0.0.1`, `6379`, `2`.
+    pub words: Vec<Word>,
+    /// Where it was written.
+    pub origin: Origin,
+}
+
+impl Directive {
+    /// An error that names this directive and where it stands.
+    pub fn error(&self, cause: impl fmt::Display) -> Error {
+        self.origin.error(format_args!("{}: {cause}", self.name))
+    }
+}
+
+impl fmt::Debug for Directive {
+    /// Leaves out the words, which may hold a password.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} at {}", self.name, self.origin)
+    }
+}
+
+/// Configuration that a daemon cannot start from.
+#[derive(Debug, thiserror::Error)]
+#[error("{origin}: {cause}")]
+pub struct Error {
+    origin: Origin,
+    cause: String,
+}
