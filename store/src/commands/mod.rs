@@ -1,0 +1,74 @@
+//! The commands that work on data, one module for each family.
+
+mod database;
+mod expire;
+mod key;
+mod scan;
+mod string;
+#[cfg(test)]
+pub(crate) mod testing;
+
+use std::time::Duration;
+
+use standfast_core::command::{Args, Error, Group, Result};
+use standfast_core::number::parse_float;
+use standfast_core::resp::Reply;
+
+use crate::Db;
+
+/// Runs a data command, whose keys are locked and whose arity is right.
+pub type Handler = fn(&mut Db<'_>, Args<'_>, &mut Reply) -> Result;
+
+type Command = standfast_core::command::Command<Handler>;
+
+/// Every data command.
+pub fn commands() -> Vec<standfast_core::command::Command<Handler>> {
+    [
+        Group::Generic.of(key::commands()),
+        Group::Generic.of(expire::commands()),
+        Group::Generic.of(database::commands()),
+        Group::String.of(string::commands()),
+    ]
+    .concat()
+}
+
+/// What nearly every module of commands needs.
+mod prelude {
+    pub(super) use standfast_core::command::KeyPosition as Keys;
+    pub(super) use standfast_core::command::{
+        Access, Args, Argument, Error, Flags, Options, Result,
+    };
+    pub(super) use standfast_core::resp::Reply;
+    pub(super) use standfast_core::settings::EventClasses as Class;
+
+    pub(super) use super::Command;
+    pub(super) use crate::Db;
+
+    pub(super) const READ: Flags = Flags::READONLY;
+    pub(super) const WRITE: Flags = Flags::WRITE;
+    /// A write that may need memory.
+    pub(super) const GROW: Flags = Flags::WRITE.union(Flags::DENYOOM);
+    pub(super) const FAST: Flags = Flags::FAST;
+}
+
+/// The positions from `start` to `end` inclusive in a sequence of `len`, where negative ones count
+/// from the back.
+fn index_range(start: i64, end: i64, len: usize) -> std::ops::Range<usize> {
+    let from_front = |index: i64| if index < 0 { index + len as i64 } else { index };
+    let end = from_front(end).saturating_add(1).clamp(0, len as i64);
+    from_front(start).clamp(0, end) as usize..end as usize
+}
+
+/// The timeout of a blocking command, in seconds. Zero is for ever.
+fn timeout_in_seconds(arg: &[u8], db: &Db<'_>) -> Result<Option<Duration>> {
+    let seconds =
+        parse_float(arg).ok_or(Error::fixed("ERR timeout is not a float or out of range"))?;
+    let millis = (seconds * 1000.0).ceil();
+    if millis < 0.0 {
+        return Err(Error::fixed("ERR timeout is negative"));
+    }
+    if millis >= (i64::MAX - db.now().0) as f64 {
+        return Err(Error::fixed("ERR timeout is out of range"));
+    }
+    Ok((millis > 0.0).then(|| Duration::from_millis(millis as u64)))
+}

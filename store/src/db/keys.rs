@@ -1,0 +1,283 @@
+//! Reading and writing single keys. After a write, a command reports it: see `changes.rs`.
+
+use standfast_core::command::{Error, Result};
+use standfast_core::settings::EventClasses;
+use standfast_core::time::UnixMillis;
+
+use super::{Db, Expired};
+use crate::keyspace::{Partition, Place};
+use crate::table::{Entry, Handle};
+use crate::value::{Collection, Value, ValueRef};
+
+/// A value with more elements than this is freed in the background.
+const COSTLY_TO_FREE: usize = 256;
+
+/// Where an entry is, until the next key is added or removed.
+#[derive(Clone, Copy)]
+pub(super) struct Found {
+    partition: usize,
+    table: usize,
+    handle: Handle,
+}
+
+impl Db<'_> {
+    /// Finds a key, expired or not.
+    #[inline]
+    fn find_raw(&mut self, place: Place, key: &[u8]) -> Option<Found> {
+        let (partition, table) = (place.partition(), place.table(self.index));
+        let handle = self.locks.get_mut(partition).table(table)?.find(place.hash, key)?;
+        Some(Found { partition, table, handle })
+    }
+
+    /// Finds a key that is alive.
+    #[inline]
+    fn find(&mut self, key: &[u8]) -> Option<Found> {
+        let found = self.find_raw(self.place(key), key)?;
+        if self.at(found).deadline() < self.now { self.expire(found, key) } else { Some(found) }
+    }
+
+    /// Deals with an entry whose deadline has passed, and returns it if anything of it is alive.
+    #[cold]
+    fn expire(&mut self, found: Found, key: &[u8]) -> Option<Found> {
+        match self.expired {
+            Expired::Keep => Some(found),
+            Expired::Hide => None,
+            Expired::Delete => {
+                self.delete_at(found);
+                self.journal.tally.expired += 1;
+                self.emit(&[b"DEL", key]);
+                self.announce(key, EventClasses::EXPIRED, "expired");
+                None
+            }
+        }
+    }
+
+    /// Deals with a key that a sweep found due.
+    pub(crate) fn sweep_key(&mut self, key: &[u8]) {
+        self.find(key);
+        self.note_deadline(key);
+    }
+
+    /// Finds a key that is alive, and records the use.
+    #[inline]
+    fn find_used(&mut self, key: &[u8]) -> Option<Found> {
+        let found = self.find(key)?;
+        if self.touching {
+            let usage = self.fresh_usage();
+            self.holder(found).set_usage(found.table, found.handle, usage);
+        }
+        Some(found)
+    }
+
+    /// Finds a key for a read, which counts as a hit or a miss.
+    #[inline]
+    fn find_read(&mut self, key: &[u8]) -> Option<Found> {
+        let found = self.find_used(key);
+        if found.is_some() {
+            self.journal.tally.hits += 1;
+        } else {
+            self.journal.tally.misses += 1;
+            self.notify(key, EventClasses::KEY_MISS, "keymiss");
+        }
+        found
+    }
+
+    /// The usage of a key that was used just now: the time in seconds, modulo 2^24.
+    #[inline]
+    pub(crate) fn fresh_usage(&self) -> u32 {
+        self.now.seconds() as u32 & 0xff_ffff
+    }
+
+    #[inline]
+    fn holder(&mut self, found: Found) -> &mut Partition {
+        self.locks.get_mut(found.partition)
+    }
+
+    #[inline]
+    fn at(&self, found: Found) -> &Entry {
+        self.locks.get(found.partition).entry(found.table, found.handle)
+    }
+
+    #[inline]
+    fn at_mut(&mut self, found: Found) -> &mut Entry {
+        self.holder(found).entry_mut(found.table, found.handle)
+    }
+
+    /// Whether a key exists. That is neither a use of it nor a hit.
+    pub fn contains(&mut self, key: &[u8]) -> bool {
+        self.find(key).is_some()
+    }
+
+    /// A key's entry. That is neither a use of it nor a hit.
+    #[inline]
+    pub(crate) fn peek(&mut self, key: &[u8]) -> Option<&Entry> {
+        self.find(key).map(|found| self.at(found))
+    }
+
+    /// A key's entry, as a hit or a miss, but without counting as a use.
+    pub(crate) fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
+        let touching = std::mem::replace(&mut self.touching, false);
+        let found = self.find_read(key);
+        self.touching = touching;
+        found.map(|found| self.at(found))
+    }
+
+    /// Reads a value of any type.
+    #[inline]
+    pub(crate) fn value(&mut self, key: &[u8]) -> Option<ValueRef<'_>> {
+        self.find_read(key).map(|found| self.at(found).value())
+    }
+
+    /// Reads several values at once.
+    pub(crate) fn values(&mut self, keys: &[&[u8]]) -> Vec<Option<ValueRef<'_>>> {
+        // Expiring one key may move another, so all expire before any is held on to.
+        keys.iter().for_each(|key| _ = self.find(key));
+        let found: Vec<_> = keys.iter().map(|key| self.find_read(key)).collect();
+        found.into_iter().map(|found| Some(self.at(found?).value())).collect()
+    }
+
+    /// Reads a string.
+    #[inline]
+    pub(crate) fn string(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
+        self.value(key).map(ValueRef::as_string).transpose()
+    }
+
+    /// Reads a collection.
+    #[inline]
+    pub(crate) fn read<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&T>> {
+        self.value(key).map(ValueRef::as_collection).transpose()
+    }
+
+    /// A collection, to change.
+    #[inline]
+    pub(crate) fn write<T: Collection>(&mut self, key: &[u8]) -> Result<Option<&mut T>> {
+        self.find_used(key).map(|found| self.collection_at(found)).transpose()
+    }
+
+    /// A collection to change, made if need be. The command must not leave a new one empty.
+    #[inline]
+    pub(crate) fn write_or_create<T: Collection>(&mut self, key: &[u8]) -> Result<&mut T> {
+        let found = self.find_or_create(key, || T::default().into());
+        self.collection_at(found)
+    }
+
+    #[inline]
+    fn collection_at<T: Collection>(&mut self, found: Found) -> Result<&mut T> {
+        if self.at(found).is_inline() {
+            return Err(Error::WRONG_TYPE);
+        }
+        T::of_mut(self.at_mut(found).value_mut()).ok_or(Error::WRONG_TYPE)
+    }
+
+    /// A string to change in place, made if need be.
+    pub(crate) fn string_buffer(&mut self, key: &[u8]) -> Result<&mut Vec<u8>> {
+        let found = self.find_or_create(key, || Value::String(Vec::new()));
+        match self.at_mut(found).value_mut() {
+            Value::String(buffer) => Ok(buffer),
+            _ => Err(Error::WRONG_TYPE),
+        }
+    }
+
+    #[inline]
+    fn find_or_create(&mut self, key: &[u8], empty: impl FnOnce() -> Value) -> Found {
+        self.find_used(key).unwrap_or_else(|| self.put(key, Entry::object(key, empty(), None)))
+    }
+
+    /// Gives a key a string value, whatever it held. `expiry` maps its old expiry to the new one.
+    #[inline]
+    pub(crate) fn set_string(
+        &mut self,
+        key: &[u8],
+        string: &[u8],
+        expiry: impl FnOnce(Option<UnixMillis>) -> Option<UnixMillis>,
+    ) {
+        let Some(found) = self.find_used(key) else {
+            self.put(key, Entry::string(key, string, expiry(None)));
+            return;
+        };
+        let entry = self.at_mut(found);
+        let (old, new) = (entry.expiry(), expiry(entry.expiry()));
+        if entry.is_inline() && old.is_some() == new.is_some() {
+            entry.set_string(string);
+            if old != new {
+                self.holder(found).set_expiry(found.table, found.handle, new);
+            }
+        } else {
+            self.put(key, Entry::string(key, string, new));
+        }
+    }
+
+    /// Gives a key a value without expiry, whatever it held.
+    pub(crate) fn store(&mut self, key: &[u8], value: impl Into<Value>) {
+        self.insert(key, Entry::object(key, value.into(), None));
+    }
+
+    /// Puts an entry under its key, whatever that held.
+    pub(crate) fn insert(&mut self, key: &[u8], entry: Entry) {
+        self.find(key);
+        self.put(key, entry);
+    }
+
+    /// Adds an entry, or replaces one, which may be an expired one that is only hidden.
+    fn put(&mut self, key: &[u8], mut entry: Entry) -> Found {
+        debug_assert_eq!(key, entry.key());
+        entry.set_usage(self.fresh_usage());
+        let place = self.place(key);
+        if let Some(found) = self.find_raw(place, key) {
+            let old = self.holder(found).replace(found.table, found.handle, entry);
+            self.free(old);
+            return found;
+        }
+        self.notify(key, EventClasses::NEW, "new");
+        let (partition, table) = (place.partition(), place.table(self.index));
+        let handle = self.locks.get_mut(partition).insert_new(table, place.hash, entry);
+        Found { partition, table, handle }
+    }
+
+    /// Removes a key, and hands over its entry.
+    pub(crate) fn take(&mut self, key: &[u8]) -> Option<Entry> {
+        self.find(key).map(|found| self.holder(found).remove(found.table, found.handle))
+    }
+
+    /// Removes a key, and says whether it existed.
+    pub(crate) fn delete(&mut self, key: &[u8]) -> bool {
+        self.find(key).map(|found| self.delete_at(found)).is_some()
+    }
+
+    fn delete_at(&mut self, found: Found) {
+        let entry = self.holder(found).remove(found.table, found.handle);
+        self.free(entry);
+    }
+
+    fn free(&self, entry: Entry) {
+        if entry.value().elements() > COSTLY_TO_FREE {
+            self.keyspace.discard(entry);
+        }
+    }
+
+    /// Sets or clears the expiry of a key, if it exists.
+    pub(crate) fn set_expiry(&mut self, key: &[u8], expiry: Option<UnixMillis>) {
+        if let Some(found) = self.find_used(key) {
+            self.holder(found).set_expiry(found.table, found.handle, expiry);
+        }
+    }
+
+    /// Sets the usage of a key, if it exists.
+    pub(crate) fn set_usage(&mut self, key: &[u8], usage: u32) {
+        if let Some(found) = self.find(key) {
+            self.holder(found).set_usage(found.table, found.handle, usage);
+        }
+    }
+
+    /// Tells active expiry that a part of a key's value has a new deadline.
+    pub(crate) fn note_deadline(&mut self, key: &[u8]) {
+        if let Some(found) = self.find_raw(self.place(key), key) {
+            self.holder(found).note_deadline(found.table, found.handle);
+        }
+    }
+
+    /// Whether giving a key this expiry amounts to deleting it. Only a master decides that.
+    pub(crate) fn is_past(&self, expiry: UnixMillis) -> bool {
+        self.expired == Expired::Delete && expiry <= self.now
+    }
+}

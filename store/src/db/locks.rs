@@ -1,0 +1,73 @@
+//! The partition locks that one thread holds.
+
+use parking_lot::MutexGuard;
+use smallvec::SmallVec;
+
+use crate::keyspace::{Keyspace, Partition};
+
+/// Held locks, in order of partition. Taking them in that order rules out deadlock.
+pub(super) struct Locks<'a> {
+    keyspace: &'a Keyspace,
+    held: SmallVec<[(usize, MutexGuard<'a, Partition>); 4]>,
+    /// Whether all other commands are excluded. Then any order is safe: the only other threads
+    /// that take these locks hold one at a time.
+    pub(super) exclusive: bool,
+}
+
+impl<'a> Locks<'a> {
+    pub(super) fn new(keyspace: &'a Keyspace) -> Self {
+        Self { keyspace, held: SmallVec::new(), exclusive: false }
+    }
+
+    #[inline]
+    fn search(&self, partition: usize) -> Result<usize, usize> {
+        match self.held.first() {
+            Some((first, _)) if *first == partition => Ok(0),
+            _ => self.held.binary_search_by_key(&partition, |(index, _)| *index),
+        }
+    }
+
+    /// Takes a lock that comes after all those that are held.
+    #[inline]
+    pub(super) fn push(&mut self, partition: usize) {
+        debug_assert!(self.held.last().is_none_or(|(last, _)| *last < partition));
+        self.held.push((partition, self.keyspace.lock(partition)));
+    }
+
+    /// A partition, which is locked now if it was not.
+    #[inline]
+    pub(super) fn get_mut(&mut self, partition: usize) -> &mut Partition {
+        let at = self.search(partition).unwrap_or_else(|at| {
+            debug_assert!(self.exclusive || self.held.is_empty(), "a key was not declared");
+            self.held.insert(at, (partition, self.keyspace.lock(partition)));
+            at
+        });
+        &mut self.held[at].1
+    }
+
+    /// A partition that is locked already.
+    #[inline]
+    pub(super) fn get(&self, partition: usize) -> &Partition {
+        &self.held[self.search(partition).expect("the key was looked up before")].1
+    }
+
+    /// Visits a partition without keeping its lock, unless that was held before.
+    pub(super) fn visit<T>(
+        &mut self,
+        partition: usize,
+        visit: impl FnOnce(&mut Partition) -> T,
+    ) -> T {
+        match self.search(partition) {
+            Ok(at) => visit(&mut self.held[at].1),
+            Err(_) => {
+                debug_assert!(self.exclusive || self.held.is_empty(), "a lock out of order");
+                visit(&mut self.keyspace.lock(partition))
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn release(&mut self) {
+        while self.held.pop().is_some() {}
+    }
+}

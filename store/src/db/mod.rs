@@ -1,0 +1,182 @@
+//! One thread's access to the keyspace: what the server locks, and what commands work on.
+
+mod changes;
+mod journal;
+mod keys;
+mod locks;
+mod whole;
+
+pub use journal::{Block, Effects, Event, Journal, Tally};
+use locks::Locks;
+use standfast_core::command::{Args, Result};
+use standfast_core::resp::Reply;
+use standfast_core::settings::Settings;
+use standfast_core::time::UnixMillis;
+
+use crate::Handler;
+use crate::keyspace::{DbIndex, Keyspace, Layout, PARTITIONS, Partition, Place};
+
+/// What a command makes of a key whose time is up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expired {
+    /// On a master: delete it, and tell the replicas.
+    Delete,
+    /// For a replica's clients, and while writes are paused: act as if it were gone.
+    Hide,
+    /// For a master's stream, or a file: it lives until they say otherwise, whatever our clock says.
+    Keep,
+}
+
+/// A view of the keyspace for a batch of commands, which all see the same time and settings.
+///
+/// For each command the server locks its keys, calls [`Db::run`], logs the journal's effects and
+/// unlocks. Holding the locks until then makes the log's order the order of execution.
+pub struct Db<'a> {
+    keyspace: &'a Keyspace,
+    settings: &'a Settings,
+    /// What the commands did.
+    pub journal: &'a mut Journal,
+    locks: Locks<'a>,
+    index: DbIndex,
+    now: UnixMillis,
+    expired: Expired,
+    /// The key given to [`Db::lock_key`], whose place need not be worked out again.
+    placed: (&'a [u8], Place),
+    /// Whether lookups count as uses of a key, for eviction.
+    touching: bool,
+    replication: Replication,
+}
+
+/// How the running command goes to replicas.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Replication {
+    Nothing,
+    Verbatim,
+    Rewritten,
+}
+
+impl<'a> Db<'a> {
+    /// Opens database 0, with no locks.
+    pub fn new(
+        keyspace: &'a Keyspace,
+        settings: &'a Settings,
+        journal: &'a mut Journal,
+        now: UnixMillis,
+        expired: Expired,
+    ) -> Self {
+        Self {
+            keyspace,
+            settings,
+            journal,
+            locks: Locks::new(keyspace),
+            index: DbIndex(0),
+            now,
+            expired,
+            placed: (b"", keyspace.place(b"")),
+            touching: true,
+            replication: Replication::Nothing,
+        }
+    }
+
+    /// Runs a command whose keys are locked. If it fails, it leaves nothing in `reply`.
+    #[inline]
+    pub fn run(&mut self, handler: Handler, args: Args<'_>, reply: &mut Reply) -> Result {
+        let mark = reply.mark();
+        self.replication = Replication::Nothing;
+        let outcome = handler(self, args, reply);
+        if self.replication == Replication::Verbatim {
+            self.emit(args);
+        }
+        outcome.inspect_err(|_| reply.truncate(mark))
+    }
+
+    /// Locks one key. No locks may be held.
+    #[inline]
+    pub fn lock_key(&mut self, key: &'a [u8], place: Place) {
+        self.placed = (key, place);
+        self.locks.push(place.partition());
+    }
+
+    /// Locks any number of keys. No locks may be held.
+    pub fn lock_keys<'k>(&mut self, keys: impl IntoIterator<Item = &'k [u8]>) {
+        let mut wanted = [0u64; PARTITIONS / 64];
+        for partition in keys.into_iter().map(|key| self.keyspace.place(key).partition()) {
+            wanted[partition / 64] |= 1 << (partition % 64);
+        }
+        for (word, mut bits) in wanted.into_iter().enumerate() {
+            while bits != 0 {
+                self.locks.push(word * 64 + bits.trailing_zeros() as usize);
+                bits &= bits - 1;
+            }
+        }
+    }
+
+    /// Declares that the caller has excluded all other commands. Keys are then locked as they are
+    /// used, so they need not be known beforehand.
+    pub fn assume_exclusive(&mut self) {
+        self.locks.exclusive = true;
+    }
+
+    pub(crate) fn lock_partition(&mut self, partition: usize) -> &mut Partition {
+        self.locks.get_mut(partition)
+    }
+
+    /// Releases every lock.
+    #[inline]
+    pub fn unlock(&mut self) {
+        self.locks.release();
+    }
+
+    /// The selected database.
+    #[inline]
+    pub fn index(&self) -> DbIndex {
+        self.index
+    }
+
+    /// Selects a database, which must exist. A key's lock covers it in all of them.
+    #[inline]
+    pub fn select(&mut self, index: DbIndex) {
+        debug_assert!(index.0 < self.layout().databases());
+        self.index = index;
+    }
+
+    /// Does something in another database.
+    pub fn within<T>(&mut self, index: DbIndex, act: impl FnOnce(&mut Self) -> T) -> T {
+        let own = std::mem::replace(&mut self.index, index);
+        let outcome = act(self);
+        self.index = own;
+        outcome
+    }
+
+    /// Says whether lookups count as uses of a key. `CLIENT NO-TOUCH` turns that off.
+    pub fn set_touching(&mut self, touching: bool) {
+        self.touching = touching;
+    }
+
+    /// The time, which stands still for the batch.
+    #[inline]
+    pub fn now(&self) -> UnixMillis {
+        self.now
+    }
+
+    /// The settings, which stand still for the batch.
+    #[inline]
+    pub fn settings(&self) -> &'a Settings {
+        self.settings
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        self.keyspace.layout()
+    }
+
+    /// What becomes of keys whose time is up.
+    pub(crate) fn expired(&self) -> Expired {
+        self.expired
+    }
+
+    #[inline]
+    fn place(&self, key: &[u8]) -> Place {
+        let (known, place) = self.placed;
+        if std::ptr::eq(known, key) { place } else { self.keyspace.place(key) }
+    }
+}

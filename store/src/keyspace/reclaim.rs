@@ -1,0 +1,41 @@
+//! Frees large values away from the threads that serve clients.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::{Arc, OnceLock};
+
+const QUEUE: usize = 1024;
+
+#[derive(Default)]
+pub(super) struct Reclaimer {
+    /// The thread starts with the first garbage, and ends with the keyspace.
+    queue: OnceLock<SyncSender<Box<dyn Send>>>,
+    queued: AtomicU64,
+    freed: Arc<AtomicU64>,
+}
+
+impl Reclaimer {
+    /// If the thread has fallen behind, or could not start, the caller does the freeing.
+    pub(super) fn discard(&self, garbage: Box<dyn Send>) {
+        let queue = self.queue.get_or_init(|| {
+            let (queue, garbage) = sync_channel::<Box<dyn Send>>(QUEUE);
+            let freed = Arc::clone(&self.freed);
+            _ = std::thread::Builder::new().name("reclaim".into()).spawn(move || {
+                for value in garbage {
+                    drop(value);
+                    freed.fetch_add(1, Relaxed);
+                }
+            });
+            queue
+        });
+        if queue.try_send(garbage).is_ok() {
+            self.queued.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// How many values are waiting, and how many have been freed.
+    pub(super) fn progress(&self) -> (u64, u64) {
+        let freed = self.freed.load(Relaxed);
+        (self.queued.load(Relaxed).saturating_sub(freed), freed)
+    }
+}

@@ -1,0 +1,150 @@
+//! The keyspace at one moment, read while writes go on, and without a fork.
+//!
+//! Starting a snapshot flips the mark of each table, which leaves every entry with a stale one. A
+//! background walk encodes each stale entry and marks it. A writer that gets to a stale entry first
+//! does the same before it changes anything, and new entries are born marked. So each entry of that
+//! moment is encoded exactly once, with the value that it had then.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use super::partition::{Partition, Shelf};
+use super::{DbIndex, Keyspace, PARTITIONS};
+use crate::rdb::Records;
+use crate::table::Entry;
+
+/// How many entries the walk takes for each hold of a lock.
+const STEP: usize = 128;
+/// The size at which a chunk is handed over.
+const CHUNK: usize = 128 * 1024;
+/// The backlog at which the walk stops to collect it from all partitions.
+const COLLECT_AT: usize = 2 * 1024 * 1024;
+
+/// How far the walk has come in one table.
+pub(super) struct Walk {
+    /// The table's database when the snapshot started. `SWAPDB` may have moved it since.
+    db: DbIndex,
+    cursor: u64,
+}
+
+/// A partition's share of a running snapshot.
+pub(super) struct Capture {
+    /// Old values that writers have encoded. `None` once the snapshot is abandoned.
+    set_aside: Option<Records>,
+    backlog: Arc<AtomicUsize>,
+    /// Tables that were flushed before the walk had finished them.
+    pub(super) orphans: Vec<Shelf>,
+}
+
+impl Capture {
+    pub(super) fn set_aside(&mut self, walk: &Walk, entry: &Entry) {
+        if let Some(records) = &mut self.set_aside {
+            let before = records.len();
+            records.push(walk.db, entry);
+            self.backlog.fetch_add(records.len() - before, Ordering::Relaxed);
+        }
+    }
+
+    fn collect(&mut self, out: &mut Vec<u8>) {
+        if let Some(records) = &mut self.set_aside {
+            self.backlog.fetch_sub(records.len(), Ordering::Relaxed);
+            records.drain_into(out);
+        }
+    }
+}
+
+/// A snapshot that is being read. Dropping one unfinished walks the remaining entries to mark them,
+/// so do that on a thread that may block.
+pub struct Snapshot {
+    keyspace: Arc<Keyspace>,
+    /// The partitions before this one are done.
+    partition: usize,
+}
+
+impl Keyspace {
+    /// Starts a snapshot, unless one is running. The caller excludes all commands meanwhile.
+    pub fn snapshot(self: &Arc<Self>) -> Option<Snapshot> {
+        if self.snapshot_running.swap(true, Ordering::Acquire) {
+            return None;
+        }
+        for index in 0..PARTITIONS {
+            let mut partition = self.lock(index);
+            for (table, shelf) in partition.shelves.iter_mut().enumerate() {
+                if !shelf.table.is_empty() {
+                    shelf.mark = !shelf.mark;
+                    shelf.walk = Some(Walk { db: self.layout.database_of(table), cursor: 0 });
+                }
+            }
+            partition.capture = Some(Box::new(Capture {
+                set_aside: Some(Records::default()),
+                backlog: Arc::clone(&self.snapshot_backlog),
+                orphans: Vec::new(),
+            }));
+        }
+        Some(Snapshot { keyspace: Arc::clone(self), partition: 0 })
+    }
+}
+
+impl Snapshot {
+    /// Appends the next RDB records to `out`, and says whether more may follow.
+    pub(crate) fn read(&mut self, out: &mut Vec<u8>) -> bool {
+        if self.keyspace.snapshot_backlog() > COLLECT_AT {
+            self.each_capture(|capture| capture.collect(out));
+        }
+        let mut walked = Records::default();
+        while walked.len() < CHUNK && self.step(out, |db, entry| walked.push(db, entry)) {}
+        walked.drain_into(out);
+        self.partition < PARTITIONS
+    }
+
+    /// The keyspace that this is a snapshot of.
+    pub fn keyspace(&self) -> &Arc<Keyspace> {
+        &self.keyspace
+    }
+
+    fn each_capture(&self, mut visit: impl FnMut(&mut Capture)) {
+        for index in self.partition..PARTITIONS {
+            self.keyspace.lock(index).capture.as_deref_mut().map(&mut visit);
+        }
+    }
+
+    /// Walks a few entries, or closes a partition. Says whether there was anything to do.
+    fn step(&mut self, out: &mut Vec<u8>, mut found: impl FnMut(DbIndex, &Entry)) -> bool {
+        if self.partition == PARTITIONS {
+            return false;
+        }
+        let mut partition = self.keyspace.lock(self.partition);
+        let Partition { shelves, capture, .. } = &mut *partition;
+        let orphans = capture.iter_mut().flat_map(|capture| &mut capture.orphans);
+        if let Some(Shelf { table, mark, walk }) =
+            orphans.chain(shelves).find(|shelf| shelf.walk.is_some())
+        {
+            walk.take_if(|walk| {
+                walk.cursor = table.scan_mut(walk.cursor, STEP, |entry| {
+                    if entry.mark() != *mark {
+                        found(walk.db, entry);
+                        entry.set_mark(*mark);
+                    }
+                });
+                walk.cursor == 0
+            });
+        } else {
+            let capture = capture.take();
+            drop(partition);
+            capture.into_iter().for_each(|mut capture| capture.collect(out));
+            self.partition += 1;
+        }
+        true
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        self.each_capture(|capture| {
+            let records = capture.set_aside.take().unwrap_or_default();
+            capture.backlog.fetch_sub(records.len(), Ordering::Relaxed);
+        });
+        while self.step(&mut Vec::new(), |_, _| {}) {}
+        self.keyspace.snapshot_running.store(false, Ordering::Release);
+    }
+}

@@ -1,0 +1,57 @@
+//! Active expiry: finds the expired keys that no command comes across.
+
+use standfast_core::time::UnixMillis;
+
+use super::{DbIndex, PARTITIONS, Partition};
+use crate::Db;
+use crate::table::Swept;
+
+/// A search for expired keys that goes round the keyspace, a segment at a time.
+///
+/// Each segment knows its earliest deadline, so only those with something due are read.
+#[derive(Debug, Default)]
+pub struct Sweeper {
+    partition: usize,
+    table: usize,
+    segment: usize,
+}
+
+impl Sweeper {
+    /// Expires what is due in the next segment that has any, and returns how many keys it
+    /// examined and how many were due. `None` means that a round has ended.
+    ///
+    /// `db` must hold no locks. Afterwards it holds one, for the caller to log the deletions under.
+    pub fn step(&mut self, db: &mut Db<'_>) -> Option<(usize, usize)> {
+        let (now, layout) = (db.now(), db.layout());
+        while self.partition < PARTITIONS {
+            if let Some(swept) = self.search(db.lock_partition(self.partition), now) {
+                db.select(layout.database_of(self.table));
+                swept.due.iter().for_each(|key| db.sweep_key(key));
+                db.select(DbIndex(0));
+                return Some((swept.examined, swept.due.len()));
+            }
+            db.unlock();
+            *self = Self { partition: self.partition + 1, ..Self::default() };
+        }
+        *self = Self::default();
+        None
+    }
+
+    fn search(&mut self, partition: &mut Partition, now: UnixMillis) -> Option<Swept> {
+        if !partition.has_deadlines {
+            return None;
+        }
+        while let Some(shelf) = partition.shelves.get_mut(self.table) {
+            if shelf.table.earliest_deadline() < now
+                && let Some(swept) = shelf.table.sweep(now, self.segment)
+            {
+                self.segment = swept.next;
+                return Some(swept);
+            }
+            (self.table, self.segment) = (self.table + 1, 0);
+        }
+        let pending = partition.tables().any(|(_, t)| t.earliest_deadline() != UnixMillis::NEVER);
+        partition.has_deadlines = pending;
+        None
+    }
+}
