@@ -1,9 +1,11 @@
 //! The types of value that a key can hold.
 
 pub(crate) mod decimal;
+pub(crate) mod stream;
 
 use standfast_core::command::{Error, Result};
 use standfast_core::time::UnixMillis;
+pub(crate) use stream::Stream;
 
 /// A value that holds elements. Commands ask for one by type: `db.read::<List>(key)`.
 pub(crate) trait Collection: Default + Into<Value> {
@@ -101,7 +103,9 @@ macro_rules! values {
     };
 }
 
-values! {}
+values! {
+    Stream => "stream",
+}
 
 const _: () = assert!(size_of::<Value>() <= 40);
 
