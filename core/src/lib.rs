@@ -2,9 +2,11 @@
 
 pub mod address;
 pub mod command;
+pub mod daemon;
 pub mod durable;
 pub mod glob;
 pub mod id;
+mod logging;
 pub mod number;
 pub mod resp;
 pub mod settings;

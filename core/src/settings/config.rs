@@ -1,16 +1,22 @@
 //! The settings of a running daemon, and the `CONFIG` command's work on them.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
+use std::io;
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::foreign::Foreign;
 use super::row::{Change, Row};
+use super::source::{Source, Stored};
+use super::syntax::Parsed;
 use super::table::ROWS;
-use super::{Daemon, Directive, Settings, Word};
-use crate::{command, glob};
+use super::{Arguments, Daemon, Directive, Error, Settings, Word, load};
+use crate::{command, glob, logging};
 
 /// A change that could not be put into effect.
 #[derive(Debug)]
@@ -22,26 +28,47 @@ pub struct Veto {
 }
 
 /// The live settings, shared by all of a daemon's threads.
-#[derive(Debug)]
 pub struct Config {
     daemon: Daemon,
     current: ArcSwap<Settings>,
     /// Held from reading the settings to replacing them, so that no change is lost.
     changing: Mutex<()>,
     changes: watch::Sender<Arc<Settings>>,
-    sentinel_directives: Vec<Directive>,
+    set_by_client: AtomicBool,
+    /// Held while writing to disk, so that older settings never replace newer ones.
+    storing: Mutex<()>,
+    source: Source,
+}
+
+impl fmt::Debug for Config {
+    /// Leaves out the source, which holds passwords as plain words.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Config").field("settings", &self.snapshot()).finish_non_exhaustive()
+    }
 }
 
 impl Config {
     /// Settings that came from no file.
     pub fn new(daemon: Daemon, settings: Settings) -> Self {
+        Self::with_source(daemon, Source::none(daemon, &settings), settings)
+    }
+
+    /// Reads the file and the flags of a command line, and any state saved in `dir`.
+    pub fn from_arguments(daemon: Daemon, arguments: &Arguments) -> Result<Self, Error> {
+        let (source, settings) = Source::load(daemon, arguments)?;
+        Ok(Self::with_source(daemon, source, settings))
+    }
+
+    fn with_source(daemon: Daemon, source: Source, settings: Settings) -> Self {
         let settings = Arc::new(settings);
         Self {
             daemon,
             current: ArcSwap::new(Arc::clone(&settings)),
             changing: Mutex::new(()),
             changes: watch::Sender::new(settings),
-            sentinel_directives: Vec::new(),
+            set_by_client: AtomicBool::new(false),
+            storing: Mutex::new(()),
+            source,
         }
     }
 
@@ -67,7 +94,17 @@ impl Config {
 
     /// The `sentinel ...` directives that the daemon started with, in order.
     pub fn sentinel_directives(&self) -> &[Directive] {
-        &self.sentinel_directives
+        &self.source.sentinel
+    }
+
+    /// The configuration file's absolute path.
+    pub fn file(&self) -> Option<&Path> {
+        self.source.file.as_deref()
+    }
+
+    /// What the operator should be told about the configuration.
+    pub(crate) fn notices(&self) -> &[String] {
+        &self.source.notices
     }
 
     /// Changes settings on the daemon's own behalf, as `REPLICAOF` does.
@@ -80,7 +117,9 @@ impl Config {
 
     fn publish(&self, settings: Settings) {
         let settings = Arc::new(settings);
-        self.current.store(Arc::clone(&settings));
+        if self.current.swap(Arc::clone(&settings)).loglevel != settings.loglevel {
+            logging::set_level(settings.loglevel);
+        }
         self.changes.send_replace(settings);
     }
 
@@ -90,8 +129,10 @@ impl Config {
         let wanted = |name: &str| patterns.iter().any(|p| glob::matches(p, name.as_bytes()));
         let settings = self.load();
         let names = ROWS.iter().flat_map(|row| row.names().map(move |name| (name, row)));
-        let found = names.filter(|(name, _)| wanted(name));
-        found.map(|(name, row)| (name.to_owned(), row.value(&settings))).collect()
+        let ours = names.filter(|(name, _)| wanted(name));
+        let ours = ours.map(|(name, row)| (name.to_owned(), row.value(&settings)));
+        let foreign = Foreign::all().filter(|foreign| wanted(foreign.name));
+        ours.chain(foreign.map(|f| (f.name.to_owned(), f.value(&settings)))).collect()
     }
 
     /// `CONFIG SET`: changes every setting or none. `local` says that the client came over
@@ -111,28 +152,108 @@ impl Config {
         let mut seen = Vec::new();
         for (name, value) in pairs {
             let name = String::from_utf8_lossy(name);
-            let row = Row::named(&name.to_ascii_lowercase()).ok_or_else(|| unknown(&name))?;
-            match row.change {
-                Change::Fixed => Err(failed(&name, "can't set immutable config")),
+            let target = Target::named(&name.to_ascii_lowercase()).ok_or_else(|| unknown(&name))?;
+            match target.change() {
+                Change::Fixed => Err("can't set immutable config".into()),
                 Change::Protected if !old.enable_protected_configs.allows(local) => {
-                    Err(failed(&name, "can't set protected config"))
+                    Err("can't set protected config".into())
                 }
-                _ if seen.contains(&&row.name) => Err(failed(&name, "duplicate parameter")),
-                _ => row.set(&mut new, value).map_err(|cause| failed(&name, cause)),
-            }?;
-            if !row.scope.covers(self.daemon) {
-                tracing::info!("{name} has no effect in {}", self.daemon.name());
+                _ if seen.iter().any(|t: &Target| t.name() == target.name()) => {
+                    Err("duplicate parameter".into())
+                }
+                _ => target.set(&mut new, value),
             }
-            seen.push(&row.name);
+            .map_err(|cause| failed(&name, cause))?;
+            seen.push(target);
         }
         apply(&old, &new).map_err(|veto| failed(veto.setting, veto.reason))?;
+        for target in seen.iter().filter(|target| !target.affects(self.daemon)) {
+            tracing::warn!("{} is set, but has no effect in {}", target.name(), self.daemon.name());
+        }
         self.publish(new);
+        self.set_by_client.store(true, Ordering::Relaxed);
         Ok(())
     }
 
     /// `CONFIG REWRITE`: brings the file up to date with the settings. Blocks on the disk.
+    ///
+    /// If the file is read-only, a node's role is kept in `dir` instead. That is an error only
+    /// if `CONFIG SET` has made changes, which cannot be kept.
     pub fn rewrite(&self) -> command::Result {
-        Err(command::Error::err("The server is running without a config file"))
+        if self.source.file.is_none() {
+            return Err(command::Error::err("The server is running without a config file"));
+        }
+        let cause = match self.store(None) {
+            Err(error) => error.to_string(),
+            Ok(Stored::InStateFile) if self.set_by_client.load(Ordering::Relaxed) => {
+                "the file is read-only, so the role is saved but CONFIG SET's changes are not"
+                    .into()
+            }
+            Ok(_) => return Ok(()),
+        };
+        tracing::warn!("CONFIG REWRITE failed: {cause}");
+        Err(command::Error::err(format!("Rewriting config file: {cause}")))
+    }
+
+    /// Replaces every `sentinel ...` directive, durably. Each line is the words after `sentinel`.
+    /// Blocks on the disk.
+    ///
+    /// They go to the configuration file, or to a state file in `dir` if that is read-only or
+    /// absent. Either way [`Self::sentinel_directives`] has them at the next start.
+    pub fn rewrite_sentinel(&self, lines: &[Vec<Word>]) -> io::Result<()> {
+        self.store(Some(lines)).map(drop)
+    }
+
+    fn store(&self, sentinel: Option<&[Vec<Word>]>) -> io::Result<Stored> {
+        let _storing = self.storing.lock();
+        self.source.store(&self.snapshot(), sentinel)
+    }
+}
+
+/// What a name in `CONFIG SET` stands for.
+enum Target {
+    Ours(&'static Row),
+    Foreign(Foreign),
+}
+
+impl Target {
+    fn named(name: &str) -> Option<Self> {
+        Row::named(name).map(Self::Ours).or_else(|| Foreign::named(name).map(Self::Foreign))
+    }
+
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Ours(row) => &row.name,
+            Self::Foreign(foreign) => foreign.name,
+        }
+    }
+
+    fn change(&self) -> Change {
+        match self {
+            Self::Ours(row) => row.change,
+            Self::Foreign(_) => Change::Live,
+        }
+    }
+
+    fn affects(&self, daemon: Daemon) -> bool {
+        matches!(self, Self::Ours(row) if row.scope.covers(daemon))
+    }
+
+    fn set(&self, settings: &mut Settings, value: &[u8]) -> Parsed<()> {
+        let old_dir = settings.dir.clone();
+        match self {
+            Self::Ours(row) => row.set(settings, value)?,
+            Self::Foreign(foreign) => foreign.set(settings, value)?,
+        }
+        match self.name() {
+            "requirepass" => settings.extras.password_hashes = None,
+            "dir" => {
+                let dir = load::directory(&old_dir.join(&settings.dir));
+                settings.dir = dir.map_err(|error| error.to_string())?;
+            }
+            _ => {}
+        }
+        Ok(())
     }
 }
 

@@ -18,6 +18,13 @@ pub enum Origin {
 }
 
 impl Origin {
+    pub(super) fn file(&self) -> Option<&Path> {
+        match self {
+            Self::Line(path, _) | Self::File(path) => Some(path),
+            Self::Flags => None,
+        }
+    }
+
     /// An error that points here.
     pub fn error(&self, cause: impl fmt::Display) -> Error {
         Error { origin: self.clone(), cause: cause.to_string() }
@@ -46,6 +53,12 @@ pub struct Directive {
 }
 
 impl Directive {
+    pub(super) fn new(name: &[u8], words: Vec<Word>, origin: Origin) -> Self {
+        // Longer than any real name, and short enough to print and to compare with them all.
+        let name = String::from_utf8_lossy(&name[..name.len().min(80)]).to_ascii_lowercase();
+        Self { name, words, origin }
+    }
+
     /// An error that names this directive and where it stands.
     pub fn error(&self, cause: impl fmt::Display) -> Error {
         self.origin.error(format_args!("{}: {cause}", self.name))

@@ -2,19 +2,35 @@
 //!
 //! To add a setting, add a row to `table.rs`.
 
+mod arguments;
 mod choices;
+mod conf;
 mod config;
 mod directive;
+mod foreign;
+mod include;
+mod load;
 mod password;
+mod reference;
+mod rewrite;
 mod row;
+mod source;
+mod state;
 mod syntax;
 mod table;
+#[cfg(test)]
+mod tests;
+mod text;
 mod values;
+mod yaml;
 
+pub use arguments::Arguments;
+pub(crate) use arguments::Request;
 pub use choices::*;
 pub use config::{Config, Veto};
 pub use directive::{Directive, Error, Origin};
 pub use password::Secret;
+pub(crate) use reference::help;
 pub use row::Daemon;
 pub use table::Settings;
 pub use values::{

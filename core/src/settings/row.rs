@@ -57,7 +57,6 @@ pub(super) enum Change {
 }
 
 /// One setting.
-#[expect(dead_code, reason = "the reference page reads the rest")]
 pub(super) struct Row {
     pub name: String,
     pub aliases: &'static [&'static str],

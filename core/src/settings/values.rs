@@ -105,6 +105,7 @@ impl Syntax<Option<Address>> for List {
                 let port = PORT.parse(port).map_err(|_| "Invalid master port")?;
                 Ok(Some(Address::new(text(host)?, port)))
             }
+            [both] if let Ok(address) = text(both)?.parse() => Ok(Some(address)),
             _ => Err(format!("{WRONG_COUNT}; write HOST PORT")),
         }
     }

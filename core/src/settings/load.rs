@@ -1,0 +1,236 @@
+//! Turning directives into settings.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::foreign::Foreign;
+use super::row::{Row, words_of};
+use super::syntax::{Parsed, WRONG_COUNT};
+use super::table::ROWS;
+use super::text::Text;
+use super::{Daemon, Directive, Error, Origin, Rename, Secret, Settings, Word};
+use super::{conf, include, password, yaml};
+use crate::words;
+
+const MAX_FILES: usize = 1000;
+const MAX_INCLUDE_DEPTH: usize = 16;
+
+/// The directives that are neither in the table nor foreign.
+const STRUCTURAL: [&str; 5] = ["include", "loadmodule", "rename-command", "sentinel", "user"];
+
+/// The name that an alias stands for.
+pub(super) fn usual_name(name: &str) -> &str {
+    let row = Row::named(name).map(|row| &*row.name);
+    row.or_else(|| Some(Foreign::named(name)?.name)).unwrap_or(name)
+}
+
+/// Applies directives in order.
+pub(super) struct Loader {
+    daemon: Daemon,
+    pub settings: Settings,
+    pub sentinel: Vec<Directive>,
+    /// The names of directives that were accepted but do nothing in this daemon.
+    without_effect: BTreeSet<&'static str>,
+    /// The first `save` replaces the default, and later ones add to it.
+    save_seen: bool,
+    /// `dir` so far. Each relative `dir` or `include` starts from the one before.
+    dir: PathBuf,
+    dir_origin: Origin,
+    open_files: Vec<PathBuf>,
+    pub files_read: usize,
+}
+
+impl Loader {
+    /// Starts from `settings`, in the directory `dir`.
+    pub(super) fn new(daemon: Daemon, settings: Settings, dir: &Path) -> Self {
+        Self {
+            daemon,
+            settings,
+            sentinel: Vec::new(),
+            without_effect: BTreeSet::new(),
+            save_seen: false,
+            dir: dir.to_owned(),
+            dir_origin: Origin::Flags,
+            open_files: Vec::new(),
+            files_read: 0,
+        }
+    }
+
+    pub(super) fn read_file(&mut self, path: &Path) -> Result<(), Error> {
+        let text = Text::open(path);
+        let text =
+            text.map_err(|e| Origin::File(path.into()).error(format!("cannot read: {e}")))?;
+        self.read_text(&text, path)
+    }
+
+    pub(super) fn read_text(&mut self, text: &Text, path: &Path) -> Result<(), Error> {
+        let path = Arc::from(path);
+        let parse = if yaml::is_yaml(&path) { yaml::parse } else { conf::parse };
+        let directives = parse(text, &path)?;
+        self.files_read += 1;
+        self.open_files.push(identity(&path));
+        directives.into_iter().try_for_each(|directive| self.apply(directive))?;
+        self.open_files.pop();
+        Ok(())
+    }
+
+    pub(super) fn apply(&mut self, directive: Directive) -> Result<(), Error> {
+        match (&*directive.name, &directive.words[..]) {
+            ("include", [name]) => self.include(OsStr::from_bytes(name).as_ref(), &directive),
+            _ => self.apply_plain(&directive).map_err(|cause| {
+                let commented = directive.words.iter().skip(1).any(|word| word.starts_with(b"#"));
+                let hint = match commented && directive.name != "user" {
+                    true => " (a comment needs a line of its own)",
+                    false => "",
+                };
+                directive.error(cause + hint)
+            }),
+        }
+    }
+
+    fn apply_plain(&mut self, directive: &Directive) -> Parsed<()> {
+        match (&*directive.name, &directive.words[..]) {
+            ("sentinel", _) => self.collect_sentinel(directive)?,
+            ("loadmodule", _) => {
+                return Err("modules are not supported, so their data would be lost".into());
+            }
+            ("user", words) => {
+                self.settings.extras.password_hashes = Some(password::read_user(words)?);
+            }
+            ("rename-command", [old, new]) => self.settings.extras.renames.push(Rename {
+                old: old.clone(),
+                new: Secret::new(new.clone()),
+                origin: directive.origin.clone(),
+            }),
+            ("include" | "rename-command", _) => return Err(WRONG_COUNT.into()),
+            (name, _) if let Some(row) = Row::named(name) => self.set(row, directive)?,
+            (name, words) if let Some(foreign) = Foreign::named(name) => {
+                if words.is_empty() {
+                    return Err(WRONG_COUNT.into());
+                }
+                foreign.set(&mut self.settings, &words.join(&b' '))?;
+                self.without_effect.extend(foreign.refusal.is_none().then_some(foreign.name));
+            }
+            (name, _) => return Err(unknown(name)),
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, row: &'static Row, directive: &Directive) -> Parsed<()> {
+        let words = match &directive.words[..] {
+            [] => return Err(WRONG_COUNT.into()),
+            [word] => words_of(word, row.is_list),
+            words => words.to_vec(),
+        };
+        let earlier_points = self.settings.save.clone();
+        (row.read)(&mut self.settings, &words)?;
+        match &*row.name {
+            "save" => {
+                if self.save_seen && !self.settings.save.is_empty() {
+                    self.settings.save.retain(|point| !earlier_points.contains(point));
+                    self.settings.save.splice(..0, earlier_points);
+                }
+                self.save_seen = true;
+            }
+            "dir" => {
+                self.dir.push(&self.settings.dir);
+                self.dir_origin = directive.origin.clone();
+            }
+            "requirepass" if directive.origin == Origin::Flags => {
+                self.settings.extras.password_hashes = None;
+            }
+            "cluster-enabled" => return self.check_mode(),
+            _ => {}
+        }
+        self.without_effect.extend((!row.scope.covers(self.daemon)).then_some(&*row.name));
+        Ok(())
+    }
+
+    fn check_mode(&self) -> Parsed<()> {
+        match (self.settings.cluster_enabled, self.daemon == Daemon::Cluster) {
+            (true, false) => Err("a cluster node is run by standfast-cluster".into()),
+            (false, true) => Err("a node outside a cluster is run by standfast-node".into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn collect_sentinel(&mut self, directive: &Directive) -> Parsed<()> {
+        if self.daemon != Daemon::Sentinel {
+            return Err("a sentinel is run by standfast-sentinel".into());
+        }
+        let words: Vec<Word> = match &directive.words[..] {
+            [all] => words::split(all).map_err(|cause| cause.to_string())?,
+            words => words.to_vec(),
+        };
+        if !words.is_empty() {
+            self.sentinel.push(Directive { words, ..directive.clone() });
+        }
+        Ok(())
+    }
+
+    fn include(&mut self, name: &Path, directive: &Directive) -> Result<(), Error> {
+        for path in include::resolve(name, &self.dir, directive.origin.file()) {
+            let refuse = |why: &str| directive.error(format_args!("{}: {why}", path.display()));
+            if self.open_files.contains(&identity(&path)) {
+                return Err(refuse("it includes itself"));
+            }
+            if self.files_read >= MAX_FILES || self.open_files.len() > MAX_INCLUDE_DEPTH {
+                return Err(refuse("too many files are included"));
+            }
+            let text = Text::open(&path).map_err(|error| refuse(&error.to_string()))?;
+            self.read_text(&text, &path)?;
+        }
+        Ok(())
+    }
+
+    /// Makes `dir` absolute, and returns what the operator should be told.
+    pub(super) fn finish(&mut self) -> Result<Vec<String>, Error> {
+        self.settings.dir = directory(&self.dir).map_err(|error| {
+            self.dir_origin.error(format_args!("dir: {}: {error}", self.dir.display()))
+        })?;
+        let mut notices = Vec::new();
+        if !self.without_effect.is_empty() {
+            let names = Vec::from_iter(self.without_effect.iter().copied()).join(", ");
+            notices.push(format!("These have no effect in {}: {names}", self.daemon.name()));
+        }
+        if let Some(password) = &self.settings.requirepass {
+            if !self.settings.requires_password() {
+                notices.push(
+                    "NO PASSWORD IS REQUIRED: `user default ... nopass` overrides requirepass, \
+                     as in Redis. Remove the `user` line."
+                        .into(),
+                );
+            } else if !self.settings.accepts_password(password.expose()) {
+                notices
+                    .push("The password in the `user default` line overrides requirepass.".into());
+            }
+        }
+        Ok(notices)
+    }
+}
+
+/// The absolute path of a directory that exists.
+pub(super) fn directory(path: &Path) -> std::io::Result<PathBuf> {
+    let path = path.canonicalize()?;
+    if path.is_dir() { Ok(path) } else { Err(std::io::ErrorKind::NotADirectory.into()) }
+}
+
+fn identity(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| path.to_owned())
+}
+
+fn unknown(name: &str) -> String {
+    if let Some(odd) = name.chars().find(|c| !c.is_ascii()) {
+        return format!("unknown directive; it holds the character U+{:04X}", u32::from(odd));
+    }
+    let names = ROWS.iter().flat_map(Row::names);
+    let names = names.chain(Foreign::all().map(|foreign| foreign.name)).chain(STRUCTURAL);
+    let distance = |known: &&str| strsim::damerau_levenshtein(name, known);
+    let nearest = names.min_by_key(distance).unwrap_or_default();
+    let is_yaml = name.strip_suffix(':') == Some(nearest);
+    let hint = if is_yaml { " (a YAML file's name must end in .yaml or .yml)" } else { "" };
+    format!("unknown directive; the nearest is `{nearest}`{hint}")
+}
