@@ -7,10 +7,13 @@ use standfast_core::time::UnixMillis;
 use super::{Db, Expired};
 use crate::keyspace::{Partition, Place};
 use crate::table::{Entry, Handle};
-use crate::value::{Collection, Value, ValueRef};
+use crate::value::{Collection, Hash, Value, ValueRef};
 
 /// A value with more elements than this is freed in the background.
 const COSTLY_TO_FREE: usize = 256;
+
+/// How many expired fields one `HDEL` names to replicas.
+const FIELDS_PER_DELETION: usize = 1024;
 
 /// Where an entry is, until the next key is added or removed.
 #[derive(Clone, Copy)]
@@ -39,9 +42,11 @@ impl Db<'_> {
     /// Deals with an entry whose deadline has passed, and returns it if anything of it is alive.
     #[cold]
     fn expire(&mut self, found: Found, key: &[u8]) -> Option<Found> {
+        let whole = self.at(found).expiry().is_some_and(|expiry| expiry < self.now);
         match self.expired {
             Expired::Keep => Some(found),
-            Expired::Hide => None,
+            Expired::Hide => (!whole).then_some(found),
+            Expired::Delete if !whole => self.expire_fields(found, key),
             Expired::Delete => {
                 self.delete_at(found);
                 self.journal.tally.expired += 1;
@@ -50,6 +55,32 @@ impl Db<'_> {
                 None
             }
         }
+    }
+
+    /// Deletes the fields of a hash whose time is up, and the key if no other is left.
+    fn expire_fields(&mut self, found: Found, key: &[u8]) -> Option<Found> {
+        let now = self.now;
+        let hash = self.collection_at::<Hash>(found).expect("only a hash has parts that expire");
+        let (due, left) = (hash.remove_expired(now), hash.len());
+        for names in due.chunks(FIELDS_PER_DELETION) {
+            let names = names.iter().map(|name| &name[..]);
+            self.emit(&[b"HDEL", key].into_iter().chain(names).collect::<Vec<_>>());
+        }
+        if !due.is_empty() {
+            self.announce(key, EventClasses::HASH, "hexpired");
+        }
+        if left == 0 {
+            self.delete_at(found);
+            self.notify(key, EventClasses::GENERIC, "del");
+        }
+        (left > 0).then_some(found)
+    }
+
+    /// Commands must pass over the fields of a hash that expire before this. A master has deleted
+    /// them by the time it finds the key, and its stream must still see them.
+    #[inline]
+    pub(crate) fn field_horizon(&self) -> UnixMillis {
+        if self.expired == Expired::Hide { self.now } else { UnixMillis(i64::MIN) }
     }
 
     /// Deals with a key that a sweep found due.

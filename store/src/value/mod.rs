@@ -1,8 +1,15 @@
 //! The types of value that a key can hold.
 
 pub(crate) mod decimal;
+pub(crate) mod hash;
+pub(crate) mod list;
+pub(crate) mod packed;
+pub(crate) mod set;
 pub(crate) mod stream;
 
+pub(crate) use hash::Hash;
+pub(crate) use list::List;
+pub(crate) use set::Set;
 use standfast_core::command::{Error, Result};
 use standfast_core::time::UnixMillis;
 pub(crate) use stream::Stream;
@@ -104,6 +111,9 @@ macro_rules! values {
 }
 
 values! {
+    Hash => "hash",
+    List => "list",
+    Set => "set",
     Stream => "stream",
 }
 
@@ -126,7 +136,7 @@ impl<'a> ValueRef<'a> {
     /// No part of the value expires before this.
     #[inline]
     pub(crate) fn deadline(self) -> UnixMillis {
-        UnixMillis::NEVER
+        if let Self::Hash(hash) = self { hash.deadline() } else { UnixMillis::NEVER }
     }
 }
 
