@@ -5,11 +5,13 @@ pub(crate) mod hash;
 pub(crate) mod list;
 pub(crate) mod packed;
 pub(crate) mod set;
+pub(crate) mod sorted_set;
 pub(crate) mod stream;
 
 pub(crate) use hash::Hash;
 pub(crate) use list::List;
 pub(crate) use set::Set;
+pub(crate) use sorted_set::SortedSet;
 use standfast_core::command::{Error, Result};
 use standfast_core::time::UnixMillis;
 pub(crate) use stream::Stream;
@@ -114,6 +116,7 @@ values! {
     Hash => "hash",
     List => "list",
     Set => "set",
+    SortedSet => "zset",
     Stream => "stream",
 }
 
