@@ -6,11 +6,14 @@ pub mod daemon;
 pub mod durable;
 pub mod glob;
 pub mod id;
+pub mod link;
 mod logging;
 pub mod number;
 pub mod resp;
+pub mod server;
 pub mod settings;
 pub mod slot;
+pub mod stream;
 pub mod time;
 pub mod words;
 

@@ -130,6 +130,8 @@ pub struct Spec {
     pub flags: Flags,
     /// Which arguments are keys.
     pub keys: Vec<Keys>,
+    /// How a cluster client should spread it over nodes, and combine the replies.
+    pub tips: &'static [&'static str],
     /// Its family.
     pub group: Group,
     /// Its arguments, such as `key value [NX | XX]`.
@@ -197,6 +199,12 @@ impl<H> Command<H> {
     /// Declares keys.
     pub fn keys(mut self, position: KeyPosition, access: Access) -> Self {
         self.spec.keys.push(Keys { position, access });
+        self
+    }
+
+    /// Gives cluster clients Redis's `request_policy` and `response_policy` tips.
+    pub fn tips(mut self, tips: &'static [&'static str]) -> Self {
+        self.spec.tips = tips;
         self
     }
 

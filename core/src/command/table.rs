@@ -97,6 +97,20 @@ impl<H> Table<H> {
         Ok(())
     }
 
+    /// The same commands under the same names, without their handlers.
+    pub(crate) fn catalog(&self) -> Table<()> {
+        let describe = |Registered { id, spec, subcommands, .. }: &Registered<H>| Registered {
+            id: *id,
+            spec: spec.clone(),
+            handler: None,
+            subcommands: subcommands.clone(),
+        };
+        Table {
+            commands: self.commands.iter().map(describe).collect(),
+            by_name: self.by_name.clone(),
+        }
+    }
+
     /// Every command and subcommand.
     pub fn commands(&self) -> &[Registered<H>] {
         &self.commands

@@ -1,0 +1,235 @@
+//! Binds the configured addresses, and decides who is let in.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, UnixListener};
+use tokio::task::JoinSet;
+
+use super::{Connection, Server, Session};
+use crate::settings::{BindAddress, Settings};
+use crate::stream::Stream;
+
+const DENIED: &str = "-DENIED Standfast is running in protected mode: it has no password, so it \
+    serves only clients on its own machine. Set 'requirepass', or, if the network is trusted, set \
+    'protected-mode no'. From the same machine, CONFIG SET can do either.\r\n";
+const FULL: &str = "-ERR max number of clients reached\r\n";
+
+/// An address could not be listened on.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address}: {cause}{}", self.advice())]
+pub struct BindError {
+    address: String,
+    cause: io::Error,
+}
+
+impl BindError {
+    /// Whether another process has the port.
+    pub fn is_taken(&self) -> bool {
+        self.cause.kind() == io::ErrorKind::AddrInUse
+    }
+
+    fn advice(&self) -> &'static str {
+        if self.is_taken() { "; stop the process that has it, or choose another port" } else { "" }
+    }
+}
+
+/// Listens on `port` at each of the `bind` addresses. The sockets do not block.
+pub fn bind_tcp(settings: &Settings, port: u16) -> Result<Vec<std::net::TcpListener>, BindError> {
+    let mut listeners = Vec::new();
+    for BindAddress { host, optional } in &settings.bind {
+        match bind_host(host, port, settings.tcp_backlog) {
+            Ok(listener) => listeners.push(listener),
+            Err(cause) if *optional && cause.kind() != io::ErrorKind::AddrInUse => {
+                tracing::debug!("skipped the optional address {host}: {cause}");
+            }
+            Err(cause) => return Err(BindError { address: format!("{host}:{port}"), cause }),
+        }
+    }
+    Ok(listeners)
+}
+
+fn bind_host(host: &str, port: u16, backlog: u32) -> io::Result<std::net::TcpListener> {
+    let address: SocketAddr = match host {
+        "*" => (Ipv4Addr::UNSPECIFIED, port).into(),
+        "::*" => (Ipv6Addr::UNSPECIFIED, port).into(),
+        _ => (host, port).to_socket_addrs()?.min().ok_or(io::ErrorKind::AddrNotAvailable)?,
+    };
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(backlog.try_into().unwrap_or(i32::MAX))?;
+    Ok(socket.into())
+}
+
+/// Whether protected mode keeps out a peer at this address.
+pub fn is_shut_out(settings: &Settings, peer: IpAddr) -> bool {
+    settings.protected_mode && !settings.requires_password() && !peer.to_canonical().is_loopback()
+}
+
+/// The sockets on which a daemon takes clients.
+#[derive(Debug)]
+pub struct Listener {
+    tcp: Vec<std::net::TcpListener>,
+    unix: Option<(std::os::unix::net::UnixListener, SocketFile)>,
+}
+
+/// The Unix socket's file, which goes when the listener does.
+#[derive(Debug)]
+struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        _ = std::fs::remove_file(&self.0);
+    }
+}
+
+impl Listener {
+    /// Binds `port` and `unixsocket`. This needs no runtime.
+    pub fn bind(settings: &Settings) -> Result<Self, BindError> {
+        let tcp = if settings.port == 0 { Vec::new() } else { bind_tcp(settings, settings.port)? };
+        let unix = settings.unixsocket.as_deref().map(|path| {
+            bind_unix(path, settings.unixsocketperm)
+                .map_err(|cause| BindError { address: path.display().to_string(), cause })
+        });
+        if tcp.is_empty() && unix.is_none() {
+            let cause = io::Error::other("set 'port' and 'bind', or 'unixsocket'");
+            return Err(BindError { address: "any address".to_owned(), cause });
+        }
+        Ok(Self { tcp, unix: unix.transpose()? })
+    }
+
+    /// Runs `serve` in a task of its own for each client. Dropping the future stops the listening;
+    /// it ends by itself only if the runtime refuses the sockets.
+    pub async fn serve<F>(
+        self,
+        server: Arc<Server>,
+        serve: impl Fn(Connection) -> F + Send + Sync + 'static,
+    ) -> io::Error
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        let (unix, _file) = self.unix.unzip();
+        let tcp =
+            self.tcp.into_iter().map(|socket| TcpListener::from_std(socket).map(Acceptor::Tcp));
+        let unix = unix.map(|socket| UnixListener::from_std(socket).map(Acceptor::Unix));
+        let (serve, mut tasks) = (Arc::new(serve), JoinSet::new());
+        for acceptor in tcp.chain(unix) {
+            match acceptor {
+                Ok(acceptor) => {
+                    _ = tasks.spawn(acceptor.run(Arc::clone(&server), Arc::clone(&serve)))
+                }
+                Err(error) => return error,
+            }
+        }
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let timeout = server.config.load().timeout;
+            if !timeout.is_zero() {
+                server.clients.close_idle(timeout);
+            }
+        }
+    }
+}
+
+fn bind_unix(path: &Path, mode: u32) -> io::Result<(std::os::unix::net::UnixListener, SocketFile)> {
+    let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
+    if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
+        std::fs::remove_file(path)?;
+    }
+    let listener = std::os::unix::net::UnixListener::bind(path)?;
+    let file = SocketFile(std::path::absolute(path)?);
+    listener.set_nonblocking(true)?;
+    if mode != 0 {
+        std::fs::set_permissions(path, std::fs::Permissions::from_mode(mode))?;
+    }
+    Ok((listener, file))
+}
+
+enum Acceptor {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+impl Acceptor {
+    async fn run<F>(self, server: Arc<Server>, serve: Arc<impl Fn(Connection) -> F>)
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        loop {
+            match self.accept().await.and_then(|stream| admit(&server, stream)) {
+                Ok(Some(connection)) => _ = tokio::spawn(serve(connection)),
+                Ok(None) => server.counters.rejected.add(1),
+                Err(error) if is_exhaustion(&error) => {
+                    // The connection stays queued, so trying again at once would spin.
+                    tracing::warn!("cannot accept a client: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+                Err(error) => tracing::debug!("lost a client while accepting it: {error}"),
+            }
+        }
+    }
+
+    async fn accept(&self) -> io::Result<Stream> {
+        Ok(match self {
+            Self::Tcp(listener) => Stream::Tcp(listener.accept().await?.0),
+            Self::Unix(listener) => Stream::Unix(listener.accept().await?.0),
+        })
+    }
+}
+
+fn is_exhaustion(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM))
+}
+
+/// Makes a connection of a stream, or tells the client why not.
+fn admit(server: &Arc<Server>, stream: Stream) -> io::Result<Option<Connection>> {
+    let settings = server.config.load();
+    let (addresses, descriptor) = match &stream {
+        Stream::Unix(unix) => (None, unix.as_raw_fd()),
+        Stream::Tcp(tcp) => {
+            tcp.set_nodelay(true)?;
+            keep_alive(SockRef::from(tcp), settings.tcp_keepalive);
+            (Some((tcp.peer_addr()?, tcp.local_addr()?)), tcp.as_raw_fd())
+        }
+    };
+    let refusal = if server.clients.count() >= settings.maxclients {
+        FULL
+    } else if addresses.is_some_and(|(peer, _)| is_shut_out(&settings, peer.ip())) {
+        DENIED
+    } else {
+        server.counters.accepted.add(1);
+        let session = Session::accepted(Arc::clone(server), addresses, descriptor);
+        return Ok(Some(Connection::new(stream, session)));
+    };
+    tokio::spawn(tokio::time::timeout(Duration::from_millis(100), refuse(stream, refusal)));
+    Ok(None)
+}
+
+/// Closing with a request unread would reset the connection, and the client could miss the reason.
+async fn refuse(mut stream: Stream, reason: &str) -> io::Result<usize> {
+    stream.write_all(reason.as_bytes()).await?;
+    stream.shutdown().await?;
+    stream.read(&mut [0; 1024]).await
+}
+
+fn keep_alive(socket: SockRef<'_>, idle: Duration) {
+    if !idle.is_zero() {
+        let interval = (idle / 3).max(Duration::from_secs(1));
+        let probes = TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3);
+        if let Err(error) = socket.set_tcp_keepalive(&probes) {
+            tracing::debug!("tcp-keepalive has no effect on a connection: {error}");
+        }
+    }
+}

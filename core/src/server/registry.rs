@@ -1,0 +1,91 @@
+//! Everyone who is connected.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Client, ClientFlags, ClientId, ClientKind};
+
+/// The connected clients, in order of arrival.
+#[derive(Debug, Default)]
+pub struct Clients(Mutex<State>);
+
+#[derive(Debug, Default)]
+struct State {
+    connected: BTreeMap<ClientId, Arc<Client>>,
+    last_id: u64,
+    /// What to add to the connected clients' traffic to get the total. It wraps after a reset.
+    traffic_offset: (u64, u64),
+}
+
+fn add((a, b): (u64, u64), (c, d): (u64, u64)) -> (u64, u64) {
+    (a.wrapping_add(c), b.wrapping_add(d))
+}
+
+impl State {
+    fn connected_traffic(&self) -> (u64, u64) {
+        self.connected.values().map(|client| client.details().traffic).fold((0, 0), add)
+    }
+}
+
+impl Clients {
+    pub(super) fn register(
+        &self,
+        addresses: Option<(SocketAddr, SocketAddr)>,
+        descriptor: i32,
+    ) -> Arc<Client> {
+        let mut state = self.0.lock();
+        state.last_id += 1;
+        let client = Arc::new(Client::new(ClientId(state.last_id), addresses, descriptor));
+        state.connected.insert(client.id, Arc::clone(&client));
+        client
+    }
+
+    pub(super) fn remove(&self, client: &Client) {
+        let mut state = self.0.lock();
+        state.connected.remove(&client.id);
+        state.traffic_offset = add(state.traffic_offset, client.details().traffic);
+    }
+
+    /// How many there are.
+    pub fn count(&self) -> usize {
+        self.0.lock().connected.len()
+    }
+
+    /// The client with this number, if it is still connected.
+    pub fn get(&self, id: ClientId) -> Option<Arc<Client>> {
+        self.0.lock().connected.get(&id).filter(|client| !client.is_killed()).cloned()
+    }
+
+    /// All that are not closing.
+    pub fn all(&self) -> Vec<Arc<Client>> {
+        self.0.lock().connected.values().filter(|client| !client.is_killed()).cloned().collect()
+    }
+
+    /// Bytes received from clients and sent to them. Each connection counts its own, so that
+    /// threads share no counter.
+    pub fn traffic(&self) -> (u64, u64) {
+        let state = self.0.lock();
+        add(state.traffic_offset, state.connected_traffic())
+    }
+
+    pub(super) fn reset_traffic(&self) {
+        let mut state = self.0.lock();
+        let (received, sent) = state.connected_traffic();
+        state.traffic_offset = (received.wrapping_neg(), sent.wrapping_neg());
+    }
+
+    /// Closes the connections that have been silent for `limit`, and are not waiting for anything.
+    pub(super) fn close_idle(&self, limit: Duration) {
+        for client in self.all().iter().filter(|client| client.kind() == ClientKind::Normal) {
+            let details = client.details();
+            let waits = details.flags.intersects(ClientFlags::BLOCKED | ClientFlags::MONITOR);
+            if !waits && details.output.0 == 0 && details.active.elapsed() > limit {
+                client.kill();
+            }
+        }
+    }
+}
