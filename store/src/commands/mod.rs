@@ -1,6 +1,7 @@
 //! The commands that work on data, one module for each family.
 
 mod database;
+mod dump;
 mod expire;
 mod key;
 mod scan;
@@ -25,6 +26,7 @@ type Command = standfast_core::command::Command<Handler>;
 pub fn commands() -> Vec<standfast_core::command::Command<Handler>> {
     [
         Group::Generic.of(key::commands()),
+        Group::Generic.of(dump::commands()),
         Group::Generic.of(expire::commands()),
         Group::Generic.of(database::commands()),
         Group::String.of(string::commands()),

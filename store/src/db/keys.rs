@@ -119,6 +119,12 @@ impl Db<'_> {
         self.now.seconds() as u32 & 0xff_ffff
     }
 
+    /// The usage of a key that comes from a file or from another node, with what they say of it.
+    pub(crate) fn restored_usage(&self, idle_seconds: Option<u64>, _frequency: Option<u8>) -> u32 {
+        let idle = idle_seconds.unwrap_or(0).min(0xff_ffff) as u32;
+        self.fresh_usage().wrapping_sub(idle) & 0xff_ffff
+    }
+
     #[inline]
     fn holder(&mut self, found: Found) -> &mut Partition {
         self.locks.get_mut(found.partition)

@@ -4,6 +4,7 @@ use standfast_core::time::UnixMillis;
 
 use super::interest::Interests;
 use super::snapshot::{Capture, Walk};
+use crate::rdb::has_expiring_fields;
 use crate::table::{Entry, Handle, KeyHash, Table};
 
 /// A table, and how far a snapshot has come in it.
@@ -14,6 +15,8 @@ pub(super) struct Shelf {
     /// they are newer than it. Between snapshots, that is all of them.
     pub(super) mark: bool,
     pub(super) walk: Option<Walk>,
+    /// If not, a snapshot need not search the table to choose its version.
+    pub(super) had_expiring_fields: bool,
 }
 
 #[derive(Default)]
@@ -58,7 +61,7 @@ impl Partition {
     /// value.
     #[inline]
     fn prepare(&mut self, table: usize, handle: Handle) -> &mut Table {
-        let Shelf { table, mark, walk } = &mut self.shelves[table];
+        let Shelf { table, mark, walk, .. } = &mut self.shelves[table];
         if let (Some(walk), Some(capture)) = (walk, &mut self.capture)
             && table[handle].mark() != *mark
         {
@@ -76,12 +79,14 @@ impl Partition {
     pub(crate) fn insert_new(&mut self, table: usize, hash: KeyHash, mut entry: Entry) -> Handle {
         self.has_deadlines |= entry.deadline() != UnixMillis::NEVER;
         let shelf = self.shelf(table);
+        shelf.had_expiring_fields |= has_expiring_fields(entry.value());
         entry.set_mark(shelf.mark);
         shelf.table.insert_new(hash, entry)
     }
 
     pub(crate) fn replace(&mut self, table: usize, handle: Handle, mut entry: Entry) -> Entry {
         self.has_deadlines |= entry.deadline() != UnixMillis::NEVER;
+        self.shelves[table].had_expiring_fields |= has_expiring_fields(entry.value());
         entry.set_mark(self.shelves[table].mark);
         self.prepare(table, handle).replace(handle, entry)
     }
@@ -99,7 +104,9 @@ impl Partition {
     /// Takes note that a part of an entry's value has a new deadline.
     pub(crate) fn note_deadline(&mut self, table: usize, handle: Handle) {
         self.has_deadlines = true;
-        self.shelves[table].table.note_deadline(handle);
+        let shelf = &mut self.shelves[table];
+        shelf.had_expiring_fields |= has_expiring_fields(shelf.table[handle].value());
+        shelf.table.note_deadline(handle);
     }
 
     /// Empties a table. Its entries are returned for freeing, unless a snapshot still needs them.

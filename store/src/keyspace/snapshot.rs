@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::partition::{Partition, Shelf};
 use super::{DbIndex, Keyspace, PARTITIONS};
-use crate::rdb::Records;
+use crate::rdb::{Records, has_expiring_fields};
 use crate::table::Entry;
 
 /// How many entries the walk takes for each hold of a lock.
@@ -59,6 +59,7 @@ pub struct Snapshot {
     keyspace: Arc<Keyspace>,
     /// The partitions before this one are done.
     partition: usize,
+    compress: bool,
 }
 
 impl Keyspace {
@@ -81,7 +82,7 @@ impl Keyspace {
                 orphans: Vec::new(),
             }));
         }
-        Some(Snapshot { keyspace: Arc::clone(self), partition: 0 })
+        Some(Snapshot { keyspace: Arc::clone(self), partition: 0, compress: false })
     }
 }
 
@@ -92,9 +93,33 @@ impl Snapshot {
             self.each_capture(|capture| capture.collect(out));
         }
         let mut walked = Records::default();
+        walked.set_compression(self.compress);
         while walked.len() < CHUNK && self.step(out, |db, entry| walked.push(db, entry)) {}
         walked.drain_into(out);
         self.partition < PARTITIONS
+    }
+
+    /// Says whether long strings are compressed from now on.
+    pub(crate) fn set_compression(&mut self, compress: bool) {
+        self.compress = compress;
+        self.each_capture(|capture| {
+            capture.set_aside.iter_mut().for_each(|records| records.set_compression(compress));
+        });
+    }
+
+    /// Whether any hash of the snapshot has fields that expire. Ask before reading.
+    pub(crate) fn has_expiring_fields(&self) -> bool {
+        let holds = |Shelf { table, mark, had_expiring_fields, .. }: &Shelf| {
+            *had_expiring_fields
+                && table.iter().any(|e| e.mark() != *mark && has_expiring_fields(e.value()))
+        };
+        (0..PARTITIONS).any(|index| {
+            let partition = self.keyspace.lock(index);
+            partition.capture.as_ref().is_some_and(|capture| {
+                capture.set_aside.as_ref().is_some_and(Records::has_expiring_fields)
+                    || capture.orphans.iter().chain(&partition.shelves).any(holds)
+            })
+        })
     }
 
     /// The keyspace that this is a snapshot of.
@@ -116,7 +141,7 @@ impl Snapshot {
         let mut partition = self.keyspace.lock(self.partition);
         let Partition { shelves, capture, .. } = &mut *partition;
         let orphans = capture.iter_mut().flat_map(|capture| &mut capture.orphans);
-        if let Some(Shelf { table, mark, walk }) =
+        if let Some(Shelf { table, mark, walk, .. }) =
             orphans.chain(shelves).find(|shelf| shelf.walk.is_some())
         {
             walk.take_if(|walk| {

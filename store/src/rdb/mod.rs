@@ -1,43 +1,74 @@
-//! RDB, Redis's snapshot format.
+//! RDB, Redis's snapshot format, and the payloads of `DUMP` that share its encodings.
+//!
+//! ```text
+//! | magic and version | opcodes and entries ... | END | CRC-64 |
+//! ```
+//!
+//! Every encoding that Redis or Valkey ever wrote is read. Only the plainest are written, because
+//! every server loads those, and packs them as it sees fit.
+
+mod decode;
+mod dump;
+mod encode;
+mod error;
+mod format;
+mod input;
+mod load;
+mod lzf;
+mod output;
+mod packed;
+pub(crate) mod payload;
+mod stream;
+#[cfg(test)]
+mod tests;
+
+pub use dump::Dump;
+pub(crate) use encode::{Records, has_expiring_fields};
+pub use error::{Cause, LoadError};
+pub use format::is_rdb;
+pub use load::load;
+use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::time::UnixMillis;
 
 use crate::DbIndex;
-use crate::table::Entry;
 
-/// A run of encoded entries. It starts by selecting its database, so runs join in any order.
-#[derive(Debug, Default)]
-pub(crate) struct Records {
-    bytes: Vec<u8>,
-    selected: Option<DbIndex>,
+/// The point in a replication stream at which a snapshot was taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReplicationMark {
+    /// The stream's ID.
+    pub id: Id,
+    /// How much of the stream the snapshot includes.
+    pub offset: ReplicationOffset,
+    /// The database that the stream had selected there.
+    pub db: DbIndex,
 }
 
-impl Records {
-    pub(crate) fn len(&self) -> usize {
-        self.bytes.len()
-    }
+/// What a file holds besides keys.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Metadata {
+    /// Where replication can go on from.
+    pub replication: Option<ReplicationMark>,
+    /// The source code of each function library.
+    pub functions: Vec<Vec<u8>>,
+    /// Whether the stream ended at the mark, as it does in the save on shutdown.
+    pub is_final: bool,
+    /// Whether this is the base of an append-only file.
+    pub is_aof_base: bool,
+    /// What loading found. Writing ignores it.
+    pub summary: Summary,
+}
 
-    pub(crate) fn push(&mut self, db: DbIndex, entry: &Entry) {
-        if self.selected.replace(db) != Some(db) {
-            self.bytes.push(0xfe);
-            self.length(db.0);
-        }
-        if let Some(expiry) = entry.expiry() {
-            self.bytes.push(0xfc);
-            self.bytes.extend(expiry.0.to_le_bytes());
-        }
-        self.bytes.push(0);
-        for string in [entry.key(), entry.value().as_string().unwrap_or_default()] {
-            self.length(string.len());
-            self.bytes.extend_from_slice(string);
-        }
-    }
-
-    /// Appends the run to `out`, and starts a new one.
-    pub(crate) fn drain_into(&mut self, out: &mut Vec<u8>) {
-        out.append(&mut std::mem::take(self).bytes);
-    }
-
-    fn length(&mut self, len: usize) {
-        self.bytes.push(0x81);
-        self.bytes.extend((len as u64).to_be_bytes());
-    }
+/// Facts about a file that was loaded.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    /// The format's version.
+    pub version: u16,
+    /// When it was written, if it says.
+    pub created: Option<UnixMillis>,
+    /// Whether it had a checksum, and that was verified.
+    pub verified: bool,
+    /// How many keys were loaded.
+    pub keys: u64,
+    /// How many more were left out because they had expired.
+    pub expired: u64,
 }

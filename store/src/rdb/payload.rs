@@ -1,0 +1,58 @@
+//! One value on its own, as `DUMP` gives it and `RESTORE` takes it.
+//!
+//! ```text
+//! | type | value | version: 2 | CRC-64 |
+//! ```
+
+use standfast_core::settings::Settings;
+use standfast_core::time::UnixMillis;
+
+use super::decode::Decoder;
+use super::encode;
+use super::error::{Result, ensure};
+use super::format::{CRC, Version};
+use super::input::Input;
+use super::output::Output;
+use crate::table::Entry;
+use crate::value::ValueRef;
+
+pub(crate) fn dump(value: ValueRef<'_>, settings: &Settings) -> Vec<u8> {
+    let mut out = Output { bytes: vec![encode::kind_of(value)], compress: settings.rdbcompression };
+    encode::value(&mut out, value);
+    seal(out.bytes, Version::for_data(encode::has_expiring_fields(value)))
+}
+
+pub(super) fn seal(mut body: Vec<u8>, version: Version) -> Vec<u8> {
+    body.extend(version.0.to_le_bytes());
+    body.extend(CRC.checksum(&body).to_le_bytes());
+    body
+}
+
+/// A payload whose version and checksum are in order.
+pub(crate) struct Payload<'a> {
+    body: &'a [u8],
+    version: Version,
+}
+
+impl<'a> Payload<'a> {
+    pub(crate) fn verify(bytes: &'a [u8]) -> Option<Self> {
+        let (covered, &checksum) = bytes.split_last_chunk()?;
+        let (body, &version) = covered.split_last_chunk()?;
+        let version = Version(u16::from_le_bytes(version));
+        (version.is_known() && CRC.checksum(covered) == u64::from_le_bytes(checksum))
+            .then_some(Self { body, version })
+    }
+
+    pub(crate) fn entry(
+        mut self,
+        key: &[u8],
+        expiry: Option<UnixMillis>,
+        settings: &Settings,
+    ) -> Result<Entry> {
+        let len = self.body.len() as u64;
+        let mut input = Input::new(&mut self.body, false);
+        let kind = input.byte()?;
+        let entry = Decoder::new(self.version, settings).entry(&mut input, kind, key, expiry)?;
+        ensure(input.offset() == len, "something follows the value").map(|()| entry)
+    }
+}
