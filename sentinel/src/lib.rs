@@ -1,1 +1,7 @@
 //! Standfast's watcher: failure detection, election and failover.
+//!
+//! [`machine::Sentinel`] makes every decision and does no I/O. It starts from a
+//! [`config::Config`], and hands back a new one whenever it has something to remember.
+
+pub mod config;
+pub mod machine;

@@ -3,8 +3,7 @@
 //! A failure prints its seed. `SIM_SEED=N` replays that one schedule with a trace of it, and
 //! `SIM_SEEDS=N` sets how many schedules each test runs.
 
-#![allow(dead_code, reason = "no simulation uses the network yet")]
-
 mod faults;
 mod network;
 mod seeds;
+mod sentinel;

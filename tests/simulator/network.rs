@@ -172,6 +172,11 @@ impl<M> Network<M> {
         !self.stopped.contains(&host)
     }
 
+    /// Whether both hosts run, and nothing between them is cut.
+    pub(crate) fn can_talk(&self, a: Host, b: Host) -> bool {
+        [(a, b), (b, a)].iter().all(|way| self.is_running(way.0) && !self.cuts.contains(way))
+    }
+
     /// Stops packets in one direction.
     pub(crate) fn cut(&mut self, from: Host, to: Host) {
         self.cuts.insert((from, to));

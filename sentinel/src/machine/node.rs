@@ -1,0 +1,140 @@
+//! A watched master or replica.
+
+use std::time::{Duration, Instant};
+
+use standfast_core::address::Address;
+use standfast_core::id::Id;
+
+use super::GroupName;
+use super::context::Context;
+use super::link::{LinkId, Purpose, Request};
+use super::report::{DEFAULT_PRIORITY, Report, Upstream};
+
+const MIN_INFO_PERIOD: Duration = Duration::from_millis(25);
+/// How long an order is given to show, before it is taken to be lost.
+const ORDER_RETRY: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub(super) struct Node {
+    pub(super) link: LinkId,
+    pub(super) hello_link: LinkId,
+    /// Other addresses at which the same process has been found.
+    pub(super) aliases: Vec<Address>,
+    pub(super) down_since: Option<Instant>,
+    pub(super) report: Option<Report>,
+    /// The priority that it last gave as a replica.
+    pub(super) priority: u32,
+    /// Since when it has had the role, and the master, that it now reports.
+    pub(super) role_since: Instant,
+    /// Whether it was seen to take that role while running, under the present configuration.
+    pub(super) turned: bool,
+    pub(super) hello_sent: Option<Instant>,
+    /// When it was last told whom to follow.
+    pub(super) ordered: Option<Instant>,
+    pub(super) script_kill_sent: bool,
+    info_asked: Option<Instant>,
+    /// When something last happened to it. It is asked for `INFO` less often as this recedes.
+    stirred: Instant,
+}
+
+impl Node {
+    pub(super) fn new(ctx: &mut Context, address: Address) -> Self {
+        Self {
+            link: ctx.acquire(address.clone(), Purpose::Commands),
+            hello_link: ctx.acquire(address, Purpose::Hellos),
+            aliases: Vec::new(),
+            down_since: None,
+            report: None,
+            priority: DEFAULT_PRIORITY,
+            role_since: ctx.now(),
+            turned: false,
+            hello_sent: None,
+            ordered: None,
+            script_kill_sent: false,
+            info_asked: None,
+            stirred: ctx.now(),
+        }
+    }
+
+    pub(super) fn release(&self, ctx: &mut Context, group: &GroupName) {
+        ctx.release(self.link, group);
+        ctx.release(self.hello_link, group);
+    }
+
+    pub(super) fn is_at(&self, ctx: &Context, address: &Address) -> bool {
+        ctx.link(self.link).leads_to(address) || self.aliases.contains(address)
+    }
+
+    pub(super) fn is_reachable(&self, ctx: &Context) -> bool {
+        self.down_since.is_none() && ctx.link(self.link).is_open()
+    }
+
+    pub(super) fn run_id(&self) -> Option<Id> {
+        self.report.as_ref()?.run_id
+    }
+
+    pub(super) fn upstream(&self) -> Option<&Upstream> {
+        self.report.as_ref()?.upstream.as_ref()
+    }
+
+    /// Its report, if that was asked for no earlier than `moment`.
+    pub(super) fn report_since(&self, moment: Instant) -> Option<&Report> {
+        self.report.as_ref().filter(|report| report.asked >= moment)
+    }
+
+    /// Its report, if that was asked for after the last order.
+    pub(super) fn report_after_order(&self) -> Option<&Report> {
+        self.report.as_ref().filter(|report| self.ordered.is_none_or(|at| report.asked > at))
+    }
+
+    /// Expects a change: asks for `INFO` now, and often for a while.
+    pub(super) fn stir(&mut self, ctx: &mut Context) {
+        self.stirred = ctx.now();
+        self.ask_for_info(ctx);
+    }
+
+    pub(super) fn ask_for_info(&mut self, ctx: &mut Context) {
+        self.info_asked = Some(ctx.now());
+        ctx.send(self.link, Request::Info, &["INFO"]);
+    }
+
+    /// Asks for `INFO` if that is due, which it is at least every `longest`.
+    pub(super) fn refresh(&mut self, ctx: &mut Context, longest: Duration) {
+        let link = ctx.link(self.link);
+        if !link.is_open() || link.pending().any(|request| *request == Request::Info) {
+            return;
+        }
+        let calm = self.info_asked.map_or(Duration::ZERO, |at| at - self.stirred);
+        if ctx.clock.is_due(self.info_asked, (calm / 2).clamp(MIN_INFO_PERIOD, longest)) {
+            self.ask_for_info(ctx);
+        }
+    }
+
+    /// Whether the last order, if any, has had its time.
+    pub(super) fn may_be_ordered(&self, ctx: &mut Context) -> bool {
+        ctx.clock.is_due(self.ordered, ORDER_RETRY)
+    }
+
+    /// Tells it to follow `master`, or to be one, and to remember that. Says whether it was sent.
+    pub(super) fn order(&mut self, ctx: &mut Context, master: Option<&Address>) -> bool {
+        let port = master.map(|master| master.port.to_string());
+        let host = master.map_or("NO", |master| &master.host);
+        let sent = ctx.send(
+            self.link,
+            Request::Order,
+            &["SLAVEOF", host, port.as_deref().unwrap_or("ONE")],
+        );
+        if sent {
+            ctx.send(self.link, Request::Notice, &["CONFIG", "REWRITE"]);
+            self.ordered = Some(ctx.now());
+        }
+        sent
+    }
+
+    /// Disconnects its clients, so that they ask a sentinel where the master is.
+    pub(super) fn dismiss_clients(&self, ctx: &mut Context) {
+        for kind in ["normal", "pubsub"] {
+            ctx.send(self.link, Request::Notice, &["CLIENT", "KILL", "TYPE", kind]);
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! What a node says of itself in `INFO`.
+
+use std::time::{Duration, Instant};
+
+use standfast_core::address::Address;
+use standfast_core::id::{Id, ReplicationOffset};
+
+pub(super) const DEFAULT_PRIORITY: u32 = 100;
+
+#[derive(Clone, Debug)]
+pub(super) struct Report {
+    /// When the request was sent. All that the report says was true at some later moment.
+    pub(super) asked: Instant,
+    pub(super) text: String,
+    pub(super) run_id: Option<Id>,
+    pub(super) replication_id: Option<Id>,
+    pub(super) offset: ReplicationOffset,
+    /// `None` on a master.
+    pub(super) upstream: Option<Upstream>,
+    pub(super) replicas: Vec<Address>,
+}
+
+/// A replica's relation to its master.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Upstream {
+    pub(super) master: Address,
+    pub(super) connected: bool,
+    /// Zero while connected, and if it never was.
+    pub(super) down_for: Duration,
+    pub(super) priority: u32,
+    /// Whether clients may be told of this replica.
+    pub(super) announced: bool,
+}
+
+impl Report {
+    /// Reads `INFO`, unless it names no role.
+    pub(super) fn parse(text: String, asked: Instant) -> Option<Self> {
+        let fields: Vec<_> = text.lines().filter_map(|line| line.split_once(':')).collect();
+        let field = |name| fields.iter().find(|(key, _)| *key == name).map(|&(_, value)| value);
+        let number = |name| field(name)?.parse::<u64>().ok();
+        let id = |name| Id::parse(field(name)?.as_bytes());
+        let upstream = match field("role")? {
+            "master" => None,
+            _ => Some(Upstream {
+                master: Address::new(field("master_host")?, field("master_port")?.parse().ok()?),
+                connected: field("master_link_status") == Some("up"),
+                down_for: Duration::from_secs(
+                    number("master_link_down_since_seconds").unwrap_or(0),
+                ),
+                priority: number("slave_priority")
+                    .map_or(DEFAULT_PRIORITY, |n| n.try_into().unwrap_or(u32::MAX)),
+                announced: field("replica_announced") != Some("0"),
+            }),
+        };
+        let offset = number("slave_repl_offset").or_else(|| number("master_repl_offset"));
+        Some(Self {
+            asked,
+            run_id: id("run_id"),
+            replication_id: id("master_replid"),
+            offset: ReplicationOffset(offset.unwrap_or(0)),
+            upstream,
+            replicas: fields.iter().filter_map(|(key, value)| listed_replica(key, value)).collect(),
+            text,
+        })
+    }
+
+    pub(super) fn is_master(&self) -> bool {
+        self.upstream.is_none()
+    }
+
+    pub(super) fn follows(&self) -> Option<&Address> {
+        self.upstream.as_ref().map(|upstream| &upstream.master)
+    }
+}
+
+/// Reads `slave0:ip=10.0.0.2,port=6379,...`.
+fn listed_replica(key: &str, value: &str) -> Option<Address> {
+    key.strip_prefix("slave")?.parse::<u32>().ok()?;
+    let part = |prefix| value.split(',').find_map(|part| part.strip_prefix(prefix));
+    Some(Address::new(part("ip=")?, part("port=")?.parse().ok()?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Option<Report> {
+        Report::parse(text.replace(' ', "\r\n"), Instant::now())
+    }
+
+    #[test]
+    fn a_master_lists_its_replicas() {
+        let text = "role:master slave0:ip=::1,port=7,lag=0 slave1:ip=x,port=no slave_x:ip=a,port=1";
+        assert_eq!(parse(text).unwrap().replicas, [Address::new("::1", 7)]);
+    }
+
+    #[test]
+    fn a_replica_that_never_synced_has_no_time_without_its_master() {
+        let text = "role:slave master_host:db master_port:1 master_link_down_since_seconds:-1";
+        assert_eq!(parse(text).unwrap().upstream.unwrap().down_for, Duration::ZERO);
+    }
+
+    #[test]
+    fn text_without_a_whole_role_is_no_report() {
+        assert!(parse("run_id:x").is_none() && parse("role:slave master_host:db").is_none());
+    }
+}

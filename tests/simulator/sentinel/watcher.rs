@@ -1,0 +1,154 @@
+//! Drives the production sentinel on the simulated network, with a disk that takes its time.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use standfast_core::command::Table;
+use standfast_core::resp::{Frame, Reply};
+use standfast_sentinel::config::Config;
+use standfast_sentinel::machine::{
+    ConnectionEvent, ConnectionId, Environment, Event, Handler, Output, Release, Sentinel, commands,
+};
+
+use super::world::{PORT, address_of, frame, host_at};
+use crate::network::{Host, Network, Packet, Socket};
+
+static COMMANDS: LazyLock<Table<Handler>> = LazyLock::new(|| Table::new(commands()));
+
+pub(super) struct Watcher {
+    pub(super) machine: Sentinel,
+    /// What a crash leaves.
+    pub(super) disk: Config,
+    pub(super) save_time: Duration,
+    pub(super) disk_full: bool,
+    /// The process does nothing until then.
+    pub(super) frozen_until: Instant,
+    host: Host,
+    /// A save that is under way. A crash loses it.
+    saving: Option<Config>,
+    inbox: VecDeque<(Socket, Packet<Vec<u8>>)>,
+    replies: Vec<(Socket, Release, Reply)>,
+    connections: BTreeMap<Socket, ConnectionId>,
+    sockets: BTreeMap<ConnectionId, Socket>,
+}
+
+impl Watcher {
+    pub(super) fn start(host: Host, disk: Config, seed: u64, on_crash: bool, now: Instant) -> Self {
+        let environment = Environment {
+            port: PORT,
+            own_password: String::new(),
+            failover_on_crash: on_crash,
+            seed,
+            is_executable: |_| false,
+        };
+        Self {
+            machine: Sentinel::new(disk.clone(), environment, now),
+            disk,
+            save_time: Duration::from_micros(500 + seed % 5000),
+            disk_full: false,
+            frozen_until: now,
+            host,
+            saving: None,
+            inbox: VecDeque::new(),
+            replies: Vec::new(),
+            connections: BTreeMap::new(),
+            sockets: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn receive(&mut self, socket: Socket, packet: Packet<Vec<u8>>) {
+        self.inbox.push_back((socket, packet));
+    }
+
+    /// Does all that can be done now, and returns the events that were published.
+    pub(super) fn run(&mut self, network: &mut Network<Vec<u8>>) -> Vec<Event> {
+        let (now, mut events) = (network.now(), Vec::new());
+        if now >= self.frozen_until {
+            if let Some(config) = self.saving.take() {
+                if !self.disk_full {
+                    self.disk = config;
+                }
+                self.machine.handle_saved(now, !self.disk_full);
+                self.release_replies(network, !self.disk_full);
+                self.carry_out(network, &mut events);
+            }
+            while let Some((socket, packet)) = self.inbox.pop_front() {
+                self.handle(now, socket, packet);
+            }
+            self.machine.handle_timeout(now);
+            self.saving = self.machine.poll_save();
+            if self.saving.is_some() {
+                self.frozen_until = now + self.save_time;
+            } else {
+                self.release_replies(network, false);
+                self.carry_out(network, &mut events);
+            }
+        }
+        let busy = (self.frozen_until > now).then_some(self.frozen_until);
+        network.set_timer(self.host, busy.or(self.machine.poll_timeout()));
+        events
+    }
+
+    pub(super) fn execute(&mut self, now: Instant, args: &[&[u8]]) -> (Release, Reply) {
+        let mut reply = Reply::default();
+        let release = match COMMANDS.resolve(args).map(|command| command.handler) {
+            Ok(Some(handler)) => self.machine.execute(now, handler, args, &mut reply),
+            // PING and CLIENT SETNAME belong to the server around the machine.
+            _ => {
+                reply.simple("PONG");
+                Release::Now
+            }
+        };
+        (release, reply)
+    }
+
+    fn handle(&mut self, now: Instant, socket: Socket, packet: Packet<Vec<u8>>) {
+        if let Some(&id) = self.connections.get(&socket) {
+            let ip = |host| address_of(host).host.parse().unwrap();
+            let event = match packet {
+                Packet::Opened => {
+                    ConnectionEvent::Opened { local: ip(socket.host), remote: ip(socket.remote) }
+                }
+                Packet::Message(bytes) => ConnectionEvent::Received(frame(&bytes)),
+                Packet::Refused => ConnectionEvent::Refused,
+                Packet::Closed => ConnectionEvent::Lost,
+            };
+            self.machine.handle_connection(now, id, event);
+        } else if let (false, Packet::Message(bytes)) = (socket.outbound, packet) {
+            let request = frame(&bytes);
+            let args: Vec<_> =
+                request.as_array().unwrap().iter().flat_map(Frame::as_bytes).collect();
+            let (release, reply) = self.execute(now, &args);
+            self.replies.push((socket, release, reply));
+        }
+    }
+
+    fn release_replies(&mut self, network: &mut Network<Vec<u8>>, saved: bool) {
+        for (socket, release, reply) in self.replies.drain(..) {
+            let kept = saved || release == Release::Now;
+            network
+                .send(socket, if kept { reply.as_bytes() } else { b"-ERR not saved\r\n" }.into());
+        }
+    }
+
+    fn carry_out(&mut self, network: &mut Network<Vec<u8>>, events: &mut Vec<Event>) {
+        while let Some(output) = self.machine.poll_output() {
+            match output {
+                Output::Connect(id, address) => {
+                    let socket = network.connect(self.host, host_at(&address.host));
+                    self.connections.insert(socket, id);
+                    self.sockets.insert(id, socket);
+                }
+                Output::Send(id, bytes) => network.send(self.sockets[&id], bytes),
+                Output::Close(id) => {
+                    let socket = self.sockets.remove(&id).expect("the connection was asked for");
+                    self.connections.remove(&socket);
+                    network.close(socket);
+                }
+                Output::Publish(event) => events.push(event),
+                Output::RunScript(..) | Output::KillScript(_) => panic!("no script is configured"),
+            }
+        }
+    }
+}
