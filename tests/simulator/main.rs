@@ -3,6 +3,7 @@
 //! A failure prints its seed. `SIM_SEED=N` replays that one schedule with a trace of it, and
 //! `SIM_SEEDS=N` sets how many schedules each test runs.
 
+mod bus;
 mod faults;
 mod network;
 mod seeds;

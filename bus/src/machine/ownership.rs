@@ -1,0 +1,214 @@
+//! Who is a master, and who owns each slot. The claim with the higher config epoch wins.
+
+use standfast_core::id::{Epoch, Id};
+
+use super::{Bus, Event, LinkId};
+use crate::{Body, Header, Message, Node, Role, SlotSet, Transfer};
+
+impl Bus {
+    /// Takes in the role that a heartbeat gives its sender.
+    pub(super) fn learn_role(&mut self, header: &Header) {
+        let (sender, node) = (header.sender, &self.members[header.sender]);
+        let Some(master) = header.master else {
+            if !node.is_master() {
+                self.promote(sender, header.config_epoch);
+            }
+            return;
+        };
+        // A node has two links to this one, so a heartbeat from before its promotion can arrive
+        // after the news of it.
+        let just_promoted =
+            node.promoted_at.is_some_and(|at| self.now < at + self.settings.timeout());
+        if node.is_voter() && just_promoted && header.config_epoch < node.config_epoch {
+            return;
+        }
+        let known = master != sender && self.node(master).is_some_and(|node| !node.in_handshake());
+        let role = Role::Replica(known.then_some(master));
+        if node.role == role {
+            return;
+        }
+        // A master that has stepped down may be heard before its successor. Its header carries the
+        // successor's claim, so the slots need not be without an owner in between.
+        if known && node.is_voter() {
+            self.on_update(master, header.config_epoch, &header.slots);
+        }
+        self.members.set_role(sender, role);
+        self.topology_changed();
+        if known && master != self.me && self.myself().master() == Some(sender) {
+            self.follow(master);
+        }
+    }
+
+    fn promote(&mut self, id: Id, config_epoch: Epoch) {
+        let had_master = self.members[id].master().is_some();
+        self.members.set_role(id, Role::Master);
+        let node = &mut self.members[id];
+        node.config_epoch = config_epoch;
+        node.promoted_at = Some(self.now);
+        node.wants_replicas |= had_master;
+        self.topology_changed();
+    }
+
+    /// Takes in the slots that a heartbeat claims, and corrects a sender that is out of date.
+    pub(super) fn learn_claim(&mut self, link: LinkId, header: &Header) {
+        let sender = header.sender;
+        if header.master.is_none() {
+            let node = &mut self.members[sender];
+            let is_current = header.config_epoch >= node.config_epoch;
+            if header.config_epoch > node.config_epoch {
+                node.config_epoch = header.config_epoch;
+                self.durability.save_soon();
+            }
+            if node.slots == header.slots {
+                node.disowned = SlotSet::default();
+            } else {
+                if is_current {
+                    node.disowned = node.slots.without(&header.slots);
+                }
+                self.grant(sender, header.config_epoch, &header.slots);
+            }
+        }
+        if self.members.head_of(&self.members[sender]).slots != header.slots {
+            self.correct(link, header);
+        }
+        if header.master.is_none() {
+            self.resolve_epoch_collision(header);
+        }
+    }
+
+    /// Tells a sender who has a better claim to any of its slots, and says whether someone has.
+    pub(super) fn correct(&mut self, link: LinkId, header: &Header) -> bool {
+        let Some(owner) = self.better_claimant(header) else { return false };
+        let slots = owner.slots.without(&owner.disowned);
+        let body = Body::Update { owner: owner.id, config_epoch: owner.config_epoch, slots };
+        self.send(vec![link], Message { header: self.header(), body });
+        true
+    }
+
+    fn better_claimant(&self, header: &Header) -> Option<&Node> {
+        let mut runs = header.slots.ranges().flat_map(|range| self.owners().within(range));
+        runs.find_map(|(range, id)| {
+            let owner = &self.members[id];
+            let disowned: usize = owner.disowned.within(range).map(|(part, ())| part.count()).sum();
+            (owner.config_epoch > header.config_epoch && disowned < range.count()).then_some(owner)
+        })
+    }
+
+    /// Handles a third party's word on what a node owns.
+    pub(super) fn on_update(&mut self, owner: Id, config_epoch: Epoch, slots: &SlotSet) {
+        if !self.trusts(owner) || self.members[owner].config_epoch >= config_epoch {
+            return;
+        }
+        if !self.members[owner].is_master() {
+            self.promote(owner, config_epoch);
+        }
+        self.members[owner].config_epoch = config_epoch;
+        self.current_epoch = self.current_epoch.max(config_epoch);
+        self.durability.save_soon();
+        self.grant(owner, config_epoch, slots);
+    }
+
+    /// Gives another master those of the slots it claims that nobody has a better claim to.
+    fn grant(&mut self, claimant: Id, epoch: Epoch, claimed: &SlotSet) {
+        let mut won = claimed.without(&self.members[claimant].slots);
+        let mut losers = Vec::new();
+        for range in won.clone().ranges() {
+            for (part, owner) in self.owners().within(range) {
+                let owner = &self.members[owner];
+                if owner.config_epoch >= epoch {
+                    won.set(part, None);
+                    owner.disowned.within(part).for_each(|(free, ())| won.insert(free));
+                } else if !losers.contains(&owner.id) {
+                    losers.push(owner.id);
+                }
+            }
+        }
+        if won.is_empty() {
+            return;
+        }
+        let head = self.my_head().id;
+        let before = self.members[head].slots.clone();
+        won.ranges().for_each(|range| self.members.assign(range, Some(claimant)));
+        self.topology_changed();
+        losers.retain(|&loser| !self.members[loser].is_voter());
+        self.redirect_transfers(&losers, claimant);
+        let lost = before.without(&self.members[head].slots);
+        if head != claimant && !lost.is_empty() {
+            self.on_slots_lost(claimant, lost);
+        }
+    }
+
+    /// Handles the loss of slots by this node's shard.
+    fn on_slots_lost(&mut self, winner: Id, lost: SlotSet) {
+        let (head, successor) = (self.my_head(), &self.members[winner]);
+        let replaced = successor.shard == head.shard || successor.slots == lost;
+        if !head.is_voter() && (replaced || self.settings.allow_replica_migration) {
+            self.follow(winner);
+        } else if self.myself().is_master() {
+            self.transfers.retain(|&slot, _| !lost.contains(slot));
+            self.events.push_back(Event::SlotsLost(lost));
+        }
+    }
+
+    /// Keeps slots on the move pointed at a shard whose master has been replaced.
+    fn redirect_transfers(&mut self, replaced: &[Id], successor: Id) {
+        let shard = self.members[successor].shard;
+        for Transfer::MigratingTo(id) | Transfer::ImportingFrom(id) in self.transfers.values_mut() {
+            if replaced.contains(id) && self.members[*id].shard == shard {
+                *id = successor;
+            }
+        }
+    }
+
+    /// Two masters with one config epoch could not settle a dispute, so the smaller ID moves on.
+    /// A master that may have been replaced must not, or it would win its old slots back.
+    fn resolve_epoch_collision(&mut self, header: &Header) {
+        let myself = self.myself();
+        let collides = myself.is_master() && myself.config_epoch == header.config_epoch;
+        if collides && self.me < header.sender && !self.is_isolated() {
+            self.take_new_epoch();
+        }
+    }
+
+    /// Takes a config epoch above all known ones, without asking anyone.
+    pub(super) fn take_new_epoch(&mut self) {
+        self.current_epoch = self.current_epoch.next();
+        self.myself_mut().config_epoch = self.current_epoch;
+        self.claim_changed();
+    }
+
+    /// Becomes a replica of `master`.
+    pub(super) fn follow(&mut self, master: Id) {
+        let (myself, new) = (self.myself(), &self.members[master]);
+        tracing::info!("Becoming a replica of {new}");
+        // Data stays good enough to take over with when the master changes within the shard. A
+        // former master only knows that of its data if it stopped writes to hand over.
+        self.in_sync_at = match myself.role {
+            _ if new.shard != myself.shard => None,
+            Role::Replica(_) => self.in_sync_at,
+            Role::Master => self.is_paused_for(master).then_some(self.now),
+        };
+        self.members.set_role(self.me, Role::Replica(Some(master)));
+        self.transfers.clear();
+        self.role_changed();
+        self.tend(master);
+    }
+
+    /// Replaces this replica's master, under `epoch`.
+    pub(super) fn take_over(&mut self, epoch: Epoch) {
+        let Node { slots, disowned, .. } = self.my_head();
+        // What the master has stopped claiming belongs to someone else already.
+        let slots = slots.without(disowned);
+        self.promote(self.me, epoch);
+        slots.ranges().for_each(|range| self.members.assign(range, Some(self.me)));
+        self.role_changed();
+    }
+
+    pub(super) fn role_changed(&mut self) {
+        self.election = None;
+        self.manual = None;
+        self.end_handover();
+        self.claim_changed();
+        self.announcement.request_at(self.now);
+    }
+}

@@ -1,0 +1,201 @@
+//! How fast a master is replaced, and by whom. Times are simulated, so they are exact.
+
+use std::time::Duration;
+
+use standfast_bus::{FailoverMode, Upstream};
+use standfast_core::id::ReplicationOffset;
+
+use super::world::{TIMEOUT, World};
+use crate::faults::Fault;
+use crate::network::Host;
+use crate::seeds::for_each_seed;
+
+const MOMENT: Duration = Duration::from_millis(50);
+
+impl World {
+    fn serves(&self, host: Host) -> bool {
+        self.network.is_running(host)
+            && self.bus(host).myself().is_voter()
+            && self.bus(host).is_up()
+    }
+
+    /// Runs until one of these hosts is a serving master, and says which and after how long.
+    fn successor(&mut self, hosts: &[Host]) -> (Host, Duration) {
+        let find = |world: &Self| hosts.iter().copied().find(|&host| world.serves(host));
+        let took = self.run_until("a replica has taken over", |world| find(world).is_some());
+        (find(self).unwrap(), took)
+    }
+
+    fn fail_over(&mut self, host: Host, mode: FailoverMode) {
+        self.operate(host, |bus, now| bus.failover(now, mode)).unwrap();
+    }
+
+    fn reconfigure(&mut self, host: Host, change: impl Fn(&mut standfast_bus::Settings)) {
+        change(&mut self.hosts[host].settings);
+        let settings = self.hosts[host].settings.clone();
+        self.operate(host, |bus, now| bus.configure(now, settings));
+    }
+}
+
+#[test]
+fn a_crashed_master_is_replaced_at_once_by_its_most_current_replica() {
+    for_each_seed(8, |seed| {
+        let mut world = World::cluster(seed, 3, 2);
+        world.hosts[6].replication.offset = ReplicationOffset(101);
+        world.inflict(&Fault::Crash(0));
+        let (winner, took) = world.successor(&[3, 6]);
+        assert!(winner == 6 && took < MOMENT, "host {winner} after {took:?}");
+    });
+}
+
+#[test]
+fn a_silent_master_is_replaced_just_after_the_timeout() {
+    for_each_seed(8, |seed| {
+        let mut world = World::cluster(seed, 3, 2);
+        world.inflict(&Fault::Partition(vec![0]));
+        let (_, took) = world.successor(&[3, 6]);
+        assert!(TIMEOUT <= took + MOMENT && took < TIMEOUT * 11 / 10 + MOMENT, "{took:?}");
+        world.run_until("the old master stops serving", |world| !world.serves(0));
+        assert_eq!(world.referee.elections(), 1);
+    });
+}
+
+#[test]
+fn without_failover_on_crash_a_crash_is_a_timeout() {
+    let mut world = World::cluster(1, 3, 1);
+    (0..6).for_each(|host| world.reconfigure(host, |it| it.failover_on_crash = false));
+    world.inflict(&Fault::Crash(0));
+    assert!(world.successor(&[3]).1 + MOMENT >= TIMEOUT);
+}
+
+#[test]
+fn a_silence_shorter_than_the_timeout_changes_nothing() {
+    for_each_seed(8, |seed| {
+        let mut world = World::cluster(seed, 3, 1);
+        world.inflict(&Fault::Partition(vec![0]));
+        world.run_for(TIMEOUT * 6 / 10);
+        world.inflict(&Fault::Heal);
+        world.run_for(TIMEOUT * 2);
+        assert_eq!(world.referee.elections(), 0);
+    });
+}
+
+#[test]
+fn a_master_without_replicas_may_restart_without_bringing_the_cluster_down() {
+    let mut world = World::cluster(1, 3, 0);
+    world.inflict(&Fault::Crash(0));
+    world.run_for(TIMEOUT / 2);
+    assert!(world.serves(1) && world.serves(2));
+    world.inflict(&Fault::Restart(0));
+    assert!(world.successor(&[0]).1 < MOMENT);
+}
+
+#[test]
+fn a_second_failover_is_as_fast_as_the_first() {
+    for_each_seed(8, |seed| {
+        let mut world = World::cluster(seed, 3, 2);
+        world.inflict(&Fault::Crash(0));
+        let (first, _) = world.successor(&[3, 6]);
+        world.run_for(Duration::from_millis(seed));
+        world.inflict(&Fault::Crash(first));
+        let (_, took) = world.successor(&[3, 6]);
+        assert!(took < MOMENT * 7, "{took:?}");
+    });
+}
+
+#[test]
+fn masters_that_crash_together_are_all_replaced_at_once() {
+    for_each_seed(3, |seed| {
+        let mut world = World::cluster(seed, 11, 1);
+        (0..5).for_each(|host| world.inflict(&Fault::Crash(host)));
+        let took = world.run_until("all are replaced", |world| (11..16).all(|h| world.serves(h)));
+        assert!(took < MOMENT * 2, "{took:?}");
+    });
+}
+
+#[test]
+fn a_returning_master_never_serves_and_is_demoted_at_first_contact() {
+    for_each_seed(8, |seed| {
+        let mut world = World::cluster(seed, 3, 1);
+        world.inflict(&Fault::Crash(0));
+        world.successor(&[3]);
+        world.inflict(&Fault::Restart(0));
+        let took = world.run_until("the old master is a replica", |world| {
+            assert!(!world.serves(0));
+            world.bus(0).myself().master() == Some(world.hosts[3].id)
+        });
+        assert!(took < MOMENT, "{took:?}");
+    });
+}
+
+#[test]
+fn a_replica_that_never_had_the_data_does_not_stand() {
+    let mut world = World::cluster(1, 3, 1);
+    world.hosts[3].replication.upstream = Upstream::Down;
+    world.inflict(&Fault::Restart(3));
+    world.run_for(TIMEOUT);
+    world.inflict(&Fault::Crash(0));
+    world.run_for(TIMEOUT * 3);
+    assert_eq!(world.referee.elections(), 0);
+    world.fail_over(3, FailoverMode::Force);
+    world.successor(&[3]);
+}
+
+#[test]
+fn a_replica_that_must_not_fail_over_leaves_it_to_a_worse_one() {
+    let mut world = World::cluster(1, 3, 2);
+    world.hosts[3].replication.offset = ReplicationOffset(101);
+    world.reconfigure(3, |it| it.replica_no_failover = true);
+    world.run_for(MOMENT);
+    world.inflict(&Fault::Crash(0));
+    let (winner, took) = world.successor(&[3, 6]);
+    assert!(winner == 6 && took < MOMENT, "host {winner} after {took:?}");
+}
+
+#[test]
+fn a_handover_waits_until_the_replica_has_every_write() {
+    let mut world = World::cluster(1, 3, 1);
+    world.hosts[0].replication.offset = ReplicationOffset(200);
+    world.fail_over(3, FailoverMode::Coordinated);
+    world.run_for(TIMEOUT);
+    assert!(world.hosts[0].paused && !world.serves(3));
+    world.hosts[3].replication.offset = ReplicationOffset(200);
+    let took = world.run_until("the roles are swapped", |world| {
+        assert!(world.buses().all(|bus| bus.is_up()));
+        assert!(world.hosts[0].paused || !world.serves(0));
+        world.serves(3) && !world.hosts[0].paused
+    });
+    assert!(took < MOMENT, "{took:?}");
+}
+
+#[test]
+fn a_handover_that_stalls_is_given_up_by_both() {
+    let mut world = World::cluster(1, 3, 1);
+    world.hosts[0].replication.offset = ReplicationOffset(200);
+    world.fail_over(3, FailoverMode::Coordinated);
+    world.run_until("writes pause", |world| world.hosts[0].paused);
+    world.run_until("writes resume", |world| !world.hosts[0].paused);
+    world.hosts[3].replication.offset = ReplicationOffset(200);
+    world.run_for(TIMEOUT);
+    assert!(world.serves(0) && !world.serves(3));
+}
+
+#[test]
+fn two_handovers_at_once_make_one_failover() {
+    for_each_seed(4, |seed| {
+        let mut world = World::cluster(seed, 3, 2);
+        [3, 6].into_iter().for_each(|host| world.fail_over(host, FailoverMode::Coordinated));
+        world.run_for(TIMEOUT * 7);
+        assert!(world.referee.elections() == 1 && world.is_settled());
+    });
+}
+
+#[test]
+fn a_takeover_needs_no_majority() {
+    let mut world = World::cluster(1, 3, 1);
+    (0..2).for_each(|host| world.inflict(&Fault::Crash(host)));
+    world.run_for(TIMEOUT * 3);
+    assert!(world.referee.elections() == 0 && !world.serves(2));
+    world.fail_over(3, FailoverMode::Takeover);
+    world.run_until("the cluster is back", World::is_settled);
+}
