@@ -53,9 +53,13 @@ impl RestoreOptions {
                 parsed.replace = true;
             } else if options.flag("absttl") {
                 parsed.absolute = true;
-            } else if let (None, Some(idle)) = (parsed.frequency, options.value("idletime")) {
+            } else if parsed.frequency.is_none()
+                && let Some(idle) = options.value("idletime")
+            {
                 parsed.idle_seconds = Some(idle.integer()?.try_into().map_err(|_| IDLE)?);
-            } else if let (None, Some(count)) = (parsed.idle_seconds, options.value("freq")) {
+            } else if parsed.idle_seconds.is_none()
+                && let Some(count) = options.value("freq")
+            {
                 parsed.frequency = Some(count.integer()?.try_into().map_err(|_| FREQUENCY)?);
             } else {
                 return Err(Error::SYNTAX);

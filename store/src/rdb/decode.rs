@@ -216,7 +216,9 @@ fn add_field(
     is_new(hash.insert(name, value, settings))?;
     match expiry {
         Some(..0) => return Err(BAD_EXPIRY),
-        Some(millis) => hash.set_expiry(name, Some(UnixMillis(millis.min(LATEST_FIELD_EXPIRY)))),
+        Some(millis) => {
+            hash.set_expiry(name, Some(UnixMillis(millis.clamp(1, LATEST_FIELD_EXPIRY))))
+        }
         None => {}
     }
     Ok(())
