@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +11,8 @@ use axum::http::StatusCode;
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
-use socket2::{Domain, Socket, Type};
-use standfast_core::settings::{BindAddress, Config, Settings};
+use standfast_core::server::{BindError, bind_tcp, is_shut_out};
+use standfast_core::settings::{Config, Settings};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
@@ -39,12 +39,12 @@ const PROTECTED: &str = "Protected mode: no password is set, so only this machin
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// The port that `http-port` names cannot be had.
-    #[error("cannot listen on http-port {port}: {cause}")]
+    #[error("http-port {port}: {cause}")]
     Listen {
         /// The port.
         port: u16,
         /// What went wrong, and on which address.
-        cause: io::Error,
+        cause: BindError,
     },
     /// The system refused a thread or a descriptor.
     #[error("cannot start the HTTP API: {0}")]
@@ -64,49 +64,19 @@ pub fn serve(config: Arc<Config>, source: Arc<dyn StatusSource>) -> Result<Vec<S
 }
 
 fn listen(settings: &Settings) -> Result<Vec<std::net::TcpListener>, Error> {
-    let on = |port| bind_all(&settings.bind, port).map_err(|cause| Error::Listen { port, cause });
+    let on = |port| bind_tcp(settings, port).map_err(|cause| Error::Listen { port, cause });
     let default = match (settings.http_port, settings.port) {
         (Some(0), _) | (None, 0) => return Ok(Vec::new()),
         (Some(port), _) => return on(port),
         (None, port) => match port.checked_add(DEFAULT_PORT_OFFSET) {
             Some(port) => on(port).map_err(|error| error.to_string()),
-            None => Err(format!("port {port} + {DEFAULT_PORT_OFFSET} is not a port")),
+            None => Err(format!("{port} + {DEFAULT_PORT_OFFSET} is not a port; set http-port")),
         },
     };
     Ok(default.unwrap_or_else(|cause| {
-        tracing::warn!("Going on without HTTP, which needs http-port to be set: {cause}");
+        tracing::warn!("Going on without HTTP: {cause}");
         Vec::new()
     }))
-}
-
-fn bind_all(addresses: &[BindAddress], port: u16) -> io::Result<Vec<std::net::TcpListener>> {
-    let mut listeners = Vec::new();
-    for BindAddress { host, optional } in addresses {
-        match bind(host, port) {
-            Ok(listener) => listeners.push(listener),
-            Err(error) if *optional && error.kind() != io::ErrorKind::AddrInUse => {}
-            Err(error) => return Err(io::Error::new(error.kind(), format!("{host}: {error}"))),
-        }
-    }
-    Ok(listeners)
-}
-
-fn bind(host: &str, port: u16) -> io::Result<std::net::TcpListener> {
-    let host = match host {
-        "*" => "0.0.0.0",
-        "::*" => "::",
-        host => host,
-    };
-    let address = (host, port).to_socket_addrs()?.next().ok_or(io::ErrorKind::AddrNotAvailable)?;
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    socket.bind(&address.into())?;
-    socket.listen(128)?;
-    socket.set_nonblocking(true)?;
-    Ok(socket.into())
 }
 
 fn spawn(
@@ -126,7 +96,6 @@ fn spawn(
 }
 
 async fn accept(listener: TcpListener, config: Arc<Config>, routes: Router) {
-    let refusal = Router::new().fallback((StatusCode::FORBIDDEN, PROTECTED));
     let mut connections: VecDeque<JoinHandle<()>> = VecDeque::new();
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
@@ -140,17 +109,18 @@ async fn accept(listener: TcpListener, config: Arc<Config>, routes: Router) {
         {
             oldest.abort();
         }
-        let routes = if admits(&config.load(), peer) { &routes } else { &refusal };
-        connections.push_back(tokio::spawn(answer(stream, routes.clone())));
+        let routes = routes_for(peer, &config.load(), &routes);
+        connections.push_back(tokio::spawn(answer(stream, routes)));
         // In a burst, each connection gets its turn before later ones can push it out.
         tokio::task::yield_now().await;
     }
 }
 
-fn admits(settings: &Settings, peer: SocketAddr) -> bool {
-    !settings.protected_mode
-        || settings.requires_password()
-        || peer.ip().to_canonical().is_loopback()
+fn routes_for(peer: SocketAddr, settings: &Settings, routes: &Router) -> Router {
+    if is_shut_out(settings, peer.ip()) {
+        return Router::new().fallback((StatusCode::FORBIDDEN, PROTECTED));
+    }
+    routes.clone()
 }
 
 async fn answer(stream: TcpStream, routes: Router) {

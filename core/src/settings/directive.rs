@@ -76,6 +76,6 @@ impl fmt::Debug for Directive {
 #[derive(Debug, thiserror::Error)]
 #[error("{origin}: {cause}")]
 pub struct Error {
-    origin: Origin,
-    cause: String,
+    pub(super) origin: Origin,
+    pub(super) cause: String,
 }

@@ -34,6 +34,7 @@ pub(super) struct Loader {
     pub sentinel: Vec<Directive>,
     /// The names of directives that were accepted but do nothing in this daemon.
     without_effect: BTreeSet<&'static str>,
+    notices: Vec<String>,
     /// The first `save` replaces the default, and later ones add to it.
     save_seen: bool,
     /// `dir` so far. Each relative `dir` or `include` starts from the one before.
@@ -51,6 +52,7 @@ impl Loader {
             settings,
             sentinel: Vec::new(),
             without_effect: BTreeSet::new(),
+            notices: Vec::new(),
             save_seen: false,
             dir: dir.to_owned(),
             dir_origin: Origin::Flags,
@@ -69,10 +71,26 @@ impl Loader {
     pub(super) fn read_text(&mut self, text: &Text, path: &Path) -> Result<(), Error> {
         let path = Arc::from(path);
         let parse = if yaml::is_yaml(&path) { yaml::parse } else { conf::parse };
-        let directives = parse(text, &path)?;
+        let oddity = |origin: &Origin| match origin {
+            Origin::Line(file, line) if *file == path => text.oddity(*line),
+            _ => None,
+        };
+        let explain = |error: Error| match oddity(&error.origin) {
+            Some(odd) => {
+                Error { cause: format!("{} (the line holds {odd})", error.cause), ..error }
+            }
+            None => error,
+        };
+        let directives = parse(text, &path).map_err(explain)?;
         self.files_read += 1;
         self.open_files.push(identity(&path));
-        directives.into_iter().try_for_each(|directive| self.apply(directive))?;
+        for directive in directives {
+            if let Some(odd) = oddity(&directive.origin) {
+                let notice = directive.error(format_args!("its value is used with {odd} in it"));
+                self.notices.push(notice.to_string());
+            }
+            self.apply(directive).map_err(explain)?;
+        }
         self.open_files.pop();
         Ok(())
     }
@@ -191,7 +209,7 @@ impl Loader {
         self.settings.dir = directory(&self.dir).map_err(|error| {
             self.dir_origin.error(format_args!("dir: {}: {error}", self.dir.display()))
         })?;
-        let mut notices = Vec::new();
+        let mut notices = std::mem::take(&mut self.notices);
         if !self.without_effect.is_empty() {
             let names = Vec::from_iter(self.without_effect.iter().copied()).join(", ");
             notices.push(format!("These have no effect in {}: {names}", self.daemon.name()));

@@ -59,12 +59,13 @@ pub(super) fn rewrite(
     let defaults = Settings { cluster_enabled: false, ..Settings::for_daemon(daemon) };
     let mut stated = Loader::new(daemon, defaults, start_dir);
     // A file that has since been edited into an error is the operator's to mend.
-    stated.read_text(&text, path).map_err(io::Error::other)?;
+    let invalid = |error| io::Error::new(io::ErrorKind::InvalidData, error);
+    stated.read_text(&text, path).map_err(invalid)?;
 
     let mut edits = differences(&stated.settings, settings, stated.files_read > 1);
     edits.extend(sentinel.map(|lines| Edit::new("sentinel", lines.to_vec())));
     if yaml::is_yaml(path) {
-        yaml::edit(&mut text, &path.into(), &edits).map_err(io::Error::other)?;
+        yaml::edit(&mut text, &path.into(), &edits).map_err(invalid)?;
     } else {
         conf::edit(&mut text, &edits);
     }

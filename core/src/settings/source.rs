@@ -81,7 +81,7 @@ impl Source {
         let Some(saved) = self.state.read()? else { return Ok(()) };
         let path = self.state.path.display();
         if !keeps_role {
-            self.sentinel = state::merge_sentinel(&self.sentinel, saved);
+            self.sentinel = state::merge_sentinel(&self.sentinel, &saved);
         } else if saved.configured == role(settings) {
             settings.replicaof = None;
             for directive in &saved.current {
@@ -101,22 +101,24 @@ impl Source {
         settings: &Settings,
         sentinel: Option<&[Vec<Word>]>,
     ) -> io::Result<Stored> {
-        let file = self.file.as_deref();
-        if let Some(file) = file.filter(|f| !self.monitors_elsewhere && rewrite::is_writable(f)) {
+        let role = role(settings);
+        let state = if self.daemon == Daemon::Node { Some(&role[..]) } else { sentinel };
+        let file = self.file.as_deref().filter(|_| !self.monitors_elsewhere);
+        if let Some(file) = file.filter(|file| rewrite::is_writable(file)) {
             match rewrite::rewrite(self.daemon, file, &self.start_dir, settings, sentinel) {
-                Err(error) if rewrite::is_read_only(&error) => {}
-                Err(error) => return Err(error),
-                Ok(()) if self.daemon == Daemon::Sentinel && sentinel.is_none() => {
+                Ok(()) => {
+                    state.map(|state| self.state.retire(state)).transpose()?;
                     return Ok(Stored::InFile);
                 }
-                Ok(()) => return self.state.remove().map(|()| Stored::InFile),
+                Err(error) if rewrite::is_read_only(&error) => {}
+                // A typing mistake in the file must not keep a sentinel from voting.
+                Err(error) if sentinel.is_some() && error.kind() == io::ErrorKind::InvalidData => {
+                    tracing::warn!("Saving to {} instead: {error}", self.state.path.display());
+                }
+                Err(error) => return Err(error),
             }
         }
-        match (self.daemon, sentinel) {
-            (Daemon::Sentinel, Some(lines)) => self.state.save(lines)?,
-            (Daemon::Node, _) => self.state.save(&role(settings))?,
-            _ => {}
-        }
+        state.map(|state| self.state.save(state)).transpose()?;
         Ok(Stored::InStateFile)
     }
 }

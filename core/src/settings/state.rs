@@ -5,10 +5,13 @@
 //! the word `configured` the directives that the configuration had. Those show, at the next start,
 //! what the operator has changed since. A change wins over what was saved.
 
+use std::collections::HashMap;
 use std::fs::{self, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
 
 use super::text::Text;
 use super::{Directive, Error, Origin, Settings, Word, conf};
@@ -23,8 +26,8 @@ const LEARNT: [&[u8]; 4] = [b"config-epoch", b"known-replica", b"known-slave", b
 pub(super) struct StateFile {
     pub path: PathBuf,
     name: &'static str,
-    /// The words of those directives in the configuration.
-    configured: Vec<Vec<Word>>,
+    /// The words of those directives in the configuration, as last read or rewritten.
+    configured: Mutex<Vec<Vec<Word>>>,
 }
 
 /// What a state file holds.
@@ -37,7 +40,7 @@ impl StateFile {
     /// The port is in the file's name because daemons may share a directory.
     pub(super) fn new(settings: &Settings, name: &'static str, configured: Vec<Vec<Word>>) -> Self {
         let path = settings.dir.join(format!("standfast-{}.state", settings.port));
-        Self { path, name, configured }
+        Self { path, name, configured: Mutex::new(configured) }
     }
 
     pub(super) fn save(&self, current: &[Vec<Word>]) -> io::Result<()> {
@@ -45,7 +48,8 @@ impl StateFile {
         text.lines.push(b"# Written by Standfast, in place of its configuration file.".to_vec());
         text.lines.push(conf::line("version", &[VERSION.into()]));
         let configured = format!("configured {}", self.name);
-        text.lines.extend(self.configured.iter().map(|words| conf::line(&configured, words)));
+        text.lines
+            .extend(self.configured.lock().iter().map(|words| conf::line(&configured, words)));
         text.lines.extend(current.iter().map(|words| conf::line(self.name, words)));
         let mut file = Replacement::create(&self.path)?;
         // It may hold passwords.
@@ -54,8 +58,9 @@ impl StateFile {
         file.commit()
     }
 
-    /// Removes the file, once the configuration file holds the state again.
-    pub(super) fn remove(&self) -> io::Result<()> {
+    /// Removes the file, once the configuration file holds the `current` state.
+    pub(super) fn retire(&self, current: &[Vec<Word>]) -> io::Result<()> {
+        *self.configured.lock() = current.to_vec();
         if !self.path.exists() {
             return Ok(());
         }
@@ -108,46 +113,60 @@ pub(super) fn subject(words: &[Word]) -> (Word, Option<&Word>) {
     (option, words.get(1).filter(|_| words.len() > 2))
 }
 
-/// The saved `sentinel` directives, overridden by whatever the operator has changed since.
-pub(super) fn merge_sentinel(configured: &[Directive], saved: Saved) -> Vec<Directive> {
-    let now: Vec<_> = configured.iter().map(|directive| directive.words.clone()).collect();
-    let before = &saved.configured;
-    let edited = |words: &[Word]| about(before, subject(words)) != about(&now, subject(words));
-    let address = |lines, master: &Word| {
-        let monitor = about(lines, (b"monitor".into(), Some(master)));
-        monitor.first().and_then(|words| words.get(2..4))
-    };
-    let moved = |master: &Word| address(before, master) != address(&now, master);
-    let removed = |master: &Word| moved(master) && address(&now, master).is_none();
+/// `sentinel` directives by their subject.
+struct Subjects<'a>(HashMap<(Word, Option<&'a Word>), Vec<&'a [Word]>>);
 
-    let mut merged = saved.current.clone();
-    merged.retain(|directive| match subject(&directive.words) {
-        (_, Some(master)) if removed(master) => false,
+impl<'a> Subjects<'a> {
+    fn new(lines: impl IntoIterator<Item = &'a Vec<Word>>) -> Self {
+        let mut subjects = HashMap::<_, Vec<_>>::new();
+        for words in lines {
+            subjects.entry(subject(words)).or_default().push(&words[..]);
+        }
+        Self(subjects)
+    }
+
+    fn like(&self, words: &'a [Word]) -> Option<&Vec<&'a [Word]>> {
+        self.0.get(&subject(words))
+    }
+
+    /// The host and port at which a master is monitored.
+    fn address(&self, master: &'a Word) -> Option<&'a [Word]> {
+        self.0.get(&(b"monitor".into(), Some(master)))?.first()?.get(2..4)
+    }
+}
+
+/// The saved `sentinel` directives, overridden by whatever the operator has changed since.
+pub(super) fn merge_sentinel(configured: &[Directive], saved: &Saved) -> Vec<Directive> {
+    let before = Subjects::new(&saved.configured);
+    let now = Subjects::new(configured.iter().map(|directive| &directive.words));
+    let known = Subjects::new(saved.current.iter().map(|directive| &directive.words));
+    let edited = |words| before.like(words) != now.like(words);
+    let moved = |master| before.address(master) != now.address(master);
+
+    let still_true = saved.current.iter().filter(|directive| match subject(&directive.words) {
+        (_, Some(master)) if moved(master) && now.address(master).is_none() => false,
         (option, Some(master)) if moved(master) && LEARNT.contains(&&*option) => false,
         _ => !edited(&directive.words),
     });
-    let current: Vec<_> = saved.current.into_iter().map(|directive| directive.words).collect();
+    let mut merged: Vec<_> = still_true.cloned().collect();
     for directive in configured {
         let (option, master) = subject(&directive.words);
-        let mut directive = directive.clone();
-        match master.map(|master| (moved(master), address(&current, master))) {
+        let master = master.filter(|master| now.address(master).is_some());
+        let mut kept = directive.clone();
+        match master.map(|master| (moved(master), known.address(master))) {
             // `SENTINEL REMOVE` dropped this master, and the operator has not named it anew.
-            Some((false, None)) if master.is_some_and(|m| address(&now, m).is_some()) => continue,
-            // The saved state knows nothing of a master that is named anew.
+            Some((false, None)) => continue,
+            // The saved state knows nothing of this master.
             Some((true, None)) => {}
             _ if !edited(&directive.words) => continue,
             // A new quorum must not undo a failover.
             Some((false, Some(elected))) if option == b"monitor" => {
-                directive.words.iter_mut().skip(2).zip(elected).for_each(|(w, e)| w.clone_from(e));
+                kept.words.iter_mut().skip(2).zip(elected).for_each(|(w, e)| w.clone_from(e));
             }
             _ => {}
         }
-        merged.push(directive);
+        merged.push(kept);
     }
     merged.sort_by_key(|directive| subject(&directive.words).0 != b"monitor");
     merged
-}
-
-fn about<'a>(lines: &'a [Vec<Word>], wanted: (Word, Option<&Word>)) -> Vec<&'a Vec<Word>> {
-    lines.iter().filter(|words| subject(words) == wanted).collect()
 }

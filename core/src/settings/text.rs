@@ -44,6 +44,22 @@ impl Text {
         Ok(Self { lines: lines.collect(), crlf: bytes.windows(2).any(|pair| pair == b"\r\n") })
     }
 
+    /// What a word processor or a legacy code page may have done to a line, counted from 1.
+    pub(super) fn oddity(&self, line: usize) -> Option<&'static str> {
+        let line = self.lines.get(line.checked_sub(1)?)?;
+        let before_comment = line.windows(2).position(|pair| pair == b" #").unwrap_or(line.len());
+        match str::from_utf8(&line[..before_comment]) {
+            Err(_) => Some("bytes that are not UTF-8"),
+            Ok(line) if line.contains(['\u{a0}', '\u{200b}', '\u{202f}', '\u{3000}']) => {
+                Some("a no-break or invisible space")
+            }
+            Ok(line) if line.contains(['\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}']) => {
+                Some("typographic quotes")
+            }
+            Ok(_) => None,
+        }
+    }
+
     /// The file's next contents. Never UTF-16 and never marked, since Redis reads neither.
     pub(super) fn to_bytes(&self) -> Vec<u8> {
         let ending: &[u8] = if self.crlf { b"\r\n" } else { b"\n" };

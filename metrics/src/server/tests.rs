@@ -2,7 +2,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Mutex;
 
-use standfast_core::settings::{Daemon, Secret};
+use standfast_core::settings::{BindAddress, Daemon, Secret};
 
 use super::*;
 use crate::{Samples, Value, json};
@@ -120,11 +120,21 @@ fn only_a_port_that_was_asked_for_stops_the_start() {
     }
 }
 
-#[test]
-fn protected_mode_admits_only_this_machine() {
-    let (near, far) = ("[::ffff:127.0.0.1]:1".parse().unwrap(), "192.0.2.1:1".parse().unwrap());
+#[tokio::test]
+async fn protected_mode_admits_only_this_machine() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let routes = api::routes(Daemon::Node, Arc::new(Loading::default()));
     let defaults = Settings::default;
-    assert!(admits(&defaults(), near) && !admits(&defaults(), far));
-    assert!(admits(&Settings { protected_mode: false, ..defaults() }, far));
-    assert!(admits(&Settings { requirepass: Some(Secret::new("x")), ..defaults() }, far));
+    // The request always comes over loopback; only the address that it is judged by varies.
+    for (peer, settings, status) in [
+        ("[::ffff:127.0.0.1]:1", defaults(), "200"),
+        ("192.0.2.1:1", defaults(), "403"),
+        ("192.0.2.1:1", Settings { protected_mode: false, ..defaults() }, "200"),
+        ("192.0.2.1:1", Settings { requirepass: Some(Secret::new("x")), ..defaults() }, "200"),
+    ] {
+        let client = send(listener.local_addr().unwrap(), "GET /healthz");
+        let routes = routes_for(peer.parse().unwrap(), &settings, &routes);
+        answer(listener.accept().await.unwrap().0, routes).await;
+        assert!(reply(client).starts_with(&format!("HTTP/1.1 {status}")), "{peer}");
+    }
 }

@@ -182,3 +182,12 @@ proptest::proptest! {
         }
     }
 }
+
+#[test]
+fn characters_that_editors_slip_in_are_pointed_out() {
+    let config = Site::conf(b"# caf\xe9\nrequirepass caf\xe9").start();
+    assert!(config.load().accepts_password(b"caf\xe9"));
+    assert_mentions(&config.notices()[0], "line 2: requirepass: its value is used with bytes");
+    assert_mentions(&Site::conf("requirepass \u{201c}a\u{201d}").start().notices()[0], "quotes");
+    assert_mentions(&Site::yaml("port: 1\ntimeout:\u{a0}1\nhz: 1").refusal(), "no-break");
+}

@@ -2,6 +2,7 @@
 
 mod command;
 mod loading;
+mod redis;
 mod rewriting;
 mod state;
 

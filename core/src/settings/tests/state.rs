@@ -82,3 +82,15 @@ fn an_operators_edits_win_over_a_sentinels_saved_state() {
     assert_sentinel(&moved, &["monitor m z 9 2", "leader-epoch m 7", "current-epoch 7"]);
     assert_sentinel(&mount(&[]), &["current-epoch 7"]);
 }
+
+#[test]
+fn a_vote_is_kept_while_the_file_holds_a_mistake() {
+    let site = Site::new(Daemon::Sentinel, "s.conf", "sentinel monitor m a 1 2\n");
+    let config = site.start();
+    config.rewrite_sentinel(&lines(&["monitor m c 3 2", "current-epoch 6"])).unwrap();
+    let sound = site.text();
+    site.add("s.conf", format!("{sound}prot 1\n"));
+    config.rewrite_sentinel(&lines(FAILED_OVER)).unwrap();
+    site.add("s.conf", sound);
+    assert_sentinel(&site.start(), FAILED_OVER);
+}

@@ -37,7 +37,15 @@ pub(super) fn parse(source: &str) -> Result<Node, Invalid> {
     Shape { depth: 0 }
         .deserialize(document())
         .and_then(|shape| Fill { shape, source, newlines: &newlines }.deserialize(document()))
-        .map_err(|error| Invalid(error.location().map(|at| at.line()), error.to_string()))
+        .map_err(|error| Invalid(line_at_fault(&error), error.to_string()))
+}
+
+/// A key without its `: ` is noticed only on a later line, and the message says where it began.
+fn line_at_fault(error: &serde_yaml::Error) -> Option<usize> {
+    let message = error.to_string();
+    let key = message.split_once("while scanning a simple key at line ");
+    let key_line = key.and_then(|(_, place)| place.split(' ').next()?.parse().ok());
+    key_line.or_else(|| Some(error.location()?.line()))
 }
 
 /// The parser takes quadratic time over open brackets, before any depth is reported to us.
