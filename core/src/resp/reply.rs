@@ -166,8 +166,17 @@ impl Reply {
 
     /// Makes an array of the `len` replies written since `mark`, when the length came last.
     pub fn array_at(&mut self, mark: usize, len: usize) {
+        self.open_at(mark, |reply| reply.array(len));
+    }
+
+    /// Makes a map of the `pairs` written since `mark`.
+    pub fn map_at(&mut self, mark: usize, pairs: usize) {
+        self.open_at(mark, |reply| reply.map(pairs));
+    }
+
+    fn open_at(&mut self, mark: usize, open: impl FnOnce(&mut Self)) {
         let end = self.mark();
-        self.array(len);
+        open(self);
         let header = self.mark() - end;
         self.bytes[mark..].rotate_right(header);
     }

@@ -1,10 +1,14 @@
 //! The commands that work on data, one module for each family.
 
+mod bitfield;
+mod bitmap;
 mod database;
 mod dump;
 mod expire;
+mod hyperloglog;
 mod key;
 mod scan;
+mod stream;
 mod string;
 #[cfg(test)]
 pub(crate) mod testing;
@@ -30,6 +34,10 @@ pub fn commands() -> Vec<standfast_core::command::Command<Handler>> {
         Group::Generic.of(expire::commands()),
         Group::Generic.of(database::commands()),
         Group::String.of(string::commands()),
+        Group::Bitmap.of(bitmap::commands()),
+        Group::Bitmap.of(bitfield::commands()),
+        Group::HyperLogLog.of(hyperloglog::commands()),
+        Group::Stream.of(stream::commands()),
     ]
     .concat()
 }

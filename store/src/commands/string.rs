@@ -233,7 +233,7 @@ fn msetnx(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
 }
 
 /// A string that is about to be changed, which is no hit or miss.
-fn current<'a>(db: &'a mut Db, key: &[u8]) -> Result<Option<&'a [u8]>> {
+pub(super) fn current<'a>(db: &'a mut Db, key: &[u8]) -> Result<Option<&'a [u8]>> {
     db.peek(key).map(|entry| entry.value().as_string()).transpose()
 }
 

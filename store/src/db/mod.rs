@@ -174,6 +174,11 @@ impl<'a> Db<'a> {
         self.expired
     }
 
+    /// Whether the commands come from a master or a file, which have checked them already.
+    pub(crate) fn obeys_master(&self) -> bool {
+        self.expired == Expired::Keep
+    }
+
     #[inline]
     fn place(&self, key: &[u8]) -> Place {
         let (known, place) = self.placed;

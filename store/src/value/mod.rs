@@ -2,6 +2,7 @@
 
 pub(crate) mod decimal;
 pub(crate) mod hash;
+pub(crate) mod hyperloglog;
 pub(crate) mod list;
 pub(crate) mod packed;
 pub(crate) mod set;

@@ -7,7 +7,7 @@ mod id;
 use std::collections::{BTreeMap, VecDeque};
 
 pub(crate) use chunk::{Chunk, ChunkLimits, StreamEntry};
-pub(crate) use group::{Cursor, Delivery, Group};
+pub(crate) use group::{Consumer, Cursor, Delivery, Group, Pending};
 pub(crate) use id::StreamId;
 
 /// Unlike other collections, a stream lives on when it is empty.
@@ -216,6 +216,21 @@ impl Log {
             };
         }
         before - self.len
+    }
+
+    /// Like [`Log::trim`], but passes over the entries that `may_go` holds back.
+    pub(crate) fn trim_if(
+        &mut self,
+        keep: Keep,
+        mut may_go: impl FnMut(StreamId) -> bool,
+    ) -> usize {
+        let (end, excess) = match keep {
+            Keep::Newest(count) => (StreamId::MAX, self.len.saturating_sub(count)),
+            Keep::From(id) => (id.previous().unwrap_or_default(), self.len),
+        };
+        let ids = self.range(StreamId::MIN, end).map(|entry| entry.id).filter(|&id| may_go(id));
+        let ids: Vec<_> = ids.take(excess).collect();
+        ids.into_iter().filter(|&id| self.remove(self.chunk_for(id), id)).count()
     }
 
     /// Moves a group's cursor over the next entry.
