@@ -5,9 +5,15 @@ mod bitmap;
 mod database;
 mod dump;
 mod expire;
+mod hash;
 mod hyperloglog;
 mod key;
+mod lcs;
+mod list;
+mod sample;
 mod scan;
+mod set;
+mod sort;
 mod stream;
 mod string;
 #[cfg(test)]
@@ -15,7 +21,7 @@ pub(crate) mod testing;
 
 use std::time::Duration;
 
-use standfast_core::command::{Args, Error, Group, Result};
+use standfast_core::command::{Args, Argument, Error, Group, Result};
 use standfast_core::number::parse_float;
 use standfast_core::resp::Reply;
 
@@ -33,11 +39,16 @@ pub fn commands() -> Vec<standfast_core::command::Command<Handler>> {
         Group::Generic.of(dump::commands()),
         Group::Generic.of(expire::commands()),
         Group::Generic.of(database::commands()),
+        Group::Generic.of(sort::commands()),
         Group::String.of(string::commands()),
         Group::Bitmap.of(bitmap::commands()),
         Group::Bitmap.of(bitfield::commands()),
         Group::HyperLogLog.of(hyperloglog::commands()),
         Group::Stream.of(stream::commands()),
+        Group::String.of(lcs::commands()),
+        Group::Hash.of(hash::commands()),
+        Group::List.of(list::commands()),
+        Group::Set.of(set::commands()),
     ]
     .concat()
 }
@@ -67,6 +78,16 @@ fn index_range(start: i64, end: i64, len: usize) -> std::ops::Range<usize> {
     let from_front = |index: i64| if index < 0 { index + len as i64 } else { index };
     let end = from_front(end).saturating_add(1).clamp(0, len as i64);
     from_front(start).clamp(0, end) as usize..end as usize
+}
+
+/// An integer of at least `least`. Anything else gets `error`.
+fn at_least(least: usize, arg: &[u8], error: &'static str) -> Result<usize> {
+    arg.count().ok().filter(|&count| count >= least).ok_or(Error::fixed(error))
+}
+
+/// The argument that counts the keys after it.
+fn numkeys(arg: &[u8]) -> Result<usize> {
+    at_least(1, arg, "ERR numkeys should be greater than 0")
 }
 
 /// The timeout of a blocking command, in seconds. Zero is for ever.

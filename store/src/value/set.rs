@@ -26,7 +26,7 @@ pub(crate) enum Member<'a> {
 }
 
 impl Member<'_> {
-    fn spell(integer: i64) -> Self {
+    pub(crate) fn spell(integer: i64) -> Self {
         let (mut buffer, mut digits) = (itoa::Buffer::new(), [0; 20]);
         let text = buffer.format(integer).as_bytes();
         digits[..text.len()].copy_from_slice(text);

@@ -323,6 +323,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_large_list_becomes_small_again_at_half_the_limit() {
+        let settings = Settings { list_max_listpack_size: 4, ..Settings::default() };
+        let mut list = List::default();
+        (0..5).for_each(|_| list.push(End::Back, b"x", &settings));
+        for encoding in ["quicklist", "quicklist", "quicklist", "listpack"] {
+            assert_eq!(list.encoding(), encoding);
+            list.discard(End::Back, 1);
+        }
+    }
+
+    #[test]
     fn it_agrees_with_a_vector_whatever_the_chunk_size() {
         let mut random = fastrand::Rng::with_seed(1);
         for list_max_listpack_size in [0, 1, 4, -1, -2] {
