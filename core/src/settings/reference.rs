@@ -81,6 +81,7 @@ takes `enable-protected-configs`.
             let daemons = match rows[0].scope {
                 Scope::All => "all three daemons",
                 Scope::Data => "`standfast-node` and `standfast-cluster`",
+                Scope::Voters => "`standfast-sentinel` and `standfast-cluster`",
                 Scope::Cluster => "`standfast-cluster`",
             };
             page += &format!("\n## {}\n\nFor {daemons}.\n\n", rows[0].section);

@@ -34,6 +34,8 @@ pub(super) enum Scope {
     All,
     /// Those that hold data.
     Data,
+    /// Those that decide on failovers.
+    Voters,
     Cluster,
 }
 
@@ -42,6 +44,7 @@ impl Scope {
         match self {
             Self::All => true,
             Self::Data => daemon != Daemon::Sentinel,
+            Self::Voters => daemon != Daemon::Node,
             Self::Cluster => daemon == Daemon::Cluster,
         }
     }

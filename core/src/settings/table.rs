@@ -211,6 +211,11 @@ settings! {
         latency_tracking_info_percentiles: Vec<f64> = "50 99 99.9", List, Live;
     }
 
+    "Failover" for Voters {
+        /// Suspect a node at once when its connection breaks and a new one is refused.
+        failover_on_crash: bool = "yes", YesNo, Fixed;
+    }
+
     "Cluster" for Cluster {
         /// Always `yes` in `standfast-cluster`, and `no` elsewhere.
         cluster_enabled: bool = "no", YesNo, Fixed;
