@@ -97,6 +97,7 @@ impl Config {
             "myid" => self.id = Some(id(value)?),
             "current-epoch" => self.current_epoch = number(value)?,
             "deny-scripts-reconfig" => self.options.allow_scripts_reconfig = !boolean(value)?,
+            "loglevel" => return Err(Rejected::UnknownName),
             _ => self.options.set(name, value)?,
         }
         Ok(())
@@ -113,7 +114,8 @@ impl Config {
         if self.options.allow_scripts_reconfig {
             line(&["deny-scripts-reconfig", &yes_or_no(false)]);
         }
-        for (option, value) in changed(self.options.values(), Options::default().values()) {
+        let defaults = Options { loglevel: self.options.loglevel.clone(), ..Options::default() };
+        for (option, value) in changed(self.options.values(), defaults.values()) {
             line(&[option, &value]);
         }
         for (name, group) in &self.groups {

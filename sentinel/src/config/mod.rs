@@ -3,6 +3,7 @@
 mod directives;
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -61,6 +62,8 @@ pub(crate) struct Options {
     pub(crate) announce_port: u16,
     pub(crate) credentials: Credentials,
     pub(crate) allow_scripts_reconfig: bool,
+    /// An ordinary setting, which `SENTINEL CONFIG` reaches too. It has no `sentinel` directive.
+    pub(crate) loglevel: String,
 }
 
 impl Options {
@@ -74,6 +77,11 @@ impl Options {
             }
             "announce-ip" => self.announce_ip = value.to_owned(),
             "announce-port" => self.announce_port = number(value)?,
+            "loglevel" => {
+                let levels = ["debug", "verbose", "notice", "warning", "nothing"];
+                let level = levels.into_iter().find(|level| level.eq_ignore_ascii_case(value));
+                self.loglevel = level.ok_or(Rejected::InvalidValue)?.to_owned();
+            }
             "sentinel-user" => self.credentials.user = value.to_owned(),
             "sentinel-pass" => self.credentials.password = value.to_owned(),
             _ => return Err(Rejected::UnknownName),
@@ -82,7 +90,7 @@ impl Options {
     }
 
     /// Each option that [`Options::set`] takes, with its value.
-    pub(crate) fn values(&self) -> [(&'static str, String); 6] {
+    pub(crate) fn values(&self) -> [(&'static str, String); 7] {
         [
             ("resolve-hostnames", yes_or_no(self.resolve_hostnames)),
             ("announce-hostnames", yes_or_no(self.announce_hostnames)),
@@ -90,6 +98,7 @@ impl Options {
             ("announce-port", self.announce_port.to_string()),
             ("sentinel-user", self.credentials.user.clone()),
             ("sentinel-pass", self.credentials.password.clone()),
+            ("loglevel", self.loglevel.clone()),
         ]
     }
 
@@ -101,10 +110,16 @@ impl Options {
 }
 
 /// What to send in `AUTH`. Without a password, nothing is sent.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub(crate) struct Credentials {
     pub(crate) user: String,
     pub(crate) password: String,
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credentials").field("user", &self.user).finish_non_exhaustive()
+    }
 }
 
 /// The options of one group. Empty text means "not set".

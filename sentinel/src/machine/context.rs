@@ -159,7 +159,8 @@ impl Context {
             }
             // Sentinels are taken to share one password, unless another is given.
             Purpose::Peer if self.options.credentials.password.is_empty() => {
-                let password = self.environment.own_password.clone();
+                let own = self.environment.own_password.iter();
+                let password = own.map(|secret| String::from_utf8_lossy(secret.expose())).collect();
                 (Credentials { user: String::new(), password }, BTreeMap::new())
             }
             Purpose::Peer => (self.options.credentials.clone(), BTreeMap::new()),

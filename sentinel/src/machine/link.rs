@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use standfast_core::address::Address;
+use standfast_core::id::Epoch;
 use standfast_core::resp::{Frame, encode_request};
 
 use super::GroupName;
@@ -13,7 +14,6 @@ use super::clock::Clock;
 use super::hello::HELLO_CHANNEL;
 use super::io::{ConnectionEvent, ConnectionId, Output};
 use crate::config::{Credentials, is_ip};
-use standfast_core::id::Epoch;
 
 /// How many requests may await replies, for each group that uses the link.
 const MAX_PENDING: usize = 100;

@@ -34,6 +34,7 @@ use group::Group;
 use hello::Hello;
 pub use io::{ConnectionEvent, ConnectionId, Event, Output, ScriptEvent, ScriptId, Severity};
 use link::{LinkId, News, Request};
+use standfast_core::settings::Secret;
 pub use status::{GroupStatus, MemberStatus, Status};
 
 use crate::config::{Config, GroupConfig};
@@ -52,8 +53,8 @@ type GroupName = Arc<str>;
 pub struct Environment {
     /// The port that it listens on.
     pub port: u16,
-    /// The password that its own clients need, or nothing.
-    pub own_password: String,
+    /// The password that its own clients need.
+    pub own_password: Option<Secret>,
     /// Whether a refused connection to a node that was alive means that the node is down.
     pub failover_on_crash: bool,
     /// The source of all its randomness.
@@ -141,6 +142,11 @@ impl Sentinel {
     /// When [`Sentinel::handle_timeout`] should next be called.
     pub fn poll_timeout(&self) -> Option<Instant> {
         self.ctx.timers.earliest()
+    }
+
+    /// Whether it has stalled lately, and only watches for now.
+    pub fn is_tilted(&self) -> bool {
+        self.ctx.tilt_since.is_some()
     }
 
     fn monitor(&mut self, name: &str, config: GroupConfig) {

@@ -14,6 +14,7 @@ use super::io::Severity::Notice;
 use super::link::{LinkId, Request};
 use super::node::Node;
 use super::peer::Peer;
+use super::report::Report;
 use crate::config::is_ip;
 
 /// How long a second master is left alone, without the peers' word: four rounds of hellos.
@@ -23,9 +24,8 @@ const CONSULTATION_TIME: Duration = Duration::from_millis(500);
 
 impl Group {
     pub(super) fn repair(&mut self, ctx: &mut Context) {
-        let is_sane = |report: &super::report::Report| {
-            report.is_master() && ctx.clock.since(report.asked) < 2 * INFO_PERIOD
-        };
+        let is_sane =
+            |report: &Report| report.is_master() && ctx.clock.since(report.asked) < 2 * INFO_PERIOD;
         if self.failover.is_under_way()
             || !self.master.is_reachable(ctx)
             || !self.master.report.as_ref().is_some_and(is_sane)

@@ -37,7 +37,7 @@ impl Watcher {
     pub(super) fn start(host: Host, disk: Config, seed: u64, on_crash: bool, now: Instant) -> Self {
         let environment = Environment {
             port: PORT,
-            own_password: String::new(),
+            own_password: None,
             failover_on_crash: on_crash,
             seed,
             is_executable: |_| false,

@@ -1,0 +1,182 @@
+//! The loop that feeds the machine, saves its state, and carries out its outputs.
+
+use std::future::pending;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use standfast_core::command::Error;
+use standfast_core::resp::{Protocol, Reply};
+use standfast_core::settings;
+use tokio::sync::{mpsc, oneshot};
+
+use super::connections::Connections;
+use super::scripts::Scripts;
+use super::{INPUT_QUEUE, Shared};
+use crate::config::Config;
+use crate::machine::{
+    ConnectionEvent, ConnectionId, Event, Handler, Output, Release, ScriptEvent, ScriptId, Severity,
+};
+
+const NOT_SAVED: Error = Error::fixed("ERR Failed to save config file. Check server logs.");
+
+pub(super) enum Input {
+    Connection(ConnectionId, ConnectionEvent),
+    Script(ScriptId, ScriptEvent),
+    /// A client's commands. They come together so that one save serves them all.
+    Calls(Vec<Call>, Protocol, oneshot::Sender<Vec<Reply>>),
+    Shutdown,
+}
+
+pub(super) struct Call {
+    pub(super) handler: Handler,
+    pub(super) words: Vec<Vec<u8>>,
+}
+
+/// The replies to a client's commands, until they may be sent.
+struct Answers {
+    replies: Vec<(Release, Reply)>,
+    client: oneshot::Sender<Vec<Reply>>,
+}
+
+impl Answers {
+    fn send(self, saved: bool) {
+        let settle = |(release, mut reply): (Release, Reply)| {
+            if release == Release::OnceSaved && !saved {
+                reply.truncate(0);
+                reply.error(&NOT_SAVED);
+            }
+            reply
+        };
+        _ = self.client.send(self.replies.into_iter().map(settle).collect());
+    }
+}
+
+pub(super) struct Engine {
+    shared: Arc<Shared>,
+    inputs: mpsc::Receiver<Input>,
+    connections: Connections,
+    scripts: Scripts,
+    awaiting_save: Vec<Answers>,
+}
+
+impl Engine {
+    pub(super) fn new(shared: Arc<Shared>, inputs: mpsc::Receiver<Input>) -> Self {
+        Self {
+            connections: Connections::new(shared.inputs.clone()),
+            scripts: Scripts::new(shared.inputs.clone()),
+            awaiting_save: Vec::new(),
+            shared,
+            inputs,
+        }
+    }
+
+    /// Runs until a client asks for a shutdown.
+    pub(super) async fn run(&mut self) {
+        let mut batch = Vec::new();
+        loop {
+            self.carry_out();
+            let deadline = self.shared.machine.lock().poll_timeout();
+            tokio::select! {
+                // A reply that has come must be seen before the deadline that it meets.
+                biased;
+                _ = self.inputs.recv_many(&mut batch, INPUT_QUEUE) => {}
+                () = sleep_until(deadline) => self.shared.machine.lock().handle_timeout(Instant::now()),
+            }
+            let stopping = batch.iter().any(|input| matches!(input, Input::Shutdown));
+            batch.drain(..).for_each(|input| self.feed(input));
+            let was_failing = self.shared.save_failing.load(Relaxed);
+            if let (Err(error), false) = (self.save().await, was_failing) {
+                tracing::error!("cannot save the state, and will not vote until it can: {error}");
+            }
+            if stopping {
+                return;
+            }
+        }
+    }
+
+    fn feed(&mut self, input: Input) {
+        let (mut machine, now) = (self.shared.machine.lock(), Instant::now());
+        match input {
+            Input::Connection(id, event) => machine.handle_connection(now, id, event),
+            Input::Script(id, event) => machine.handle_script(now, id, event),
+            Input::Calls(calls, protocol, client) => {
+                let run = |call: &Call| {
+                    let args: Vec<_> = call.words.iter().map(Vec::as_slice).collect();
+                    let mut reply = Reply::new(protocol);
+                    (machine.execute(now, call.handler, &args, &mut reply), reply)
+                };
+                let answers = Answers { replies: calls.iter().map(run).collect(), client };
+                if answers.replies.iter().all(|(release, _)| *release == Release::Now) {
+                    answers.send(false);
+                } else {
+                    self.awaiting_save.push(answers);
+                }
+            }
+            Input::Shutdown => {}
+        }
+    }
+
+    /// Saves until the machine wants no more, and releases the replies that waited for it.
+    pub(super) async fn save(&mut self) -> io::Result<()> {
+        let mut outcome = Ok(());
+        loop {
+            let Some(state) = self.shared.machine.lock().poll_save() else { return outcome };
+            let config = Arc::clone(&self.shared.server.config);
+            let written = tokio::task::spawn_blocking(move || write(&config, &state)).await;
+            outcome = written.unwrap_or_else(|panic| Err(panic.into()));
+            let saved = outcome.is_ok();
+            self.shared.save_failing.store(!saved, Relaxed);
+            self.shared.machine.lock().handle_saved(Instant::now(), saved);
+            self.awaiting_save.drain(..).for_each(|answers| answers.send(saved));
+        }
+    }
+
+    fn carry_out(&mut self) {
+        loop {
+            let Some(output) = self.shared.machine.lock().poll_output() else { break };
+            match output {
+                Output::Connect(id, address) => {
+                    let source = self.shared.server.config.load().bind_source_addr;
+                    self.connections.open(id, address, source);
+                }
+                Output::Send(id, request) => self.connections.send(id, request),
+                Output::Close(id) => self.connections.close(id),
+                Output::Publish(event) => self.publish(&event),
+                Output::RunScript(id, words) => self.scripts.run(id, words),
+                Output::KillScript(id) => self.scripts.kill(id),
+            }
+        }
+        self.shared.tilted.store(self.shared.machine.lock().is_tilted(), Relaxed);
+    }
+
+    fn publish(&self, Event { severity, channel, message }: &Event) {
+        match severity {
+            Severity::Notice => tracing::info!("{channel} {message}"),
+            Severity::Warning => tracing::warn!("{channel} {message}"),
+        }
+        self.shared.server.pubsub.publish(channel.as_bytes(), message.as_bytes());
+    }
+}
+
+async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => pending().await,
+    }
+}
+
+pub(super) fn loglevel(config: &settings::Config) -> String {
+    let found = config.get([b"loglevel".as_slice()]);
+    found.iter().map(|(_, value)| String::from_utf8_lossy(value)).collect()
+}
+
+fn write(config: &settings::Config, state: &Config) -> io::Result<()> {
+    if state.options.loglevel != loglevel(config) {
+        let change = (b"loglevel".as_slice(), state.options.loglevel.as_bytes());
+        config.set([change], true, |_, _| Ok(())).map_err(io::Error::other)?;
+    }
+    let bytes = |words: Vec<String>| words.into_iter().map(String::into_bytes).collect();
+    config.rewrite_sentinel(&Vec::from_iter(state.to_directives().into_iter().map(bytes)))
+}

@@ -1,0 +1,135 @@
+//! Runs the machine as a daemon: sockets, scripts, the clock and the disk.
+
+mod clients;
+mod connections;
+mod engine;
+mod names;
+mod reports;
+mod scripts;
+
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use standfast_core::command::Table;
+use standfast_core::daemon::{self, Signals};
+use standfast_core::server::{BindError, Counter, Listener, Server};
+use standfast_core::settings::{self, Directive};
+use tokio::sync::mpsc;
+
+use self::engine::{Engine, Input};
+use crate::config::Config;
+use crate::machine::{Environment, Sentinel, Status};
+
+/// How many inputs may wait for the machine. Whoever has more waits too.
+const INPUT_QUEUE: usize = 1024;
+
+/// Why a sentinel could not start or go on.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// A directive is wrong.
+    #[error(transparent)]
+    Config(#[from] settings::Error),
+    /// Its port cannot be had.
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    /// Its HTTP port cannot be had.
+    #[error(transparent)]
+    Http(#[from] standfast_metrics::Error),
+    /// It has nowhere to keep its votes.
+    #[error("cannot save the sentinel's state: {0}; make the configuration file or `dir` writable")]
+    Save(io::Error),
+    /// The system refused it something else.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// What the daemon's tasks share.
+struct Shared {
+    server: Arc<Server>,
+    commands: Table<clients::Handler>,
+    /// Only the [`Engine`] changes it, and never holds the lock while it waits.
+    machine: Mutex<Sentinel>,
+    inputs: mpsc::Sender<Input>,
+    commands_run: Counter,
+    tilted: AtomicBool,
+    save_failing: AtomicBool,
+}
+
+impl Shared {
+    fn snapshot(&self) -> Status {
+        self.machine.lock().status(Instant::now())
+    }
+}
+
+/// Checks the `sentinel ...` directives.
+pub fn check(config: &settings::Config) -> Result<(), settings::Error> {
+    read_directives(config).map(drop)
+}
+
+/// Runs a sentinel until it is told to stop.
+pub fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
+    let settings = config.snapshot();
+    let listener = Listener::bind(&settings)?;
+    let environment = Environment {
+        port: settings.port,
+        own_password: settings.requirepass.clone(),
+        failover_on_crash: settings.failover_on_crash,
+        seed: fastrand::u64(..),
+        is_executable,
+    };
+    let mut state = read_directives(&config)?;
+    state.id.get_or_insert_with(standfast_core::id::Id::random);
+    state.options.loglevel = engine::loglevel(&config);
+
+    let (inputs, receiver) = mpsc::channel(INPUT_QUEUE);
+    let commands = clients::commands();
+    let shared = Arc::new(Shared {
+        server: Server::new(Arc::clone(&config), &commands),
+        commands,
+        machine: Mutex::new(Sentinel::new(state, environment, Instant::now())),
+        inputs,
+        commands_run: Counter::default(),
+        tilted: AtomicBool::new(false),
+        save_failing: AtomicBool::new(false),
+    });
+    standfast_metrics::serve(config, shared.clone())?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    // Dropping the runtime waits for a save that is under way.
+    runtime.block_on(run(listener, Engine::new(Arc::clone(&shared), receiver), shared))
+}
+
+async fn run(listener: Listener, mut engine: Engine, shared: Arc<Shared>) -> Result<(), Error> {
+    let mut signals = Signals::new()?;
+    engine.save().await.map_err(Error::Save)?;
+    let (id, port) = (shared.snapshot().id, shared.server.config.load().port);
+    tracing::info!("Sentinel {id} is ready to accept connections on port {port}");
+    daemon::ready();
+    let server = Arc::clone(&shared.server);
+    let clients = listener.serve(server, move |client| clients::serve(client, Arc::clone(&shared)));
+    tokio::select! {
+        error = clients => return Err(error.into()),
+        () = engine.run() => tracing::warn!("Shutting down at a client's request"),
+        signal = signals.next() => tracing::warn!("Shutting down on a signal: {signal:?}"),
+    }
+    daemon::stopping();
+    Ok(())
+}
+
+fn read_directives(config: &settings::Config) -> Result<Config, settings::Error> {
+    let directives = config.sentinel_directives();
+    let text = |directive: &Directive| {
+        let words = directive.words.iter().cloned().map(String::from_utf8);
+        words.collect::<Result<_, _>>().map_err(|_| directive.error("must be UTF-8 text"))
+    };
+    let lines = directives.iter().map(text).collect::<Result<Vec<_>, _>>()?;
+    Config::from_directives(&lines, is_executable).map_err(|e| directives[e.index].error(e))
+}
+
+fn is_executable(path: &str) -> bool {
+    std::fs::metadata(path)
+        .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+}
