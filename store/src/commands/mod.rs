@@ -5,6 +5,7 @@ mod bitmap;
 mod database;
 mod dump;
 mod expire;
+mod geo;
 mod hash;
 mod hyperloglog;
 mod key;
@@ -14,6 +15,7 @@ mod sample;
 mod scan;
 mod set;
 mod sort;
+mod sorted_set;
 mod stream;
 mod string;
 #[cfg(test)]
@@ -21,7 +23,7 @@ pub(crate) mod testing;
 
 use std::time::Duration;
 
-use standfast_core::command::{Args, Argument, Error, Group, Result};
+use standfast_core::command::{Args, Argument, Error, Group, Options, Result};
 use standfast_core::number::parse_float;
 use standfast_core::resp::Reply;
 
@@ -49,6 +51,8 @@ pub fn commands() -> Vec<standfast_core::command::Command<Handler>> {
         Group::Hash.of(hash::commands()),
         Group::List.of(list::commands()),
         Group::Set.of(set::commands()),
+        Group::SortedSet.of(sorted_set::commands()),
+        Group::Geo.of(geo::commands()),
     ]
     .concat()
 }
@@ -88,6 +92,19 @@ fn at_least(least: usize, arg: &[u8], error: &'static str) -> Result<usize> {
 /// The argument that counts the keys after it.
 fn numkeys(arg: &[u8]) -> Result<usize> {
     at_least(1, arg, "ERR numkeys should be greater than 0")
+}
+
+/// The keys, the end and the count of `LMPOP` or `ZMPOP`, whose arguments start with `numkeys`.
+fn multi_pop_arguments<End>(
+    args: Args<'_>,
+    parse_end: fn(&[u8]) -> Result<End>,
+) -> Result<(Args<'_>, End, usize)> {
+    let (keys, rest) = args[1..].split_at_checked(numkeys(args[0])?).ok_or(Error::SYNTAX)?;
+    let mut options = Options::new(rest);
+    let end = parse_end(options.take()?)?;
+    let count = options.value("count").unwrap_or(b"1");
+    let count = at_least(1, count, "ERR count should be greater than 0")?;
+    options.finish().map(|()| (keys, end, count))
 }
 
 /// The timeout of a blocking command, in seconds. Zero is for ever.

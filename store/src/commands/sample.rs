@@ -1,4 +1,4 @@
-//! Random picks from a hash or a set.
+//! Random picks from a hash, a set or a sorted set.
 
 use std::collections::HashSet;
 
@@ -17,6 +17,14 @@ pub(super) fn signed_count(arg: &[u8]) -> Result<i64> {
     Some(arg.integer()?).filter(|&count| count != i64::MIN).ok_or(Error::fixed(
         "ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807",
     ))
+}
+
+/// A signed count, and whether `rest` is the flag that doubles the length of the reply.
+pub(super) fn count_and_flag(count: &[u8], rest: Args, flag: &str) -> Result<(i64, bool)> {
+    let (count, mut options) = (signed_count(count)?, Options::new(rest));
+    let doubled = options.flag(flag);
+    options.finish()?;
+    if doubled && count.abs() > i64::MAX / 2 { Err(OUT_OF_RANGE) } else { Ok((count, doubled)) }
 }
 
 /// Something to pick from. The bytes of an item tell it from all others.

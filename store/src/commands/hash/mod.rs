@@ -8,7 +8,7 @@ use standfast_core::number::parse_integer;
 use standfast_core::time::UnixMillis;
 
 use super::prelude::*;
-use super::sample::{Population, signed_count};
+use super::sample::{Population, count_and_flag};
 use super::scan::{ScanOptions, parse_cursor, reply_page};
 use crate::value::hash::Field;
 use crate::value::set::Member;
@@ -203,12 +203,7 @@ fn hrandfield(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
         reply.bulk_or_null(Visible::read(db, args[1])?.any());
         return Ok(());
     };
-    let (count, mut options) = (signed_count(count)?, Options::new(&args[3..]));
-    let with_values = options.flag("withvalues");
-    options.finish()?;
-    if with_values && count.abs() > i64::MAX / 2 {
-        return Err(Error::fixed("ERR value is out of range"));
-    }
+    let (count, with_values) = count_and_flag(count, &args[3..], "withvalues")?;
     let limits = (count, db.settings().proto_max_bulk_len);
     let hash = Visible::read(db, args[1])?;
     match (with_values, reply.is_resp3()) {

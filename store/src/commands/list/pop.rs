@@ -4,7 +4,7 @@
 
 use super::push;
 use crate::commands::prelude::*;
-use crate::commands::{at_least, numkeys, timeout_in_seconds};
+use crate::commands::{multi_pop_arguments, timeout_in_seconds};
 use crate::value::List;
 use crate::value::list::End;
 
@@ -138,12 +138,7 @@ struct FirstPop<'a> {
 impl<'a> FirstPop<'a> {
     /// Reads the arguments of `LMPOP`, from `numkeys` on.
     fn parse(args: Args<'a>) -> Result<Self> {
-        let (keys, rest) = args[1..].split_at_checked(numkeys(args[0])?).ok_or(Error::SYNTAX)?;
-        let mut options = Options::new(rest);
-        let end = parse_end(options.take()?)?;
-        let count = options.value("count").unwrap_or(b"1");
-        let count = at_least(1, count, "ERR count should be greater than 0")?;
-        options.finish()?;
+        let (keys, end, count) = multi_pop_arguments(args, parse_end)?;
         Ok(Self { keys, end, count: Some(count) })
     }
 
