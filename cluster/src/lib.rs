@@ -1,1 +1,3 @@
 //! Standfast's cluster node and cluster administration.
+
+pub mod admin;

@@ -1,0 +1,103 @@
+//! One process's row in the status table.
+
+use serde::Serialize;
+use standfast_cluster::admin::Info;
+use standfast_core::address::Address;
+
+const HEALTHY: &str = "ok";
+
+#[derive(Serialize)]
+pub(super) struct Member {
+    pub(super) address: String,
+    /// `master`, `replica` or `sentinel`.
+    pub(super) role: &'static str,
+    /// `ok`, or what is wrong in a few words.
+    pub(super) health: String,
+    pub(super) keys: Option<u64>,
+    pub(super) offset: Option<u64>,
+    /// How much of its master's stream it lacks.
+    pub(super) lag_bytes: Option<u64>,
+    /// How long ago its master last heard from it.
+    pub(super) lag_seconds: Option<u64>,
+}
+
+impl Member {
+    /// A member of which little is known.
+    pub(super) fn new(address: &Address, role: &'static str, fault: Option<String>) -> Self {
+        let (address, health) = (address.to_string(), fault.unwrap_or_else(|| HEALTHY.into()));
+        Self { address, role, health, keys: None, offset: None, lag_bytes: None, lag_seconds: None }
+    }
+
+    /// A node that is meant to have `role`, from its `INFO` and that of its master.
+    pub(super) fn node(
+        address: &Address,
+        role: &'static str,
+        info: Result<&Info, &String>,
+        master: Option<&Info>,
+    ) -> Self {
+        let info = match info {
+            Ok(info) => info,
+            Err(why) => return Self::new(address, role, Some(format!("down: {why}"))),
+        };
+        let offset = offset(info);
+        let behind = master.and_then(self::offset).zip(offset).filter(|_| is_linked(info));
+        let listed = master.and_then(|master| replicas(master).find(|(at, _)| at == address));
+        Self {
+            keys: Some(info.keys()),
+            offset,
+            lag_bytes: behind.map(|(master, own)| master.saturating_sub(own)),
+            lag_seconds: listed.and_then(|(_, fields)| fields.parsed("lag")),
+            ..Self::new(address, role, fault(info, role))
+        }
+    }
+
+    /// Records what others say is wrong with it, unless something is known already.
+    pub(super) fn or_fault(self, fault: Option<String>) -> Self {
+        match fault {
+            Some(health) if self.is_healthy() => Self { health, ..self },
+            _ => self,
+        }
+    }
+
+    pub(super) fn is_healthy(&self) -> bool {
+        self.health == HEALTHY
+    }
+}
+
+/// The master that a node's `INFO` names.
+pub(super) fn master(info: &Info) -> Option<Address> {
+    Some(Address::new(info.get("master_host")?, info.parsed("master_port")?))
+}
+
+/// The replicas that a node's `INFO` lists.
+pub(super) fn replicas(info: &Info) -> impl Iterator<Item = (Address, Info)> {
+    info.numbered("slave").filter_map(|(_, fields)| Some((address(&fields)?, fields)))
+}
+
+/// The address in a description that has `ip` and `port` fields.
+pub(super) fn address(fields: &Info) -> Option<Address> {
+    Some(Address::new(fields.get("ip")?, fields.parsed("port")?))
+}
+
+fn offset(info: &Info) -> Option<u64> {
+    info.parsed("slave_repl_offset").or(info.parsed("master_repl_offset"))
+}
+
+fn is_linked(info: &Info) -> bool {
+    info.get("master_link_status") == Some("up")
+}
+
+fn fault(info: &Info, role: &str) -> Option<String> {
+    let is = |field, value| info.get(field) == Some(value);
+    Some(match master(info) {
+        _ if is("loading", "1") => "loading".into(),
+        Some(master) if role == "master" => format!("replicates {master}"),
+        None if role == "replica" => "takes itself for a master".into(),
+        Some(_) if is("master_sync_in_progress", "1") => "syncing".into(),
+        Some(_) if !is_linked(info) => "link to master down".into(),
+        _ if is("rdb_last_bgsave_status", "err") || is("aof_last_write_status", "err") => {
+            "cannot write to disk".into()
+        }
+        _ => return None,
+    })
+}

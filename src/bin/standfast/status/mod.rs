@@ -1,0 +1,69 @@
+//! `standfast status`: a whole deployment at a glance, found from any one of its processes.
+
+mod discover;
+mod member;
+
+use std::process::ExitCode;
+
+use clap::Args;
+use serde::Serialize;
+use serde_json::json;
+use standfast_core::address::Address;
+
+use self::member::Member;
+use crate::access::Access;
+use crate::output::{or_dash, print_json, print_table, say};
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// A node, a sentinel or a cluster node, as HOST:PORT
+    address: Address,
+    /// Print one JSON document
+    #[arg(long)]
+    pub(crate) json: bool,
+    #[command(flatten)]
+    access: Access,
+}
+
+/// A master with its replicas, and any sentinels that watch them.
+#[derive(Serialize)]
+struct Group {
+    /// The sentinels' name for it, a shard's slots, or else the master's address.
+    name: String,
+    members: Vec<Member>,
+}
+
+#[derive(Serialize)]
+struct Deployment {
+    /// `replication`, `sentinel` or `cluster`.
+    mode: &'static str,
+    groups: Vec<Group>,
+    /// What is wrong with the whole, and not with one member.
+    problems: Vec<String>,
+}
+
+pub(crate) async fn run(options: Options) -> anyhow::Result<ExitCode> {
+    let deployment = discover::deployment(&options.access.session()?, &options.address).await?;
+    let members = || deployment.groups.iter().flat_map(|g| g.members.iter().map(move |m| (g, m)));
+    let healthy = deployment.problems.is_empty() && members().all(|(_, m)| m.is_healthy());
+    if options.json {
+        let mut document = json!(deployment);
+        document["ok"] = json!(true);
+        document["healthy"] = json!(healthy);
+        print_json(&document);
+    } else {
+        let rows = members().map(|(group, member)| {
+            let lag = member.lag_bytes.map(|bytes| match member.lag_seconds {
+                Some(seconds @ 2..) => format!("{bytes} B, {seconds} s"),
+                _ => format!("{bytes} B"),
+            });
+            let (name, address, health) = (&group.name, &member.address, &member.health);
+            let (keys, offset) = (or_dash(member.keys), or_dash(member.offset));
+            let role = member.role.to_owned();
+            [name.clone(), address.to_string(), role, keys, offset, or_dash(lag), health.clone()]
+        });
+        print_table(["GROUP", "ADDRESS", "ROLE", "KEYS", "OFFSET", "LAG", "HEALTH"], rows);
+        deployment.problems.iter().for_each(|problem| say!("Problem: {problem}"));
+    }
+    Ok(ExitCode::SUCCESS)
+}
