@@ -164,7 +164,9 @@ impl Policy {
             ("parallel-syncs", [n]) => self.parallel_syncs = positive(n)? as usize,
             ("down-after-milliseconds", [n]) => self.down_after = millis(positive(n)?),
             ("failover-timeout", [n]) => self.failover_timeout = millis(positive(n)?),
-            ("master-reboot-down-after-period", [n]) => self.reboot_down_after = millis(number(n)?),
+            ("master-reboot-down-after-period" | "primary-reboot-down-after-period", [n]) => {
+                self.reboot_down_after = millis(number(n)?)
+            }
             ("auth-user", &[user]) => self.credentials.user = user.to_owned(),
             ("auth-pass", &[password]) => self.credentials.password = password.to_owned(),
             ("notification-script", &[path]) => self.notification_script = path.to_owned(),

@@ -24,7 +24,6 @@ use crate::config::{GroupConfig, Policy};
 
 /// The most replicas, and the most peers, that a group keeps track of.
 const MAX_MEMBERS: usize = 512;
-const MAX_ALIASES: usize = 8;
 pub(super) const INFO_PERIOD: Duration = Duration::from_secs(10);
 const URGENT_INFO_PERIOD: Duration = Duration::from_secs(1);
 const MAX_PING_PERIOD: Duration = Duration::from_secs(1);
@@ -269,8 +268,8 @@ impl Group {
         let [(_, kept), (position, _), ..] = twins[..] else { return };
         let duplicate = self.replicas.remove(position - 1);
         let alias = ctx.link(duplicate.link).address.clone();
-        if let Some(node) = self.node_mut(kept).filter(|node| node.aliases.len() < MAX_ALIASES) {
-            node.aliases.push(alias);
+        if let Some(node) = self.node_mut(kept) {
+            node.add_alias(alias, ctx.now());
         }
         duplicate.release(ctx, &self.name);
         ctx.save();

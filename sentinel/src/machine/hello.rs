@@ -138,6 +138,8 @@ impl Group {
 
     /// Takes on a newer configuration than ours.
     fn adopt(&mut self, ctx: &mut Context, sender: LinkId, master: Address, epoch: Epoch) {
+        // An alias that is out of date must not decide which node is the master.
+        self.nodes_mut().for_each(|node| node.aliases.clear());
         if self.master.is_at(ctx, &master) {
             // Whatever this sentinel began under the older configuration is void.
             (self.config_epoch, self.failover, self.hold) = (epoch, Failover::Idle, Hold::None);

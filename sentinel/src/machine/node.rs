@@ -13,13 +13,16 @@ use super::report::{DEFAULT_PRIORITY, Report, Upstream};
 const MIN_INFO_PERIOD: Duration = Duration::from_millis(25);
 /// How long an order is given to show, before it is taken to be lost.
 const ORDER_RETRY: Duration = Duration::from_secs(1);
+/// An address may pass to another process, as those of containers do.
+const ALIAS_LIFETIME: Duration = Duration::from_secs(60);
+const MAX_ALIASES: usize = 8;
 
 #[derive(Debug)]
 pub(super) struct Node {
     pub(super) link: LinkId,
     pub(super) hello_link: LinkId,
-    /// Other addresses at which the same process has been found.
-    pub(super) aliases: Vec<Address>,
+    /// Other addresses at which the same process has been found, and when.
+    pub(super) aliases: Vec<(Address, Instant)>,
     pub(super) down_since: Option<Instant>,
     pub(super) report: Option<Report>,
     /// The priority that it last gave as a replica.
@@ -62,7 +65,15 @@ impl Node {
     }
 
     pub(super) fn is_at(&self, ctx: &Context, address: &Address) -> bool {
-        ctx.link(self.link).leads_to(address) || self.aliases.contains(address)
+        let is_alias = |(alias, found): &(Address, Instant)| {
+            alias == address && ctx.clock.since(*found) < ALIAS_LIFETIME
+        };
+        ctx.link(self.link).leads_to(address) || self.aliases.iter().any(is_alias)
+    }
+
+    pub(super) fn add_alias(&mut self, alias: Address, now: Instant) {
+        self.aliases.insert(0, (alias, now));
+        self.aliases.truncate(MAX_ALIASES);
     }
 
     pub(super) fn is_reachable(&self, ctx: &Context) -> bool {

@@ -177,6 +177,50 @@ fn a_split_vote_is_settled_without_a_timeout() {
 }
 
 #[test]
+fn a_leader_that_dies_at_any_step_is_replaced() {
+    for_each_seed(20, |seed| {
+        let mut world = World::settled(seed, Layout::USUAL);
+        world.inflict(Fault::Crash(MASTER));
+        world.run_until("leader", MOMENT, |world| world.count("+elected-leader") > 0);
+        let pause = Duration::from_micros(world.rng.u64(..5000));
+        world.run_for(pause);
+        let leader = world.events.iter().find(|(_, e)| e.channel == "+elected-leader").unwrap().0;
+        world.inflict(Fault::Crash(leader));
+        world.run_until("new master", 3 * MOMENT, World::is_in_order);
+    });
+}
+
+#[test]
+fn replicas_are_repointed_parallel_syncs_at_a_time() {
+    let mut world = World::settled(1, Layout { nodes_per_group: 6, ..Layout::USUAL });
+    (0..3).for_each(|sentinel| drop(world.command(sentinel, "SENTINEL SET g000 parallel-syncs 2")));
+    // No replica can finish its sync, so none makes room for the next.
+    let replicas = MASTER + 1..world.layout.hosts();
+    for replica in replicas.clone() {
+        replicas.clone().for_each(|other| world.inflict(Fault::Cut(replica, other)));
+    }
+    world.inflict(Fault::Crash(MASTER));
+    world.run_for(seconds(3));
+    assert_eq!((world.count("+slave-reconf-sent"), world.count("+fix-slave-config")), (2, 0));
+    world.inflict(Fault::Heal);
+    world.run_until("end", seconds(2), |world| world.count("+failover-end") == 1);
+    assert!(world.is_in_order());
+}
+
+#[test]
+fn a_second_master_is_not_demoted_early_without_the_word_of_a_majority() {
+    let mut world = World::settled(1, Layout::USUAL);
+    world.inflict(Fault::Crash(MASTER));
+    await_successor(&mut world, MASTER, MOMENT);
+    for fault in [Fault::Crash(1), Fault::Crash(2), Fault::Restart(MASTER)] {
+        world.inflict(fault);
+    }
+    world.run_for(seconds(7));
+    assert_eq!(world.count("+convert-to-slave"), 0);
+    world.run_until("demotion", seconds(2), World::is_in_order);
+}
+
+#[test]
 fn a_vote_is_remembered_through_a_restart() {
     let mut world = World::settled(1, Layout::USUAL);
     let ask = |world: &mut World, candidate: &str| {

@@ -1,6 +1,6 @@
 //! Sentinels and nodes on one network, and the rules that must hold among them at all times.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::time::Duration;
@@ -85,6 +85,8 @@ pub(super) struct World {
     /// The last epoch in which each sentinel stood, for each group.
     candidacies: BTreeMap<(Host, String), u64>,
     leaders: BTreeMap<(String, u64), Host>,
+    /// Each sentinel's votes, kept only where there is one group: the event does not name it.
+    votes: BTreeSet<(Host, u64)>,
 }
 
 impl World {
@@ -99,6 +101,7 @@ impl World {
             events: Vec::new(),
             candidacies: BTreeMap::new(),
             leaders: BTreeMap::new(),
+            votes: BTreeSet::new(),
         };
         for group in (0..layout.groups).map(|group| layout.nodes(group)) {
             for host in group.clone() {
@@ -192,6 +195,8 @@ impl World {
                 "+try-failover" => standing_in = Some(second_word()),
                 "+vote-for-leader" => {
                     let epoch = second_word().parse().unwrap();
+                    let first = self.layout.groups > 1 || self.votes.insert((host, epoch));
+                    assert!(first, "{host} voted twice in epoch {epoch}");
                     self.candidacies.extend(standing_in.take().map(|group| ((host, group), epoch)));
                 }
                 "+elected-leader" => {
