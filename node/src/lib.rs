@@ -1,1 +1,39 @@
-//! Standfast's data server.
+//! Standfast's data server: connections, dispatch, replication, persistence and scripting.
+//!
+//! A request travels from `serve` through `dispatch`, which takes a batch of them through the
+//! `gate`, locks each one's keys, runs it, and appends its effects to the `log` before unlocking.
+
+mod blocking;
+mod client;
+mod cluster;
+mod commands;
+mod dispatch;
+mod expiry;
+mod gate;
+mod info;
+mod log;
+mod mode;
+mod node;
+mod notifications;
+mod replication;
+mod serve;
+mod shutdown;
+mod snapshot;
+mod start;
+mod stats;
+mod status;
+
+use std::process::ExitCode;
+
+pub use cluster::{Cluster, ClusterHandler, Route};
+pub use dispatch::Context;
+pub use mode::{Pause, Paused};
+pub use node::Node;
+use standfast_core::daemon;
+use standfast_core::settings::Daemon;
+pub use start::{StartError, run};
+
+/// All of `standfast-node`.
+pub fn main() -> ExitCode {
+    daemon::run(Daemon::Node, |config| run(config, None))
+}

@@ -98,19 +98,9 @@ impl Db<'_> {
         self.edit_interest(key, |interest| interest.watches.push(watch.clone()));
     }
 
-    /// Undoes [`Db::watch`].
-    pub fn unwatch(&mut self, key: &[u8], watch: &Watch) {
-        self.edit_interest(key, |interest| interest.watches.retain(|other| other != watch));
-    }
-
     /// Puts a client at the back of the line for a locked key.
     pub fn add_waiter(&mut self, key: &[u8], waiter: WaiterId) {
         self.edit_interest(key, |interest| interest.waiters.push_back(waiter));
-    }
-
-    /// Undoes [`Db::add_waiter`].
-    pub fn remove_waiter(&mut self, key: &[u8], waiter: WaiterId) {
-        self.edit_interest(key, |interest| interest.waiters.retain(|&other| other != waiter));
     }
 
     /// The clients in line for a locked key, first come first.

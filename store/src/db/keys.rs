@@ -145,6 +145,11 @@ impl Db<'_> {
         self.find(key).is_some()
     }
 
+    /// The type of a key's value, as `TYPE` names it. That is neither a use of it nor a hit.
+    pub fn type_of(&mut self, key: &[u8]) -> Option<&'static str> {
+        self.peek(key).map(|entry| entry.value().type_name())
+    }
+
     /// A key's entry. That is neither a use of it nor a hit.
     #[inline]
     pub(crate) fn peek(&mut self, key: &[u8]) -> Option<&Entry> {

@@ -40,8 +40,9 @@ pub struct Db<'a> {
     index: DbIndex,
     now: UnixMillis,
     expired: Expired,
-    /// The key given to [`Db::lock_key`], whose place need not be worked out again.
-    placed: (&'a [u8], Place),
+    /// The address and the length of the key given to [`Db::lock_key`], while it is locked. Its
+    /// place need not be worked out again.
+    placed: Option<((usize, usize), Place)>,
     /// Whether lookups count as uses of a key, for eviction.
     touching: bool,
     replication: Replication,
@@ -72,7 +73,7 @@ impl<'a> Db<'a> {
             index: DbIndex(0),
             now,
             expired,
-            placed: (b"", keyspace.place(b"")),
+            placed: None,
             touching: true,
             replication: Replication::Nothing,
         }
@@ -90,10 +91,10 @@ impl<'a> Db<'a> {
         outcome.inspect_err(|_| reply.truncate(mark))
     }
 
-    /// Locks one key. No locks may be held.
+    /// Locks one key, which must stay where it is until it is unlocked. No locks may be held.
     #[inline]
-    pub fn lock_key(&mut self, key: &'a [u8], place: Place) {
-        self.placed = (key, place);
+    pub fn lock_key(&mut self, key: &[u8], place: Place) {
+        self.placed = Some(((key.as_ptr().addr(), key.len()), place));
         self.locks.push(place.partition());
     }
 
@@ -124,6 +125,7 @@ impl<'a> Db<'a> {
     /// Releases every lock.
     #[inline]
     pub fn unlock(&mut self) {
+        self.placed = None;
         self.locks.release();
     }
 
@@ -181,7 +183,9 @@ impl<'a> Db<'a> {
 
     #[inline]
     fn place(&self, key: &[u8]) -> Place {
-        let (known, place) = self.placed;
-        if std::ptr::eq(known, key) { place } else { self.keyspace.place(key) }
+        match self.placed {
+            Some((known, place)) if known == (key.as_ptr().addr(), key.len()) => place,
+            _ => self.keyspace.place(key),
+        }
     }
 }

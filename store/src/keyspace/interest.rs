@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use hashbrown::{Equivalent, HashMap};
 
-use super::DbIndex;
+use super::{DbIndex, Keyspace};
 
 /// A client's `WATCH`: it breaks when any of its keys changes.
 #[derive(Clone, Debug, Default)]
@@ -79,5 +79,19 @@ impl Interests {
 
     pub(super) fn touch_all(&mut self) {
         self.0.values_mut().for_each(|interest| _ = interest.touch());
+    }
+}
+
+impl Keyspace {
+    /// Undoes [`Db::watch`](crate::Db::watch).
+    pub fn unwatch(&self, db: DbIndex, key: &[u8], watch: &Watch) {
+        let interests = &mut self.lock(self.place(key).partition()).interests;
+        interests.edit(db, key, |interest| interest.watches.retain(|other| other != watch));
+    }
+
+    /// Undoes [`Db::add_waiter`](crate::Db::add_waiter).
+    pub fn remove_waiter(&self, db: DbIndex, key: &[u8], waiter: WaiterId) {
+        let interests = &mut self.lock(self.place(key).partition()).interests;
+        interests.edit(db, key, |interest| interest.waiters.retain(|&other| other != waiter));
     }
 }

@@ -1,0 +1,46 @@
+//! What a node asks of the cluster that it is a part of. It knows nothing else about clusters.
+
+use std::sync::Arc;
+
+use standfast_core::command::{Args, Command, Flags, Result};
+use standfast_core::server::Topic;
+use standfast_core::slot::Slot;
+use standfast_metrics::StatusSource;
+
+use crate::{Context, Node, StartError};
+
+/// Runs one of the cluster's own commands.
+pub type ClusterHandler = Box<dyn Fn(&mut Context<'_>, Args<'_>) -> Result + Send + Sync>;
+
+/// A request, or a transaction, whose keys are all in one slot and are locked.
+pub struct Route<'a> {
+    /// The slot.
+    pub slot: Slot,
+    /// The command's flags.
+    pub flags: Flags,
+    /// Whether the client has said `ASKING`.
+    pub asking: bool,
+    /// Whether the client has said `READONLY`.
+    pub readonly: bool,
+    /// Whether the keys are shard channels.
+    pub is_channel: bool,
+    /// How many keys there are.
+    pub keys: usize,
+    /// Counts those that this node does not have.
+    pub missing: &'a mut dyn FnMut() -> usize,
+}
+
+/// The cluster around a node. Its status is added to the node's own.
+pub trait Cluster: StatusSource {
+    /// Its commands, for the node's table.
+    fn commands(self: Arc<Self>) -> Vec<Command<ClusterHandler>>;
+
+    /// Called once, on the node's runtime, before any client is served.
+    fn start(self: Arc<Self>, node: Arc<Node>) -> std::result::Result<(), StartError>;
+
+    /// Lets a request run here, or gives the error that sends the client elsewhere.
+    fn route(&self, route: Route<'_>) -> Result;
+
+    /// Passes on a message that a client of this node has published.
+    fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]);
+}

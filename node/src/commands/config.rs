@@ -1,0 +1,59 @@
+//! `CONFIG`.
+
+use standfast_core::command::{Args, Error, Flags, Result};
+
+use super::{ADMIN, ALWAYS, Declared};
+use crate::Context;
+
+pub(super) fn commands() -> Vec<Declared> {
+    let flags = ALWAYS | ADMIN;
+    vec![
+        Declared::new("config|get", -3, get)
+            .flags(flags)
+            .doc("parameter [parameter ...]", "Returns the settings that match patterns."),
+        Declared::new("config|resetstat", 2, resetstat)
+            .flags(flags | Flags::EXCLUSIVE)
+            .doc("", "Sets the statistics back to zero."),
+        Declared::new("config|rewrite", 2, rewrite)
+            .flags(flags)
+            .doc("", "Writes the current settings to the configuration file."),
+        Declared::new("config|set", -4, set).flags(flags | Flags::EXCLUSIVE).doc(
+            "parameter value [parameter value ...]",
+            "Changes settings: all of them, or none.",
+        ),
+    ]
+}
+
+fn get(cx: &mut Context, args: Args) -> Result {
+    let found = cx.node.server.config.get(args[2..].iter().copied());
+    cx.reply().map(found.len());
+    for (name, value) in found {
+        cx.reply().bulk(name);
+        cx.reply().bulk(value);
+    }
+    Ok(())
+}
+
+fn set(cx: &mut Context, args: Args) -> Result {
+    let (pairs, []) = args[2..].as_chunks() else { return Err(Error::SYNTAX) };
+    let (node, pairs) = (cx.node, pairs.iter().map(|&[name, value]| (name, value)));
+    node.server.config.set(pairs, cx.session.client.is_local(), |_, new| {
+        node.log.set_backlog_size(new.repl_backlog_size);
+        Ok(())
+    })?;
+    node.count_good_replicas();
+    cx.reply().ok();
+    Ok(())
+}
+
+fn resetstat(cx: &mut Context, _: Args) -> Result {
+    cx.node.reset_statistics();
+    cx.reply().ok();
+    Ok(())
+}
+
+fn rewrite(cx: &mut Context, _: Args) -> Result {
+    cx.node.server.config.rewrite()?;
+    cx.reply().ok();
+    Ok(())
+}

@@ -1,0 +1,74 @@
+//! The node's command table, and the commands that are neither the store's nor the session's.
+
+mod config;
+mod connection;
+mod publish;
+mod server;
+mod transaction;
+
+use std::sync::Arc;
+
+pub(crate) use connection::timeout;
+use standfast_core::command::{self, Args, Flags, Group, Registered, Result, Table};
+use standfast_core::settings::Settings;
+pub(crate) use transaction::{Transaction, Watched};
+
+use crate::{Cluster, ClusterHandler, Context, StartError, replication};
+
+/// What a command's handler needs decides its kind.
+pub(crate) enum Handler {
+    Data(standfast_store::Handler),
+    Session(standfast_core::server::Handler),
+    Node(NodeHandler),
+    Cluster(ClusterHandler),
+}
+
+pub(crate) type NodeHandler = fn(&mut Context<'_>, Args<'_>) -> Result;
+
+/// A command in the node's table.
+pub(crate) type Command = Registered<Handler>;
+
+/// A command as one of the node's modules declares it.
+pub(crate) type Declared = command::Command<NodeHandler>;
+
+/// For commands that do not depend on the data.
+pub(crate) const ALWAYS: Flags = Flags::LOADING.union(Flags::STALE);
+/// For commands that administer the node.
+pub(crate) const ADMIN: Flags = Flags::ADMIN.union(Flags::NOSCRIPT);
+
+pub(crate) fn table(
+    settings: &Settings,
+    cluster: Option<Arc<dyn Cluster>>,
+) -> std::result::Result<Table<Handler>, StartError> {
+    let own = [
+        Group::Connection.of(connection::commands()),
+        Group::Cluster.of(connection::cluster_commands(cluster.is_some())),
+        Group::Transactions.of(transaction::commands()),
+        Group::PubSub.of(publish::commands()),
+        Group::Server.of(config::commands()),
+        Group::Server.of(server::commands()),
+        Group::Server.of(replication::commands()),
+    ];
+    let session = [standfast_core::server::commands(), standfast_core::server::shard_commands()];
+    let mut table = Table::new(
+        (standfast_store::commands().into_iter().map(|command| command.map(Handler::Data)))
+            .chain(session.into_iter().flatten().map(|command| command.map(Handler::Session)))
+            .chain(own.into_iter().flatten().map(|command| command.map(Handler::Node)))
+            .chain(
+                cluster
+                    .into_iter()
+                    .flat_map(Cluster::commands)
+                    .map(|command| command.map(Handler::Cluster)),
+            ),
+    );
+    for rename in settings.renames() {
+        table.rename(&rename.old, rename.new.expose()).map_err(|error| {
+            format!(
+                "{}: rename-command: {}",
+                rename.origin,
+                error.message().trim_start_matches("ERR ")
+            )
+        })?;
+    }
+    Ok(table)
+}

@@ -1,0 +1,134 @@
+//! Whether a command may run now, and here.
+
+use standfast_core::command::{Access, Args, Error, Flags, Result, Spec};
+use standfast_core::slot::Slot;
+use standfast_store::Place;
+
+use super::Context;
+use crate::client::Origin;
+use crate::commands::Command;
+use crate::mode::Role;
+use crate::{Pause, Route};
+
+const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
+const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
+const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
+const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
+const MASTER_DOWN: Error = Error::fixed(
+    "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
+);
+
+impl Context<'_> {
+    #[inline]
+    pub(super) fn admit(&mut self, command: &Command, args: Args<'_>) -> Result {
+        let spec = &command.spec;
+        if !spec.accepts(args.len()) {
+            return Err(Error::arity(spec.name));
+        }
+        self.session.admit(spec)?;
+        if self.client.transaction.is_some() && spec.flags.contains(Flags::NO_MULTI) {
+            return Err(Error::fixed("ERR Command not allowed inside a transaction"));
+        }
+        self.check_state(self.flags_of(spec))
+    }
+
+    /// A command's flags. Those of `EXEC` are those of the commands that it will run.
+    #[inline]
+    fn flags_of(&self, spec: &Spec) -> Flags {
+        match &self.client.transaction {
+            Some(transaction) if spec.name == "exec" => transaction.flags(),
+            _ => spec.flags,
+        }
+    }
+
+    /// Whether the node's state allows a command with these flags.
+    #[inline]
+    pub(crate) fn check_state(&self, flags: Flags) -> Result {
+        let settings = self.db.settings();
+        if self.client.origin == Origin::Stream {
+            return Ok(());
+        }
+        if self.mode.loading && !flags.contains(Flags::LOADING) {
+            return Err(LOADING);
+        }
+        let writes = flags.contains(Flags::WRITE);
+        match self.mode.role {
+            Role::Master => {
+                let checked = writes && !settings.min_replicas_max_lag.is_zero();
+                if checked && self.mode.good_replicas < settings.min_replicas_to_write {
+                    return Err(NO_REPLICAS);
+                }
+            }
+            // In a cluster, a write with keys is redirected to the master instead.
+            Role::Replica { .. }
+                if writes && settings.replica_read_only && self.node.cluster.is_none() =>
+            {
+                return Err(READ_ONLY);
+            }
+            Role::Replica { link_up } => {
+                if !link_up && !settings.replica_serve_stale_data && !flags.contains(Flags::STALE) {
+                    return Err(MASTER_DOWN);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn is_paused(&self, spec: &Spec) -> bool {
+        let Some(pause) = self.mode.pause() else { return false };
+        let writes = self.flags_of(spec).intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+        // A pause often waits for a replica to catch up, so it must not keep replicas out.
+        let exempt =
+            self.client.origin == Origin::Stream || matches!(spec.name, "replconf" | "psync");
+        !exempt && (writes || pause == Pause::All)
+    }
+
+    /// In a cluster, whether this node serves a request whose keys are locked.
+    #[inline]
+    pub(crate) fn route_request(
+        &mut self,
+        spec: &Spec,
+        args: Args<'_>,
+        place: Option<Place>,
+    ) -> Result {
+        if self.node.cluster.is_none() {
+            return Ok(());
+        }
+        self.route(spec.flags, &mut spec.keys_of(args), place.map(Place::slot))
+    }
+
+    /// In a cluster, whether this node serves some locked keys, whose slot may be known already.
+    pub(crate) fn route(
+        &mut self,
+        flags: Flags,
+        keys: &mut dyn Iterator<Item = (&[u8], Access)>,
+        slot: Option<Slot>,
+    ) -> Result {
+        let Some(cluster) =
+            self.node.cluster.as_ref().filter(|_| self.client.origin == Origin::Client)
+        else {
+            return Ok(());
+        };
+        let keys: smallvec::SmallVec<[_; 4]> = keys.collect();
+        if let Some(&(first, access)) = keys.first() {
+            let slot = slot.unwrap_or_else(|| Slot::of(first));
+            if keys[1..].iter().any(|(key, _)| Slot::of(key) != slot) {
+                return Err(CROSS_SLOT);
+            }
+            cluster.route(Route {
+                slot,
+                flags,
+                asking: self.client.asking || flags.contains(Flags::ASKING),
+                readonly: self.client.readonly,
+                is_channel: access == Access::Channel,
+                keys: keys.len(),
+                missing: &mut || keys.iter().filter(|(key, _)| !self.db.contains(key)).count(),
+            })?;
+        }
+        let refuses = flags.contains(Flags::WRITE)
+            && !self.mode.is_master()
+            && self.db.settings().replica_read_only;
+        if refuses { Err(READ_ONLY) } else { Ok(()) }
+    }
+}

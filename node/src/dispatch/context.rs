@@ -1,0 +1,184 @@
+//! What a command's handler works with.
+
+use std::sync::Arc;
+
+use standfast_core::command::{Args, Error, Flags, Result};
+use standfast_core::resp::Reply;
+use standfast_core::server::Session;
+use standfast_store::Db;
+
+use crate::Node;
+use crate::client::{ClientState, Completion, Interruption, Origin};
+use crate::commands::{Command, Handler};
+use crate::gate::Access;
+use crate::mode::Mode;
+use crate::stats::{Stats, Stopwatch};
+
+/// What a command is a part of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Nesting {
+    None,
+    Transaction,
+}
+
+/// A client's batch of commands, inside the gate.
+pub struct Context<'a> {
+    pub(crate) node: &'a Arc<Node>,
+    pub(crate) session: &'a mut Session,
+    pub(crate) client: &'a mut ClientState,
+    pub(crate) db: Db<'a>,
+    pub(crate) mode: Mode,
+    /// `None` for the few commands that run outside the gate, while a script occupies it.
+    pub(crate) access: Option<Access>,
+    pub(crate) nesting: Nesting,
+    pub(super) stats: &'a Stats,
+    pub(super) stopwatch: Stopwatch<'a>,
+    /// A command may have changed the settings or the mode, so the batch must end.
+    pub(super) stale: bool,
+}
+
+impl<'a> Context<'a> {
+    /// The node.
+    pub fn node(&self) -> &'a Arc<Node> {
+        self.node
+    }
+
+    /// The client's connection.
+    pub fn session(&mut self) -> &mut Session {
+        self.session
+    }
+
+    /// Where the reply goes.
+    pub fn reply(&mut self) -> &mut Reply {
+        &mut self.session.reply
+    }
+
+    /// The data.
+    pub fn db(&mut self) -> &mut Db<'a> {
+        &mut self.db
+    }
+
+    /// Whether the command may use [`Context::defer`]. Inside a transaction or a script it may not.
+    pub fn may_wait(&self) -> bool {
+        self.nesting == Nesting::None && self.client.origin == Origin::Client
+    }
+
+    /// Finishes the command later, outside the gate. `finish` is given an empty reply to fill. The
+    /// client's further requests wait for it, and it is dropped if the client leaves.
+    pub fn defer<F>(&mut self, finish: impl FnOnce(Reply) -> F)
+    where
+        F: Future<Output = Result<Reply>> + Send + 'static,
+    {
+        debug_assert!(self.may_wait());
+        let reply = finish(Reply::new(self.session.reply.protocol()));
+        let completion = async move { Ok(Completion { reply: reply.await?, offset: None }) };
+        self.client.interruption = Some(Interruption::Finish(Box::pin(completion)));
+    }
+
+    /// Runs a command that has been admitted and whose keys are locked, and writes its reply or its
+    /// error. Transactions and scripts call this for each of theirs, and commit once.
+    #[inline]
+    pub(crate) fn invoke(&mut self, command: &Command, args: Args<'_>) {
+        if let Err(error) = self.try_invoke(command, args) {
+            self.fail(&error);
+        }
+    }
+
+    /// Like [`Context::invoke`], but an error is returned instead of written.
+    #[inline]
+    pub(crate) fn try_invoke(&mut self, command: &Command, args: Args<'_>) -> Result {
+        let stats = &self.stats.commands[command.id];
+        let outcome = if is_quick(command, args) {
+            self.stopwatch.quick(command.id);
+            self.handle(command, args)
+        } else {
+            let start = self.stopwatch.lap();
+            let outcome = self.handle(command, args);
+            stats.nanos.add(self.stopwatch.lap().duration_since(start).as_nanos() as u64);
+            outcome
+        };
+        stats.calls.add(1);
+        outcome.inspect_err(|_| stats.failed.add(1))
+    }
+
+    #[inline]
+    fn handle(&mut self, command: &Command, args: Args<'_>) -> Result {
+        let mark = self.session.reply.mark();
+        let Some(Handler::Data(handler)) = command.handler else {
+            return self
+                .handle_other(command, args)
+                .inspect_err(|_| self.session.reply.truncate(mark));
+        };
+        let blocks = command.spec.flags.contains(Flags::BLOCKING);
+        self.db.journal.may_block = blocks && self.may_wait();
+        let outcome = self.db.run(handler, args, &mut self.session.reply);
+        if blocks && let Some(block) = self.db.journal.block.take() {
+            self.block(command, args, block, mark);
+        }
+        outcome
+    }
+
+    fn handle_other(&mut self, command: &Command, args: Args<'_>) -> Result {
+        if self.access == Some(Access::Exclusive) {
+            // Nothing needs the locks now, and the handler may go to the keyspace directly.
+            self.db.unlock();
+        }
+        self.stale |= command.spec.flags.contains(Flags::ADMIN);
+        match &command.handler {
+            Some(Handler::Data(handler)) => self.db.run(*handler, args, &mut self.session.reply),
+            Some(Handler::Session(handler)) => {
+                self.session.client.details().db = self.db.index().0;
+                handler(self.session, args)
+            }
+            Some(Handler::Node(handler)) => handler(self, args),
+            Some(Handler::Cluster(handler)) => handler(self, args),
+            None => {
+                self.node.commands.write_help(&command.spec, &mut self.session.reply);
+                Ok(())
+            }
+        }
+    }
+
+    /// Logs what has been done so far, and unlocks.
+    #[inline]
+    pub(crate) fn commit(&mut self) {
+        if let Some(offset) = self.node.commit(&mut self.db) {
+            self.client.written = offset;
+        }
+    }
+
+    /// Writes an error reply.
+    #[cold]
+    pub(crate) fn fail(&mut self, error: &Error) {
+        self.node.errors.count(error);
+        self.session.reply.error(error);
+        if self.client.origin == Origin::Stream {
+            self.client.failure.get_or_insert_with(|| error.clone());
+        }
+    }
+
+    /// Refuses a request before it has run, which dooms a transaction that it was part of.
+    #[cold]
+    pub(super) fn reject(&mut self, command: Option<&Command>, error: Error) {
+        if let Some(command) = command {
+            self.stats.commands[command.id].rejected.add(1);
+        }
+        if command.is_some_and(|command| command.spec.name == "exec") {
+            self.end_transaction();
+            let reason = error.message().strip_prefix("ERR ").unwrap_or(error.message());
+            return self.fail(&Error::new(format!(
+                "EXECABORT Transaction discarded because of: {reason}"
+            )));
+        }
+        self.client.transaction.iter_mut().for_each(|transaction| transaction.doom());
+        self.fail(&error);
+    }
+}
+
+/// Whether a request is sure to take so little time that it is not worth timing alone.
+#[inline]
+fn is_quick(command: &Command, args: Args<'_>) -> bool {
+    let flags = command.spec.flags;
+    let is_fast = flags & (Flags::FAST | Flags::EXCLUSIVE) == Flags::FAST;
+    args.len() <= 8 && (is_fast || command.spec.name == "set")
+}

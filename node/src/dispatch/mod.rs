@@ -1,0 +1,247 @@
+//! Runs a pipeline of requests as one batch.
+//!
+//! The commands are looked up and their keys prefetched first. Then the batch passes the gate and
+//! reads the clock, the settings and the mode once, and runs its commands in order.
+
+mod admission;
+mod context;
+
+pub use context::Context;
+pub(crate) use context::Nesting;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use standfast_core::command::{Args, Flags, KeyPosition, Keys};
+use standfast_core::resp::{Pipeline, RequestParser};
+use standfast_core::server::Session;
+use standfast_store::{Expired, Journal, Place};
+
+use crate::Node;
+use crate::client::{ClientState, Interruption, Origin};
+use crate::commands::Command;
+use crate::gate::{Access, Occupancy};
+use crate::stats::{Stats, Stopwatch};
+
+/// A batch ends early once it has written this much, so that it is sent.
+const MAX_OUTPUT: usize = 256 * 1024;
+
+/// A request, with what can be known about it before anything is locked.
+struct Request<'a> {
+    args: Args<'a>,
+    /// `None` if it is unknown.
+    command: Option<&'a Command>,
+    /// The key of a command that has exactly one, as most do.
+    key: Option<(&'a [u8], Place)>,
+}
+
+impl<'a> Request<'a> {
+    #[inline]
+    fn new(node: &'a Node, args: Args<'a>) -> Self {
+        let command = node.commands.find(args).ok();
+        let key = command.and_then(|command| match command.spec.keys[..] {
+            [Keys { position: KeyPosition::At(index), .. }] => args.get(index),
+            _ => None,
+        });
+        Self { args, command, key: key.map(|&key| (key, node.keyspace.place(key))) }
+    }
+
+    #[inline]
+    fn flags(&self) -> Flags {
+        self.command.map_or(Flags::empty(), |command| command.spec.flags)
+    }
+
+    #[inline]
+    fn access(&self, client: &ClientState) -> Access {
+        let exclusive = match &client.transaction {
+            None => self.flags().contains(Flags::EXCLUSIVE),
+            Some(transaction) => {
+                transaction.is_exclusive() && self.flags().contains(Flags::UNQUEUED)
+            }
+        };
+        if exclusive { Access::Exclusive } else { Access::Shared }
+    }
+}
+
+/// Runs requests until they end or one has to wait, and returns how many it ran. `finish` is told
+/// the same while the batch is still inside the gate.
+#[inline]
+pub(crate) fn run(
+    node: &Arc<Node>,
+    session: &mut Session,
+    client: &mut ClientState,
+    pipeline: &Pipeline<'_>,
+    finish: impl FnOnce(&ClientState, usize),
+) -> usize {
+    let mut requests = SmallVec::<[Request; RequestParser::MAX_PIPELINE]>::new();
+    requests.extend(pipeline.iter().map(|args| Request::new(node, args)));
+    let Some(first) = requests.first() else { return 0 };
+    if requests.len() > 1 {
+        node.keyspace
+            .prefetch(client.db, requests.iter().filter_map(|request| Some(request.key?.1)));
+    }
+    let (access, written) = (first.access(client), client.written);
+    let mut pass = match node.gate.enter(access) {
+        Ok(pass) => pass,
+        Err(occupancy) => return run_outside(node, session, client, first, occupancy),
+    };
+    let (journal, stats) = pass.parts();
+    let done = with_context(node, session, client, journal, stats, Some(access), |cx| {
+        cx.run_all(&requests)
+    });
+    finish(client, done);
+    drop(pass);
+    if client.written != written {
+        node.log.wake_readers();
+    }
+    done
+}
+
+/// Deals with a request while a script occupies the gate.
+#[cold]
+fn run_outside(
+    node: &Arc<Node>,
+    session: &mut Session,
+    client: &mut ClientState,
+    request: &Request<'_>,
+    occupancy: Occupancy,
+) -> usize {
+    let refusal = match occupancy {
+        _ if client.origin == Origin::Stream => {
+            let node = Arc::clone(node);
+            client.interruption =
+                Some(Interruption::Stall(Box::pin(async move { node.gate.reopened().await })));
+            return 0;
+        }
+        _ if request.flags().contains(Flags::ALLOW_BUSY) || request.args.is_empty() => None,
+        Occupancy::Overdue(error) => Some(error),
+        Occupancy::Free | Occupancy::Long => {
+            client.interruption = Some(Interruption::Stall(Box::pin(node.gate.answerable())));
+            return 0;
+        }
+    };
+    let stats = Stats::new(node.commands.commands().len());
+    with_context(node, session, client, &mut Journal::default(), &stats, None, |cx| match refusal {
+        None => cx.run_all(std::slice::from_ref(request)),
+        Some(error) => {
+            cx.reject(request.command, error);
+            1
+        }
+    })
+}
+
+/// `access` is `None` outside the gate.
+#[inline]
+fn with_context<T>(
+    node: &Arc<Node>,
+    session: &mut Session,
+    client: &mut ClientState,
+    journal: &mut Journal,
+    stats: &Stats,
+    access: Option<Access>,
+    work: impl FnOnce(&mut Context<'_>) -> T,
+) -> T {
+    let (settings, mode) = (node.server.config.load(), node.modes.get());
+    let expired = match client.origin {
+        Origin::Stream => Expired::Keep,
+        Origin::Client if access.is_none() => Expired::Hide,
+        Origin::Client => mode.expired(),
+    };
+    let mut db = node.open(journal, &settings, &mode, expired, access.unwrap_or(Access::Shared));
+    db.journal.wants_effects &= client.origin == Origin::Client;
+    db.select(client.db);
+    db.set_touching(!client.no_touch);
+    let stopwatch = Stopwatch::start(stats);
+    let mut cx = Context {
+        node,
+        session,
+        client,
+        db,
+        mode,
+        access,
+        nesting: Nesting::None,
+        stats,
+        stopwatch,
+        stale: false,
+    };
+    let outcome = work(&mut cx);
+    cx.stopwatch.lap();
+    if cx.client.db != cx.db.index() {
+        cx.client.db = cx.db.index();
+        cx.session.client.details().db = cx.client.db.0;
+    }
+    outcome
+}
+
+impl Context<'_> {
+    #[inline]
+    fn run_all(&mut self, requests: &[Request<'_>]) -> usize {
+        let start = self.session.reply.mark();
+        for (done, request) in requests.iter().enumerate() {
+            let needs_more = self.access == Some(Access::Shared)
+                && request.access(self.client) == Access::Exclusive;
+            let is_long = self.session.reply.mark() > start + MAX_OUTPUT;
+            if needs_more || is_long || self.stale || self.session.is_closing() {
+                return done;
+            }
+            let mark = self.session.reply.mark();
+            self.execute(request);
+            match self.client.interruption {
+                None => {}
+                Some(Interruption::Stall(_)) => return done,
+                Some(_) => return done + 1,
+            }
+            if !request.args.is_empty() && !self.client.take_reply() {
+                self.session.reply.truncate(mark);
+            }
+        }
+        requests.len()
+    }
+
+    #[inline]
+    fn execute(&mut self, request: &Request<'_>) {
+        let args = request.args;
+        let Some(command) = request.command else { return self.reject_unknown(args) };
+        if let Err(error) = self.admit(command, args) {
+            return self.reject(Some(command), error);
+        }
+        if self.is_paused(&command.spec) {
+            let pause = self.mode.pause();
+            let lifted = self.node.modes.until(move |mode| mode.pause() != pause);
+            self.client.interruption = Some(Interruption::Stall(Box::pin(lifted)));
+            return;
+        }
+        if command.spec.flags.contains(Flags::BLOCKING) {
+            self.let_waiters_go_first(command, args);
+        }
+        match request.key {
+            Some((key, place)) => self.db.lock_key(key, place),
+            None => self.db.lock_keys(command.spec.keys_of(args).map(|(key, _)| key)),
+        }
+        if let Err(error) =
+            self.route_request(&command.spec, args, request.key.map(|(_, place)| place))
+        {
+            self.reject(Some(command), error);
+        } else if self.client.transaction.is_some() && !command.spec.flags.contains(Flags::UNQUEUED)
+        {
+            self.enqueue(command, args);
+        } else {
+            self.invoke(command, args);
+        }
+        self.commit();
+        if self.client.asking && self.client.transaction.is_none() && command.spec.name != "asking"
+        {
+            self.client.asking = false;
+        }
+        if !self.db.journal.ready.is_empty() {
+            let offset = self.node.serve_blocked(&mut self.db);
+            self.client.written = offset.unwrap_or(self.client.written);
+        }
+    }
+
+    #[cold]
+    fn reject_unknown(&mut self, args: Args<'_>) {
+        if let (Err(error), [_, ..]) = (self.node.commands.find(args), args) {
+            self.reject(None, error);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Applies a master's stream, and acknowledges it.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use standfast_core::link::within;
+use standfast_core::resp::{Pipeline, RequestLimits, encode_request};
+use standfast_core::server::{Input, Session};
+use standfast_store::DbIndex;
+use tokio::io::AsyncWriteExt;
+
+use super::download::Incoming;
+use super::follow::{Phase, Upstream};
+use crate::client::{ClientState, Interruption, Origin};
+use crate::{Node, dispatch};
+
+/// The master has checked its clients' requests against its own limits.
+const LIMITS: RequestLimits = RequestLimits { bulk_len: u32::MAX as usize, authenticated: true };
+
+pub(super) async fn apply_stream(
+    node: &Arc<Node>,
+    upstream: &Upstream,
+    session: Session,
+    Incoming { mut stream, buffer, .. }: Incoming,
+    selected: DbIndex,
+    acknowledges: bool,
+) -> io::Result<Infallible> {
+    let handle = Arc::clone(&session.client);
+    let mut client = ClientState::new(node, Origin::Stream);
+    client.db = selected;
+    let mut applier = Applier { node, session, client, unfinished: Vec::new() };
+    let mut input = Input::starting_with(buffer.to_vec());
+    // Counted in ticks, so that a stall of our own is not taken for the master's silence.
+    let mut silent_ticks = 0;
+    let mut every_second = tokio::time::interval(Duration::from_secs(1));
+    every_second.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        while input.has_requests() && !handle.is_killed() {
+            input
+                .run(LIMITS, |pipeline, bytes| (applier.apply(pipeline, bytes), ()))
+                .map_err(io::Error::other)?;
+            match applier.client.interruption.take() {
+                Some(Interruption::Stall(until)) => until.await,
+                _ => tokio::task::coop::consume_budget().await,
+            }
+        }
+        node.log.wake_readers();
+        let timeout = node.server.config.load().repl_timeout;
+        if std::mem::take(&mut applier.client.handshake.wants_acknowledgement) && acknowledges {
+            let mut request = Vec::new();
+            encode_request(&mut request, &["REPLCONF", "ACK", &node.log.end().to_string()]);
+            within(timeout, stream.write_all(&request)).await?;
+        }
+        tokio::select! {
+            biased;
+            () = handle.killed() => return Err(io::Error::other("the connection was killed")),
+            _ = every_second.tick() => {
+                applier.client.handshake.wants_acknowledgement = true;
+                silent_ticks += 1;
+                if Duration::from_secs(silent_ticks) > timeout + Duration::from_secs(1) {
+                    return Err(io::Error::other("it has been silent for longer than repl-timeout"));
+                }
+            }
+            read = input.read(&mut stream) => {
+                read?;
+                silent_ticks = 0;
+                upstream.heard(Phase::Streaming);
+            }
+        }
+    }
+}
+
+struct Applier<'a> {
+    node: &'a Arc<Node>,
+    session: Session,
+    client: ClientState,
+    /// The start of a transaction. It enters the log only with its `EXEC`, so that a link that
+    /// breaks in between asks for the whole of it again.
+    unfinished: Vec<u8>,
+}
+
+impl Applier<'_> {
+    fn apply(&mut self, pipeline: &Pipeline<'_>, bytes: &[u8]) -> usize {
+        let Self { node, session, client, unfinished } = self;
+        let done = dispatch::run(node, session, client, pipeline, |client, done| {
+            let applied = &bytes[..pipeline.bytes_of(done)];
+            // A transaction that is open now started with the last `MULTI`, here or before.
+            let opening =
+                || pipeline.iter().take(done).enumerate().filter(|(_, args)| is_multi(args)).last();
+            let finished = match client.transaction {
+                None => applied.len(),
+                Some(_) => opening().map_or(0, |(index, _)| pipeline.bytes_of(index)),
+            };
+            if finished > 0 {
+                node.log.relay(&[&std::mem::take(unfinished), &applied[..finished]], client.db);
+            }
+            unfinished.extend_from_slice(&applied[finished..]);
+        });
+        if let Some(error) = client.failure.take() {
+            node.replication.failed_commands.add(1);
+            tracing::error!(
+                "a command from the master failed here, so the data may differ: {error}"
+            );
+        }
+        done
+    }
+}
+
+fn is_multi(args: &[&[u8]]) -> bool {
+    matches!(args, [name] if name.eq_ignore_ascii_case(b"multi"))
+}

@@ -1,0 +1,204 @@
+//! The commands of replication.
+
+use std::sync::Arc;
+
+use standfast_core::address::Address;
+use standfast_core::command::{Args, Argument, Error, Flags, Result};
+use standfast_core::id::{Id, ReplicationOffset};
+
+use super::UNBLOCKED;
+use crate::Context;
+use crate::client::{Interruption, Origin};
+use crate::commands::{ADMIN, ALWAYS, Declared, timeout};
+use crate::mode::Role;
+
+pub(crate) fn commands() -> Vec<Declared> {
+    let change_role = ADMIN | Flags::STALE | Flags::EXCLUSIVE;
+    vec![
+        Declared::new("psync", -3, psync)
+            .flags(ADMIN | Flags::NO_MULTI)
+            .doc("replicationid offset", "Asks, as a replica, for the stream from an offset on."),
+        Declared::new("replconf", -1, replconf)
+            .flags(ADMIN | ALWAYS | Flags::ALLOW_BUSY)
+            .doc("[option value [option value ...]]", "Tells a master about a replica."),
+        Declared::new("replicaof", 3, replicaof)
+            .flags(change_role)
+            .doc("<host port | NO ONE>", "Follows a master, or becomes one."),
+        Declared::new("role", 1, role)
+            .flags(ALWAYS | Flags::NOSCRIPT | Flags::FAST | Flags::DANGEROUS)
+            .doc("", "Returns the role, and the state of replication."),
+        Declared::new("slaveof", 3, replicaof)
+            .flags(change_role)
+            .doc("<host port | NO ONE>", "Is the old name of REPLICAOF."),
+        Declared::new("sync", 1, |cx, _| synchronise(cx, SyncRequest::Legacy))
+            .flags(ADMIN | Flags::NO_MULTI)
+            .doc("", "Asks, as a replica, for a snapshot and then the stream."),
+        Declared::new("wait", 3, wait)
+            .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
+    ]
+}
+
+/// What the other end of a replication link has said with `REPLCONF`.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Handshake {
+    pub(super) host: Option<String>,
+    pub(super) port: u16,
+    /// It takes a snapshot whose length is not known beforehand.
+    pub(super) takes_end_marker: bool,
+    /// It takes a new replication ID with `+CONTINUE`.
+    pub(super) takes_new_id: bool,
+    /// It wants a snapshot, and no stream.
+    pub(super) snapshot_only: bool,
+    /// It is our master, and waits to hear our offset.
+    pub(super) wants_acknowledgement: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SyncRequest {
+    /// `SYNC`: the replica knows nothing of offsets.
+    Legacy,
+    Full,
+    /// The replica has this stream up to this offset.
+    Continue(Id, ReplicationOffset),
+}
+
+fn replicaof(cx: &mut Context, args: Args) -> Result {
+    if cx.node.cluster.is_some() {
+        return Err(Error::fixed("ERR REPLICAOF not allowed in cluster mode."));
+    }
+    let master = if args[1].is("no") && args[2].is("one") {
+        None
+    } else {
+        let port = args[2].integer().ok().and_then(|port| port.try_into().ok());
+        let host = Some(args[1])
+            .filter(|host| is_host(host))
+            .ok_or(Error::fixed("ERR Invalid master host"))?;
+        Some(Address::new(host.text(), port.ok_or(Error::fixed("ERR Invalid master port"))?))
+    };
+    // What a transaction has written so far belongs to the stream of the old role.
+    cx.commit();
+    let follows = master.is_some();
+    let changed = cx.node.set_master(master);
+    cx.reply().simple(if changed || !follows {
+        "OK"
+    } else {
+        "OK Already connected to specified master"
+    });
+    Ok(())
+}
+
+/// A host appears in `INFO` among other fields, so it may hold none of their separators.
+fn is_host(text: &[u8]) -> bool {
+    (1..256).contains(&text.len())
+        && text.iter().all(|b| b.is_ascii_graphic() && !b",=".contains(b))
+}
+
+fn replconf(cx: &mut Context, args: Args) -> Result {
+    let (pairs, []) = args[1..].as_chunks() else { return Err(Error::SYNTAX) };
+    let handshake = &mut cx.client.handshake;
+    for &[option, value] in pairs {
+        match &option.to_ascii_lowercase()[..] {
+            b"listening-port" => {
+                handshake.port = value.integer()?.try_into().map_err(|_| Error::NOT_INTEGER)?
+            }
+            b"ip-address" if is_host(value) => handshake.host = Some(value.text().into_owned()),
+            b"ip-address" => {
+                return Err(Error::fixed(
+                    "ERR REPLCONF ip-address is not a host name or an address",
+                ));
+            }
+            b"capa" => {
+                handshake.takes_end_marker |= value.is("eof");
+                handshake.takes_new_id |= value.is("psync2");
+            }
+            b"rdb-only" => handshake.snapshot_only = value.integer()? != 0,
+            b"ack" | b"getack" => {
+                handshake.wants_acknowledgement =
+                    option.is("getack") && cx.client.origin == Origin::Stream;
+                return Ok(());
+            }
+            _ => {
+                return Err(Error::err(format_args!(
+                    "Unrecognized REPLCONF option: {}",
+                    option.text()
+                )));
+            }
+        }
+    }
+    cx.reply().ok();
+    Ok(())
+}
+
+fn psync(cx: &mut Context, args: Args) -> Result {
+    // On the wire, the offset is that of the next byte wanted, counted from 1.
+    let offset = u64::try_from(args[2].integer()?).ok().and_then(|next| next.checked_sub(1));
+    let request = Id::parse(args[1])
+        .zip(offset)
+        .map(|(id, offset)| SyncRequest::Continue(id, ReplicationOffset(offset)));
+    synchronise(cx, request.unwrap_or(SyncRequest::Full))
+}
+
+fn synchronise(cx: &mut Context, request: SyncRequest) -> Result {
+    if cx.mode.role == (Role::Replica { link_up: false }) || !cx.may_wait() {
+        return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
+    }
+    cx.client.interruption = Some(Interruption::Replicate(request));
+    Ok(())
+}
+
+fn wait(cx: &mut Context, args: Args) -> Result {
+    if !cx.mode.is_master() {
+        return Err(Error::fixed(
+            "ERR WAIT cannot be used with replica instances. Please also note that since Redis 4.0 \
+             if a replica is configured to be writable (which is not the default) writes to \
+             replicas are just local and are not propagated.",
+        ));
+    }
+    let (wanted, limit) = (args[1].integer()?.max(0) as usize, timeout(args[2])?);
+    let (node, offset) = (Arc::clone(cx.node), cx.client.written);
+    let reached = node.replication.replicas.count_at(offset);
+    if reached >= wanted || !cx.may_wait() {
+        cx.reply().count(reached);
+        return Ok(());
+    }
+    if cx.mode.pause().is_none() {
+        node.log.append_control(&["REPLCONF", "GETACK", "*"]);
+    }
+    cx.defer(|mut reply| async move {
+        let replicas = &node.replication.replicas;
+        tokio::select! {
+            biased;
+            () = node.modes.until(|mode| !mode.is_master()) => return Err(UNBLOCKED),
+            () = replicas.until(|_| replicas.count_at(offset) >= wanted) => {}
+            () = tokio::time::sleep(limit), if !limit.is_zero() => {}
+        }
+        reply.count(replicas.count_at(offset));
+        Ok(reply)
+    });
+    Ok(())
+}
+
+fn role(cx: &mut Context, _: Args) -> Result {
+    let (node, reply) = (cx.node, &mut cx.session.reply);
+    let offset = node.log.end().0 as i64;
+    if let Some(upstream) = node.upstream() {
+        reply.array(5);
+        reply.bulk("slave");
+        reply.bulk(&upstream.address.host);
+        reply.integer(upstream.address.port.into());
+        reply.bulk(upstream.progress().phase.name());
+        reply.integer(if upstream.is_up() { offset } else { -1 });
+        return Ok(());
+    }
+    reply.array(3);
+    reply.bulk("master");
+    reply.integer(offset);
+    let replicas = node.replication.replicas.all();
+    let online: Vec<_> =
+        replicas.iter().filter_map(|r| Some((&r.address, r.acknowledged()?))).collect();
+    reply.array(online.len());
+    for (address, offset) in online {
+        reply.bulks([address.host.clone(), address.port.to_string(), offset.to_string()]);
+    }
+    Ok(())
+}

@@ -1,0 +1,266 @@
+//! The master's end of a replication link: a snapshot if one is needed, then the stream.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use standfast_core::address::Address;
+use standfast_core::command::{Args, Argument};
+use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::link::within;
+use standfast_core::resp::RequestLimits;
+use standfast_core::server::{ClientFlags, Closed, Connection, Input};
+use standfast_core::stream::Stream;
+use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, ReadHalf, WriteHalf};
+
+use super::full_sync::Transfer;
+use super::replicas::{Phase, Replica};
+use super::{Handshake, SyncRequest};
+use crate::Node;
+use crate::log::Reader;
+
+const SECOND: Duration = Duration::from_secs(1);
+/// A replica sends nothing but short acknowledgements.
+const MAX_INPUT: usize = 64 * 1024;
+
+/// Serves a connection that has asked to synchronise, until it ends.
+pub(crate) async fn feed(
+    node: Arc<Node>,
+    connection: Connection,
+    handshake: Handshake,
+    request: SyncRequest,
+) -> Result<(), Closed> {
+    let (session, stream, input) = connection.into_parts();
+    let client = &session.client;
+    client.details().flags.insert(ClientFlags::REPLICA);
+    let peer = client
+        .addresses
+        .map_or_else(|| "localhost".to_owned(), |(peer, _)| Address::from(peer).host);
+    let address = Address::new(handshake.host.clone().unwrap_or(peer), handshake.port);
+    let replica = node.replication.replicas.add(address, Arc::clone(client));
+    let (from_replica, out) = tokio::io::split(stream);
+    let mut feed = Feed { node: &node, replica: &replica, handshake, request, out };
+    let outcome = tokio::select! {
+        biased;
+        () = client.killed() => Ok(()),
+        Err(error) = listen(&node, &replica, from_replica, input) => Err(error),
+        outcome = feed.run() => outcome,
+    };
+    match outcome {
+        Ok(()) => tracing::info!("closed the link to replica {}", replica.address),
+        Err(error) => tracing::warn!("lost replica {}: {error}", replica.address),
+    }
+    node.replication.replicas.remove(&replica);
+    node.count_good_replicas();
+    Err(Closed)
+}
+
+/// Takes note of the replica's acknowledgements.
+async fn listen(
+    node: &Node,
+    replica: &Replica,
+    mut from: ReadHalf<Stream>,
+    mut input: Input,
+) -> io::Result<Infallible> {
+    let limits = RequestLimits { bulk_len: MAX_INPUT, authenticated: true };
+    loop {
+        while input.has_requests() {
+            let latest = input.run(limits, |pipeline, _| {
+                (pipeline.len(), pipeline.iter().filter_map(acknowledgement).last())
+            });
+            if let Some(offset) = latest.map_err(io::Error::other)?
+                && replica.phase() != Phase::AwaitingSnapshot
+            {
+                let was_good = replica.acknowledged().is_some() && replica.silence() < SECOND;
+                node.replication.replicas.advance(replica, Phase::Online(offset));
+                if !was_good {
+                    node.count_good_replicas();
+                }
+            }
+        }
+        if input.pending() > MAX_INPUT {
+            return Err(io::Error::other("it sent a request that is too long"));
+        }
+        input.read(&mut from).await?;
+    }
+}
+
+fn acknowledgement(request: Args<'_>) -> Option<ReplicationOffset> {
+    let [command, option, offset, ..] = request else { return None };
+    let offset = offset.count().ok().filter(|_| command.is("replconf") && option.is("ack"))?;
+    Some(ReplicationOffset(offset as u64))
+}
+
+struct Feed<'a> {
+    node: &'a Arc<Node>,
+    replica: &'a Replica,
+    handshake: Handshake,
+    request: SyncRequest,
+    out: WriteHalf<Stream>,
+}
+
+impl Feed<'_> {
+    async fn run(&mut self) -> io::Result<()> {
+        let reader = match self.resume().await? {
+            Some(reader) => reader,
+            None => self.send_snapshot().await?,
+        };
+        if self.handshake.snapshot_only {
+            return Ok(());
+        }
+        self.node.count_good_replicas();
+        let (node, replica, acknowledges) =
+            (self.node, self.replica, self.request != SyncRequest::Legacy);
+        tokio::select! {
+            Err(error) = self.stream(&reader) => Err(error),
+            error = supervise(node, replica, &reader, acknowledges) => Err(error),
+        }
+    }
+
+    fn advance(&self, phase: Phase) {
+        self.node.replication.replicas.advance(self.replica, phase);
+    }
+
+    async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let timeout = self.node.settings().repl_timeout;
+        for piece in bytes.chunks(1 << 20) {
+            within(timeout, self.out.write_all(piece)).await?;
+        }
+        Ok(())
+    }
+
+    /// Continues where the replica is, if the log reaches back that far.
+    async fn resume(&mut self) -> io::Result<Option<Reader>> {
+        let SyncRequest::Continue(id, offset) = self.request else { return Ok(None) };
+        let (node, syncs) = (self.node, &self.node.replication.syncs);
+        let Some(reader) = node.log.reader(id, offset, node.replica_limit()) else {
+            syncs.refused.add(1);
+            return Ok(None);
+        };
+        syncs.partial.add(1);
+        tracing::info!("replica {} continues from offset {offset}", self.replica.address);
+        let id = if self.handshake.takes_new_id {
+            format!(" {}", node.log.history().id)
+        } else {
+            String::new()
+        };
+        self.send(format!("+CONTINUE{id}\r\n").as_bytes()).await?;
+        self.advance(Phase::Online(offset));
+        Ok(Some(reader))
+    }
+
+    async fn send_snapshot(&mut self) -> io::Result<Reader> {
+        self.node.replication.syncs.full.add(1);
+        tracing::info!("replica {} needs a snapshot", self.replica.address);
+        let transfer = self.keeping_alive(self.node.request_transfer()).await?;
+        let mut transfer =
+            transfer.map_err(|_| io::Error::other("there is no data to give it yet"))?;
+        self.advance(Phase::ReceivingSnapshot);
+        if self.request != SyncRequest::Legacy {
+            self.send(
+                format!("+FULLRESYNC {} {}\r\n", transfer.mark.id, transfer.mark.offset).as_bytes(),
+            )
+            .await?;
+        }
+        if self.handshake.takes_end_marker {
+            self.send_with_end_marker(&mut transfer).await?;
+        } else {
+            self.send_with_length(&mut transfer).await?;
+        }
+        tracing::info!("replica {} has been sent the snapshot", self.replica.address);
+        Ok(transfer.reader)
+    }
+
+    async fn send_with_end_marker(&mut self, transfer: &mut Transfer) -> io::Result<()> {
+        let marker = Id::random();
+        self.send(format!("$EOF:{marker}\r\n").as_bytes()).await?;
+        while let Some(chunk) = next_chunk(transfer).await? {
+            self.send(&chunk).await?;
+        }
+        self.send(marker.as_bytes()).await?;
+        if self.handshake.snapshot_only {
+            return Ok(());
+        }
+        // The replica looks for the marker only at the end of what has arrived, so nothing may
+        // follow until it has answered. It may take long to load, but must not fall behind.
+        let loaded =
+            self.node.replication.replicas.until(|_| self.replica.acknowledged().is_some());
+        tokio::select! {
+            () = loaded => Ok(()),
+            error = supervise(self.node, self.replica, &transfer.reader, false) => Err(error),
+        }
+    }
+
+    /// The length comes first, so the snapshot goes through a file that has no name.
+    async fn send_with_length(&mut self, transfer: &mut Transfer) -> io::Result<()> {
+        let mut file = tokio::fs::File::from_std(tempfile::tempfile_in(&self.node.settings().dir)?);
+        let spool = async {
+            while let Some(chunk) = next_chunk(transfer).await? {
+                file.write_all(&chunk).await?;
+            }
+            file.flush().await?;
+            file.stream_position().await
+        };
+        let len = self.keeping_alive(spool).await??;
+        self.send(format!("${len}\r\n").as_bytes()).await?;
+        file.rewind().await?;
+        let mut piece = vec![0; 256 * 1024];
+        while let len @ 1.. = file.read(&mut piece).await? {
+            self.send(&piece[..len]).await?;
+        }
+        self.advance(Phase::Online(ReplicationOffset(0)));
+        Ok(())
+    }
+
+    /// Sends empty lines while waiting, which tell the replica that we are still there.
+    async fn keeping_alive<T>(&mut self, event: impl Future<Output = T>) -> io::Result<T> {
+        let mut event = std::pin::pin!(event);
+        loop {
+            match tokio::time::timeout(SECOND, &mut event).await {
+                Ok(outcome) => return Ok(outcome),
+                Err(_) => self.send(b"\n").await?,
+            }
+        }
+    }
+
+    async fn stream(&mut self, reader: &Reader) -> io::Result<Infallible> {
+        loop {
+            self.out.write_all(&reader.read().await.map_err(io::Error::other)?).await?;
+        }
+    }
+}
+
+async fn next_chunk(transfer: &mut Transfer) -> io::Result<Option<bytes::Bytes>> {
+    let too_slow = || io::Error::other("it took the snapshot too slowly for its buffer limit");
+    transfer.chunks.recv().await.ok_or_else(too_slow)
+}
+
+/// Returns once the replica is too far behind, or has been silent for too long.
+async fn supervise(
+    node: &Node,
+    replica: &Replica,
+    reader: &Reader,
+    acknowledges: bool,
+) -> io::Error {
+    let mut over_soft_limit_since = None;
+    loop {
+        tokio::time::sleep(SECOND).await;
+        let settings = node.settings();
+        reader.set_limit(node.replica_limit());
+        let limit = settings.client_output_buffer_limit.replica;
+        match reader.lag() {
+            Err(cut_off) => return io::Error::other(cut_off),
+            Ok(lag)
+                if limit.is_exceeded(lag, &mut over_soft_limit_since)
+                    && lag > settings.repl_backlog_size =>
+            {
+                return io::Error::other("it is further behind than its buffer limit allows");
+            }
+            Ok(_) if acknowledges && replica.silence() > settings.repl_timeout => {
+                return io::Error::other("it has been silent for longer than repl-timeout");
+            }
+            Ok(_) => {}
+        }
+    }
+}

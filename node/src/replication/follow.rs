@@ -1,0 +1,251 @@
+//! The replica's end of a replication link: connecting, the handshake, and starting over.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use standfast_core::address::Address;
+use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::link::{Credentials, Link, LinkError};
+use standfast_core::server::{Client, ClientFlags, Session};
+use standfast_core::settings::Settings;
+use tokio_util::sync::CancellationToken;
+
+use super::apply::apply_stream;
+use super::download::{Download, Incoming};
+use crate::Node;
+use crate::mode::Role;
+
+/// The first and the longest wait before another attempt.
+const RETRY: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
+/// A host that does not answer at once is better asked again than waited for.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Connecting,
+    Handshake,
+    Downloading { bytes: u64 },
+    Streaming,
+}
+
+impl Phase {
+    /// As `ROLE` names it.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Connecting => "connect",
+            Self::Handshake => "handshake",
+            Self::Downloading { .. } => "sync",
+            Self::Streaming => "connected",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Progress {
+    pub(crate) phase: Phase,
+    pub(crate) last_heard: Instant,
+    /// When the link last stopped streaming.
+    down_since: Option<Instant>,
+}
+
+/// The master that this node follows.
+pub(crate) struct Upstream {
+    pub(crate) address: Address,
+    progress: Mutex<Progress>,
+    /// The master's place among our clients, while it is connected.
+    client: Mutex<Option<Arc<Client>>>,
+    stopped: CancellationToken,
+}
+
+impl Upstream {
+    pub(super) fn start(node: &Arc<Node>, address: Address) -> Arc<Self> {
+        let progress =
+            Progress { phase: Phase::Connecting, last_heard: Instant::now(), down_since: None };
+        let stopped = CancellationToken::new();
+        let upstream = Arc::new(Self {
+            address,
+            progress: progress.into(),
+            client: None.into(),
+            stopped: stopped.clone(),
+        });
+        node.runtime.spawn(
+            stopped.run_until_cancelled_owned(follow(Arc::clone(node), Arc::clone(&upstream))),
+        );
+        upstream
+    }
+
+    /// The caller excludes all commands. So the link, which checks inside the gate, applies nothing
+    /// after this, although its task may take a moment to end.
+    pub(super) fn stop(&self) {
+        self.stopped.cancel();
+        self.client.lock().iter().for_each(|client| client.kill());
+    }
+
+    pub(crate) fn progress(&self) -> Progress {
+        *self.progress.lock()
+    }
+
+    pub(super) fn is_up(&self) -> bool {
+        self.progress().phase == Phase::Streaming
+    }
+
+    pub(super) fn downtime(&self) -> Option<Duration> {
+        let Progress { phase, down_since, .. } = self.progress();
+        if phase == Phase::Streaming {
+            Some(Duration::ZERO)
+        } else {
+            down_since.map(|since| since.elapsed())
+        }
+    }
+
+    /// Notes that the link is in `phase`, and that the master has just been heard.
+    pub(super) fn heard(&self, phase: Phase) {
+        let mut progress = self.progress.lock();
+        if progress.phase == Phase::Streaming && phase != Phase::Streaming {
+            progress.down_since = Some(Instant::now());
+        }
+        (progress.phase, progress.last_heard) = (phase, Instant::now());
+    }
+
+    fn enter(&self, node: &Node, phase: Phase) {
+        node.modes.update(|mode| {
+            if !self.stopped.is_cancelled() {
+                mode.role = Role::Replica { link_up: phase == Phase::Streaming };
+            }
+        });
+        self.heard(phase);
+    }
+}
+
+async fn follow(node: Arc<Node>, upstream: Arc<Upstream>) {
+    node.modes.until(|mode| !mode.loading).await;
+    let (mut delay, mut last_complaint) = (RETRY.0, String::new());
+    loop {
+        let start = Instant::now();
+        let Err(error) = attempt(&node, &upstream).await;
+        if upstream.is_up() {
+            last_complaint.clear();
+            delay = if start.elapsed() > RETRY.1 { RETRY.0 } else { delay };
+        }
+        upstream.enter(&node, Phase::Connecting);
+        if last_complaint != error.to_string() {
+            last_complaint = error.to_string();
+            tracing::warn!("no link to master {}: {error}", upstream.address);
+        }
+        tokio::time::sleep(delay).await;
+        delay = (delay * 2).min(RETRY.1);
+    }
+}
+
+/// How the master answered our request to synchronise.
+enum Answer {
+    /// The stream goes on, perhaps under a new ID.
+    Continue(Option<Id>),
+    /// A snapshot of this stream at this offset follows.
+    Snapshot(Id, ReplicationOffset),
+    /// It knows only `SYNC`: a snapshot follows, and it takes no acknowledgements.
+    Legacy,
+}
+
+async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, LinkError> {
+    let settings = node.settings();
+    let patience = settings.repl_timeout.min(CONNECT_TIMEOUT);
+    let mut link = Link::connect(&upstream.address, settings.bind_source_addr, patience).await?;
+    link.set_timeout(settings.repl_timeout);
+    link.set_max_reply(64 * 1024);
+    upstream.heard(Phase::Handshake);
+    introduce(&mut link, &settings).await?;
+    let addresses = (link.peer_addr(), link.local_addr());
+    let mut incoming = Incoming::new(link, settings.repl_timeout);
+    let answer = ask_for_stream(node, &mut incoming).await?;
+    let download = match answer {
+        Answer::Continue(_) => None,
+        Answer::Snapshot(id, offset) => {
+            Some(Download::receive(node, upstream, &mut incoming, id, offset).await?)
+        }
+        Answer::Legacy => Some(
+            Download::receive(node, upstream, &mut incoming, Id::random(), ReplicationOffset(0))
+                .await?,
+        ),
+    };
+    let session = Session::trusted(Arc::clone(&node.server), Some(addresses));
+    session.client.details().flags.insert(ClientFlags::MASTER);
+    let selected = node.exclusively(|_| {
+        if upstream.stopped.is_cancelled() {
+            return Err(io::Error::other("it is no longer our master"));
+        }
+        *upstream.client.lock() = Some(Arc::clone(&session.client));
+        match (download, &answer) {
+            (Some(download), _) => download.install(node)?,
+            (None, &Answer::Continue(Some(id))) if id != node.log.history().id => {
+                node.rename_stream(id)
+            }
+            (None, _) => {}
+        }
+        upstream.enter(node, Phase::Streaming);
+        Ok(node.log.mark().map(|mark| mark.db).unwrap_or_default())
+    });
+    let selected = selected.await?;
+    tracing::info!("in sync with master {} from offset {}", upstream.address, node.log.end());
+    let acknowledges = !matches!(answer, Answer::Legacy);
+    Ok(apply_stream(node, upstream, session, incoming, selected, acknowledges).await?)
+}
+
+async fn introduce(link: &mut Link, settings: &Settings) -> Result<(), LinkError> {
+    match link.call(&["PING"]).await {
+        Err(LinkError::Refused(error))
+            if error.starts_with("NOAUTH") || error.starts_with("NOPERM") => {}
+        other => drop(other?),
+    }
+    if let Some(password) = settings.masterauth.clone() {
+        link.call(&Credentials { user: settings.masteruser.clone(), password }.request()).await?;
+    }
+    let port = if settings.replica_announce_port == 0 {
+        settings.port
+    } else {
+        settings.replica_announce_port
+    };
+    let port = port.to_string();
+    let host =
+        settings.replica_announce_ip.as_deref().map(|host| vec!["REPLCONF", "ip-address", host]);
+    let abilities = vec!["REPLCONF", "capa", "eof", "capa", "psync2"];
+    for request in [Some(vec!["REPLCONF", "listening-port", &port]), host, Some(abilities)]
+        .into_iter()
+        .flatten()
+    {
+        match link.call(&request).await {
+            // An old master does not know these, and serves us all the same.
+            Err(LinkError::Refused(error)) if error.starts_with("ERR") => {}
+            other => drop(other?),
+        }
+    }
+    Ok(())
+}
+
+async fn ask_for_stream(node: &Node, master: &mut Incoming) -> Result<Answer, LinkError> {
+    let (history, has_stream) = (node.log.history(), node.log.is_active());
+    let (id, next) = (history.id, history.end.advanced(1).to_string());
+    master
+        .send(&if has_stream { ["PSYNC", id.as_str(), &next] } else { ["PSYNC", "?", "-1"] })
+        .await?;
+    let line = master.line().await?;
+    let answer = match line.split(' ').collect::<Vec<_>>()[..] {
+        ["+CONTINUE"] if has_stream => Some(Answer::Continue(None)),
+        ["+CONTINUE", id] if has_stream => Some(Answer::Continue(Id::parse(id.as_bytes()))),
+        ["+FULLRESYNC", id, offset] => {
+            let offset = offset.parse::<i64>().ok().and_then(|offset| offset.try_into().ok());
+            Id::parse(id.as_bytes())
+                .zip(offset)
+                .map(|(id, offset)| Answer::Snapshot(id, ReplicationOffset(offset)))
+        }
+        ["-ERR", ..] => {
+            master.send(&["SYNC"]).await?;
+            Some(Answer::Legacy)
+        }
+        _ => None,
+    };
+    answer.ok_or_else(|| LinkError::Refused(format!("it answered PSYNC with {line}")))
+}

@@ -1,0 +1,100 @@
+//! Takes snapshots for replicas. All that are waiting when one starts share it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use standfast_store::rdb::ReplicationMark;
+use tokio::sync::mpsc::error::SendTimeoutError;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::Node;
+use crate::log::Reader;
+use crate::snapshot::Capture;
+
+/// How many chunks may await a replica before the walk waits for it.
+const WINDOW: usize = 16;
+
+/// A snapshot on its way to one replica, and the stream that follows it.
+pub(super) struct Transfer {
+    pub(super) mark: ReplicationMark,
+    /// `None` marks the end. If the channel closes without it, the snapshot was given up.
+    pub(super) chunks: mpsc::Receiver<Option<Bytes>>,
+    pub(super) reader: Reader,
+}
+
+#[derive(Default)]
+pub(super) struct Queue(Mutex<Vec<oneshot::Sender<Transfer>>>);
+
+impl Node {
+    /// Asks for a snapshot that starts after this call.
+    pub(super) fn request_transfer(self: &Arc<Self>) -> oneshot::Receiver<Transfer> {
+        let (sender, transfer) = oneshot::channel();
+        let mut queue = self.replication.awaiting_snapshot.0.lock();
+        if queue.is_empty() {
+            tokio::spawn(serve_queue(Arc::clone(self)));
+        }
+        queue.retain(|waiting| !waiting.is_closed());
+        queue.push(sender);
+        transfer
+    }
+
+    /// How far a replica may fall behind.
+    pub(super) fn replica_limit(&self) -> u64 {
+        Some(self.settings().client_output_buffer_limit.replica.hard)
+            .filter(|&bytes| bytes > 0)
+            .unwrap_or(u64::MAX)
+    }
+}
+
+async fn serve_queue(node: Arc<Node>) {
+    let turn = node.snapshots.turn().await;
+    let started = node.exclusively(|_| {
+        let waiting = std::mem::take(&mut *node.replication.awaiting_snapshot.0.lock());
+        if node.modes.get().is_master() {
+            node.log.activate();
+        }
+        let metadata = node.metadata();
+        let mark = metadata.replication?;
+        let start = |replica: oneshot::Sender<Transfer>| {
+            let (sink, chunks) = mpsc::channel(WINDOW);
+            let reader = node.log.reader(mark.id, mark.offset, node.replica_limit())?;
+            replica.send(Transfer { mark, chunks, reader }).ok().map(|()| sink)
+        };
+        let sinks: Vec<_> = waiting.into_iter().filter_map(start).collect();
+        (!sinks.is_empty()).then(|| (node.capture(turn, metadata), sinks))
+    });
+    if let Some((capture, sinks)) = started.await {
+        tokio::task::spawn_blocking(move || distribute(&node, capture, sinks));
+    }
+}
+
+fn distribute(node: &Node, capture: Capture, mut sinks: Vec<mpsc::Sender<Option<Bytes>>>) {
+    for chunk in capture.map(|chunk| Some(Bytes::from(chunk))).chain([None]) {
+        sinks.retain(|sink| node.runtime.block_on(deliver(node, sink, chunk.clone())));
+        if sinks.is_empty() {
+            return;
+        }
+    }
+}
+
+/// Waits for a replica to take a chunk. Meanwhile writers set old values aside for the snapshot,
+/// and those count against the replica's limit.
+async fn deliver(
+    node: &Node,
+    sink: &mpsc::Sender<Option<Bytes>>,
+    mut chunk: Option<Bytes>,
+) -> bool {
+    loop {
+        match sink.send_timeout(chunk, Duration::from_millis(20)).await {
+            Ok(()) => return true,
+            Err(SendTimeoutError::Timeout(unsent))
+                if node.keyspace.snapshot_backlog() as u64 <= node.replica_limit() =>
+            {
+                chunk = unsent
+            }
+            Err(_) => return false,
+        }
+    }
+}

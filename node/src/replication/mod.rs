@@ -1,0 +1,152 @@
+//! Replication in both directions: following a master, and feeding replicas.
+//!
+//! A replica logs its master's stream byte for byte, so the two agree on every offset. That is what
+//! lets it feed replicas of its own, and lets the others continue from it after a promotion.
+
+mod apply;
+mod commands;
+mod download;
+mod feed;
+mod follow;
+mod full_sync;
+mod replicas;
+mod report;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub(crate) use commands::{Handshake, SyncRequest, commands};
+pub(crate) use feed::feed;
+use follow::Upstream;
+use parking_lot::Mutex;
+use replicas::Replicas;
+use standfast_core::address::Address;
+use standfast_core::command::Error;
+use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::server::Counter;
+
+use crate::Node;
+use crate::mode::Role;
+
+const UNBLOCKED: Error = Error::fixed(
+    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
+);
+
+#[derive(Default)]
+pub(crate) struct Replication {
+    /// The master that this node follows, if any.
+    upstream: Mutex<Option<Arc<Upstream>>>,
+    pub(crate) replicas: Replicas,
+    awaiting_snapshot: full_sync::Queue,
+    pub(crate) syncs: Syncs,
+    /// How often the master's stream held a command that failed here.
+    pub(crate) failed_commands: Counter,
+}
+
+/// How replicas' requests to synchronise were answered.
+#[derive(Default)]
+pub(crate) struct Syncs {
+    pub(crate) full: Counter,
+    pub(crate) partial: Counter,
+    /// They asked to continue, and needed a snapshot.
+    pub(crate) refused: Counter,
+}
+
+impl Replication {
+    pub(crate) fn reset_statistics(&self) {
+        [&self.syncs.full, &self.syncs.partial, &self.syncs.refused, &self.failed_commands]
+            .into_iter()
+            .for_each(Counter::reset);
+    }
+}
+
+impl Node {
+    /// Follows a master, or with `None` becomes one, and says whether that is a change.
+    ///
+    /// Call it within [`Node::exclusively`], or from an exclusive command.
+    pub fn set_master(self: &Arc<Self>, master: Option<Address>) -> bool {
+        let mut upstream = self.replication.upstream.lock();
+        if upstream.as_ref().map(|upstream| &upstream.address) == master.as_ref() {
+            return false;
+        }
+        let was_master = upstream.take().inspect(|old| old.stop()).is_none();
+        self.log.set_following(master.is_some());
+        self.server.set_replica(master.is_some());
+        let role = if master.is_some() { Role::Replica { link_up: false } } else { Role::Master };
+        self.modes.update(|mode| mode.role = role);
+        match &master {
+            Some(address) => {
+                tracing::info!("now a replica of {address}");
+                if was_master && self.cluster.is_none() {
+                    self.release_blocked(|_, _| Some(UNBLOCKED));
+                }
+                *upstream = Some(Upstream::start(self, address.clone()));
+            }
+            None => {
+                tracing::info!("now a master");
+                self.rename_stream(Id::random());
+            }
+        }
+        if self.cluster.is_none() {
+            self.server.config.update(|settings| settings.replicaof = master);
+        }
+        true
+    }
+
+    /// Gives the stream a new ID. Replicas reconnect to learn it, and continue where they were.
+    fn rename_stream(&self, id: Id) {
+        self.log.rename(id);
+        self.replication.replicas.disconnect();
+    }
+
+    pub(crate) fn upstream(&self) -> Option<Arc<Upstream>> {
+        self.replication.upstream.lock().clone()
+    }
+
+    /// How much of the replication stream this node has written or applied.
+    pub fn replication_offset(&self) -> ReplicationOffset {
+        self.log.end()
+    }
+
+    /// For how long this replica has been without its master's stream: zero while the link is up,
+    /// and `None` if it never was, or on a master.
+    pub fn master_link_downtime(&self) -> Option<Duration> {
+        self.upstream()?.downtime()
+    }
+
+    pub(crate) fn count_good_replicas(&self) {
+        let max_lag = self.settings().min_replicas_max_lag.as_secs();
+        self.modes.update(|mode| {
+            let replicas = self.replication.replicas.all();
+            mode.good_replicas = replicas
+                .iter()
+                .filter(|r| r.acknowledged().is_some() && r.silence().as_secs() <= max_lag)
+                .count();
+        });
+    }
+}
+
+/// A master's periodic duties: pings that show replicas it is alive, and dropping a backlog that
+/// no replica has used for `repl-backlog-ttl`.
+pub(crate) async fn maintain(node: Arc<Node>) {
+    let (mut last_ping, mut last_use) = (Instant::now(), Instant::now());
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        node.count_good_replicas();
+        let (settings, mode) = (node.settings(), node.modes.get());
+        if !node.replication.replicas.all().is_empty() || !mode.is_master() || !node.log.is_active()
+        {
+            last_use = Instant::now();
+            // A pause promises a constant offset.
+            if mode.is_writable() && last_ping.elapsed() >= settings.repl_ping_replica_period {
+                last_ping = Instant::now();
+                node.log.append_control(&["PING"]);
+            }
+        } else if !settings.repl_backlog_ttl.is_zero()
+            && last_use.elapsed() > settings.repl_backlog_ttl
+        {
+            last_use = Instant::now();
+            node.exclusively(|_| node.log.deactivate_if_unread()).await;
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The replicas that are connected, and how far each has come.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use standfast_core::address::Address;
+use standfast_core::id::ReplicationOffset;
+use standfast_core::server::Client;
+use tokio::sync::Notify;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    AwaitingSnapshot,
+    ReceivingSnapshot,
+    /// It gets the stream, and has applied this much of it.
+    Online(ReplicationOffset),
+}
+
+impl Phase {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::AwaitingSnapshot => "wait_bgsave",
+            Self::ReceivingSnapshot => "send_bulk",
+            Self::Online(_) => "online",
+        }
+    }
+}
+
+pub(crate) struct Replica {
+    /// Where it takes clients, as far as it has told us.
+    pub(crate) address: Address,
+    client: Arc<Client>,
+    /// Its phase, and when it last showed a sign of life.
+    state: Mutex<(Phase, Instant)>,
+}
+
+impl Replica {
+    pub(crate) fn phase(&self) -> Phase {
+        self.state.lock().0
+    }
+
+    pub(crate) fn acknowledged(&self) -> Option<ReplicationOffset> {
+        if let Phase::Online(offset) = self.phase() { Some(offset) } else { None }
+    }
+
+    pub(crate) fn silence(&self) -> Duration {
+        self.state.lock().1.elapsed()
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Replicas {
+    connected: Mutex<Vec<Arc<Replica>>>,
+    changed: Notify,
+}
+
+impl Replicas {
+    pub(super) fn add(&self, address: Address, client: Arc<Client>) -> Arc<Replica> {
+        let state = Mutex::new((Phase::AwaitingSnapshot, Instant::now()));
+        let replica = Arc::new(Replica { address, client, state });
+        self.connected.lock().push(Arc::clone(&replica));
+        replica
+    }
+
+    pub(super) fn remove(&self, replica: &Arc<Replica>) {
+        self.connected.lock().retain(|other| !Arc::ptr_eq(other, replica));
+        self.changed.notify_waiters();
+    }
+
+    pub(super) fn advance(&self, replica: &Replica, phase: Phase) {
+        *replica.state.lock() = (phase, Instant::now());
+        self.changed.notify_waiters();
+    }
+
+    pub(crate) fn all(&self) -> Vec<Arc<Replica>> {
+        self.connected.lock().clone()
+    }
+
+    /// How many have applied the stream up to `offset`.
+    pub(crate) fn count_at(&self, offset: ReplicationOffset) -> usize {
+        self.all().iter().filter(|replica| replica.acknowledged() >= Some(offset)).count()
+    }
+
+    /// Waits until the replicas meet a condition.
+    pub(crate) async fn until(&self, condition: impl Fn(&[Arc<Replica>]) -> bool) {
+        loop {
+            let changed = self.changed.notified();
+            if condition(&self.all()) {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    pub(super) fn disconnect(&self) {
+        self.connected.lock().drain(..).for_each(|replica| replica.client.kill());
+        self.changed.notify_waiters();
+    }
+}

@@ -1,0 +1,64 @@
+//! Puts a node together, and runs it until it shuts down.
+
+use std::io;
+use std::sync::Arc;
+
+use standfast_core::daemon::{self, Signals};
+use standfast_core::server::Listener;
+use standfast_core::settings::Config;
+
+use crate::serve::serve;
+use crate::status::Status;
+use crate::{Cluster, Node, commands, expiry, replication, shutdown};
+
+/// Why a node could not start. It says what failed and where.
+pub type StartError = Box<dyn std::error::Error + Send + Sync>;
+
+/// Runs a node, standalone or in a cluster, until it is shut down.
+pub fn run(config: Arc<Config>, cluster: Option<Arc<dyn Cluster>>) -> Result<(), StartError> {
+    let settings = config.snapshot();
+    let commands = commands::table(&settings, cluster.clone())?;
+    let listener = Listener::bind(&settings)?;
+    let runtime = runtime(settings.worker_threads())?;
+    let node = Node::new(config, commands, cluster, runtime.handle().clone());
+    let outcome = runtime.block_on(operate(&node, listener));
+    // The process is about to end, and freeing the data first would only delay that.
+    std::mem::forget((runtime, node));
+    outcome
+}
+
+fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
+    // Scripts nest calls, and a script's stack is the worker's.
+    const STACK: usize = 8 << 20;
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(threads)
+        .thread_name("worker")
+        .thread_stack_size(STACK)
+        .enable_all()
+        .build()
+}
+
+async fn operate(node: &Arc<Node>, listener: Listener) -> Result<(), StartError> {
+    let settings = node.settings();
+    tokio::spawn(shutdown::obey_signals(Arc::clone(node), Signals::new()?));
+    match &node.cluster {
+        Some(cluster) => Arc::clone(cluster).start(Arc::clone(node))?,
+        None => _ = node.exclusively(|_| node.set_master(settings.replicaof.clone())).await,
+    }
+    standfast_metrics::serve(Arc::clone(&node.server.config), Arc::new(Status(Arc::clone(node))))?;
+    tokio::spawn(expiry::expire_actively(Arc::clone(node)));
+    tokio::spawn(replication::maintain(Arc::clone(node)));
+    let for_clients = Arc::clone(node);
+    let serving = listener.serve(Arc::clone(&node.server), move |connection| {
+        serve(Arc::clone(&for_clients), connection)
+    });
+    tracing::info!("ready to accept connections on port {}", settings.port);
+    daemon::ready();
+    tokio::select! {
+        error = serving => Err(error.into()),
+        paused = shutdown::completed(node) => {
+            std::mem::forget(paused);
+            Ok(())
+        }
+    }
+}
