@@ -29,7 +29,7 @@ const INPUT_QUEUE: usize = 1024;
 
 /// Why a sentinel could not start or go on.
 #[derive(Debug, thiserror::Error)]
-pub enum Error {
+pub(crate) enum Error {
     /// A directive is wrong.
     #[error(transparent)]
     Config(#[from] settings::Error),
@@ -66,12 +66,12 @@ impl Shared {
 }
 
 /// Checks the `sentinel ...` directives.
-pub fn check(config: &settings::Config) -> Result<(), settings::Error> {
+pub(crate) fn check(config: &settings::Config) -> Result<(), settings::Error> {
     read_directives(config).map(drop)
 }
 
 /// Runs a sentinel until it is told to stop.
-pub fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
+pub(crate) fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
     let settings = config.snapshot();
     let listener = Listener::bind(&settings)?;
     let environment = Environment {
