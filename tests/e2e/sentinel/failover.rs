@@ -1,0 +1,88 @@
+//! Failovers as clients see them.
+
+use redis::Commands;
+use redis::sentinel::{SentinelClient, SentinelServerType};
+
+use super::{Deployment, GROUP, OURS};
+use crate::harness::{Writer, show, wait_for};
+
+#[test]
+fn the_redis_crate_writes_through_a_failover() {
+    let mut deployment = Deployment::start(&OURS, &OURS);
+    let urls = deployment.sentinels.iter().map(|s| format!("redis://{}", s.address())).collect();
+    let mut sentinels =
+        SentinelClient::build(urls, GROUP.to_owned(), None, SentinelServerType::Master).unwrap();
+    let mut connection = None;
+    let writer = Writer::with(move |key| {
+        connection = connection.take().or_else(|| sentinels.get_connection().ok());
+        connection.take_if(|master| master.set::<_, _, ()>(key, key).is_err());
+        connection.is_some()
+    });
+    deployment.assert_survives_failover();
+    writer.wait_for_more(20);
+    let writes = writer.stop();
+    let lost = writes.lost(deployment.route());
+    // Replication is asynchronous, so only the writes just before the crash may be missing.
+    let (first, last) = (&writes.keys[0], writes.keys.last().unwrap());
+    assert!(!lost.contains(&first.as_str()) && !lost.contains(&last.as_str()), "{lost:?}");
+}
+
+#[test]
+fn subscribers_hear_of_the_switch_and_the_old_master_returns_as_a_replica() {
+    let mut deployment = Deployment::start(&OURS, &OURS);
+    let mut subscriber = deployment.sentinels[2].client();
+    subscriber.ok("SUBSCRIBE +switch-master");
+    let new = deployment.fail_over();
+    let (old_port, new_port) = (deployment.nodes[0].port(), deployment.nodes[new].port());
+    let change = format!("main 127.0.0.1 {old_port} 127.0.0.1 {new_port}");
+    assert_eq!(show(&subscriber.read()), format!("[message, +switch-master, {change}]"));
+
+    deployment.nodes[0].start();
+    deployment.wait_until_followed(new);
+    let config = deployment.nodes[0].config();
+    wait_for("the new role to be saved", || {
+        std::fs::read_to_string(config).unwrap().contains(&deployment.nodes[new].replicaof())
+    });
+}
+
+#[test]
+fn a_frozen_master_is_replaced_and_demoted_when_it_thaws() {
+    let mut deployment = Deployment::start(&OURS, &OURS);
+    let set_timeout = |deployment: &Deployment, millis: u32| {
+        for sentinel in &deployment.sentinels {
+            sentinel.client().ok(&format!("SENTINEL SET main down-after-milliseconds {millis}"));
+        }
+    };
+    deployment.nodes[0].freeze();
+    set_timeout(&deployment, 2000);
+    deployment.wait_for_successor(0);
+    set_timeout(&deployment, 30_000);
+    deployment.nodes[0].thaw();
+    deployment.wait_until_followed(deployment.wait_for_successor(0));
+}
+
+#[test]
+fn an_operator_can_replace_a_healthy_master() {
+    let mut deployment = Deployment::start(&OURS, &OURS);
+    deployment.sentinels[1].client().expect("SENTINEL FAILOVER main", "OK");
+    deployment.wait_until_followed(deployment.wait_for_successor(0));
+}
+
+#[test]
+fn restarted_sentinels_remember_who_they_are_and_who_the_master_is() {
+    let mut deployment = Deployment::start(&OURS, &OURS);
+    let second = deployment.fail_over();
+    let id = deployment.sentinels[0].client().text("SENTINEL MYID");
+    deployment.sentinels.iter_mut().for_each(|sentinel| sentinel.kill());
+    deployment.sentinels[0].start();
+    assert_eq!(deployment.master_named_by(&deployment.sentinels[0]), second);
+    let mut client = deployment.sentinels[0].client();
+    assert_eq!(client.text("SENTINEL MYID"), id);
+    assert_eq!(client.map("SENTINEL MASTER main")["num-other-sentinels"], "2");
+
+    deployment.sentinels[1..].iter_mut().for_each(|sentinel| sentinel.start());
+    deployment.nodes[0].start();
+    deployment.wait_until_followed(second);
+    deployment.wait_for_discovery();
+    deployment.assert_survives_failover();
+}
