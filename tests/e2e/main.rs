@@ -7,4 +7,6 @@ mod harness;
 
 mod harness_itself;
 mod sentinel;
+mod protocol;
+mod replication;
 mod tool;
