@@ -11,7 +11,7 @@ type Section = (&'static str, bool, fn(&Node, &mut Report));
 const SECTIONS: &[Section] = &[
     ("Server", true, server),
     ("Clients", true, |node, report| node.server.report_clients(report)),
-    ("Persistence", true, |node, report| _ = report.flag("loading", node.modes.get().loading)),
+    ("Persistence", true, Node::report_persistence),
     ("Stats", true, stats),
     ("Replication", true, Node::report_replication),
     ("CPU", true, |node, report| node.server.report_cpu(report)),
@@ -42,6 +42,7 @@ fn server(node: &Node, report: &mut Report) {
 
 fn stats(node: &Node, report: &mut Report) {
     node.server.report_stats(report);
+    node.migrations.report(report);
     let syncs = &node.replication.syncs;
     report
         .field("total_commands_processed", node.commands_processed())

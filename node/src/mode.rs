@@ -38,6 +38,12 @@ pub(crate) struct Mode {
     pub(crate) role: Role,
     /// Whether the data is still being read from disk.
     pub(crate) loading: bool,
+    /// Whether the last background save failed.
+    pub(crate) save_failed: bool,
+    /// Whether the append-only file cannot be written.
+    pub(crate) append_failed: bool,
+    /// How many `MIGRATE` commands hold keys.
+    pub(crate) migrations: usize,
     /// How many replicas are within `min-replicas-max-lag`.
     pub(crate) good_replicas: usize,
     /// How many hold each kind of [`Pause`].

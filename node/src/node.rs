@@ -14,7 +14,9 @@ use crate::blocking::Blocked;
 use crate::commands::Handler;
 use crate::gate::{Access, Gate};
 use crate::log::Log;
+use crate::migrate::Migrations;
 use crate::mode::{Mode, Modes};
+use crate::persistence::Persistence;
 use crate::replication::Replication;
 use crate::shutdown::Shutdown;
 use crate::snapshot::Snapshots;
@@ -31,6 +33,8 @@ pub struct Node {
     pub(crate) log: Arc<Log>,
     pub(crate) replication: Replication,
     pub(crate) snapshots: Snapshots,
+    pub(crate) persistence: Persistence,
+    pub(crate) migrations: Migrations,
     pub(crate) blocked: Blocked,
     pub(crate) errors: Errors,
     pub(crate) shutdown: Shutdown,
@@ -55,6 +59,8 @@ impl Node {
             log: Arc::new(Log::new(settings.repl_backlog_size)),
             replication: Replication::default(),
             snapshots: Snapshots::default(),
+            persistence: Persistence::default(),
+            migrations: Migrations::default(),
             blocked: Blocked::default(),
             errors: Errors::default(),
             shutdown: Shutdown::default(),

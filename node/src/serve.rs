@@ -2,18 +2,23 @@
 
 use std::sync::Arc;
 
-use standfast_core::server::{ClientFlags, Closed, Connection};
+use standfast_core::id::ReplicationOffset;
+use standfast_core::server::{Client, ClientFlags, Closed, Connection};
 
 use crate::client::{ClientState, Completion, Interruption, Origin};
 use crate::{Node, dispatch, replication};
 
 pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result<(), Closed> {
     let mut client = ClientState::new(&node, Origin::Client);
+    let mut recorded = client.written;
     loop {
         connection.ready().await?;
         connection.run(|pipeline, session| {
             (dispatch::run(&node, session, &mut client, pipeline, |_, _| {}), ())
         });
+        if client.interruption.is_some() || !connection.is_mid_pipeline() {
+            hold_replies(&node, &connection.session.client, client.written, &mut recorded).await?;
+        }
         match client.interruption.take() {
             None => {}
             Some(Interruption::Stall(until)) => wait(&mut connection, until).await?,
@@ -34,6 +39,8 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
                 if !client.take_reply() {
                     output.truncate(mark);
                 }
+                hold_replies(&node, &connection.session.client, client.written, &mut recorded)
+                    .await?;
             }
             Some(Interruption::Replicate(request)) => {
                 connection.flush().await?;
@@ -42,6 +49,24 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
                     .await;
             }
         }
+    }
+}
+
+/// Keeps replies back until the append-only file has what they tell of. `recorded` is how far the
+/// client had `written` when this was last done.
+#[inline]
+async fn hold_replies(
+    node: &Node,
+    client: &Client,
+    written: ReplicationOffset,
+    recorded: &mut ReplicationOffset,
+) -> Result<(), Closed> {
+    let is_new = std::mem::replace(recorded, written) != written;
+    let Some(recording) = node.recording(is_new.then_some(written)) else { return Ok(()) };
+    tokio::select! {
+        biased;
+        () = recording => Ok(()),
+        () = client.killed() => Err(Closed),
     }
 }
 

@@ -80,11 +80,14 @@ pub(crate) async fn completed(node: &Arc<Node>) -> Paused {
             () = shutdown.until(cut_short) => {}
             () = let_replicas_catch_up(node) => {}
         }
-        if shutdown.flags().is_some() {
+        if let Some(flags) = shutdown.flags()
+            && node.persist_for_exit(flags).await
+        {
             daemon::stopping();
             tracing::info!("ready to exit");
             return paused;
         }
+        shutdown.wanted.lock().take();
         tracing::warn!("the shutdown was called off");
         shutdown.failures.send_replace(());
     }

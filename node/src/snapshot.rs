@@ -16,6 +16,10 @@ pub(crate) struct Turn {
 }
 
 impl Snapshots {
+    pub(crate) fn try_turn(&self) -> Option<Turn> {
+        Arc::clone(&self.0).try_lock_owned().ok().map(|held| Turn { _held: held })
+    }
+
     pub(crate) async fn turn(&self) -> Turn {
         Turn { _held: Arc::clone(&self.0).lock_owned().await }
     }
@@ -39,7 +43,8 @@ impl Iterator for Capture {
 impl Node {
     /// What a snapshot taken now holds besides keys. The caller excludes all commands.
     pub(crate) fn metadata(&self) -> Metadata {
-        Metadata { replication: self.log.mark(), ..Metadata::default() }
+        let functions = self.persistence.functions.lock().clone();
+        Metadata { replication: self.log.mark(), functions, ..Metadata::default() }
     }
 
     /// Starts a snapshot. The caller excludes all commands, and holds no locks on keys.

@@ -41,6 +41,7 @@ fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
 async fn operate(node: &Arc<Node>, listener: Listener) -> Result<(), StartError> {
     let settings = node.settings();
     tokio::spawn(shutdown::obey_signals(Arc::clone(node), Signals::new()?));
+    node.modes.update(|mode| mode.loading = true);
     match &node.cluster {
         Some(cluster) => Arc::clone(cluster).start(Arc::clone(node))?,
         None => _ = node.exclusively(|_| node.set_master(settings.replicaof.clone())).await,
@@ -52,10 +53,15 @@ async fn operate(node: &Arc<Node>, listener: Listener) -> Result<(), StartError>
     let serving = listener.serve(Arc::clone(&node.server), move |connection| {
         serve(Arc::clone(&for_clients), connection)
     });
-    tracing::info!("ready to accept connections on port {}", settings.port);
-    daemon::ready();
+    let starting = async {
+        node.load().await?;
+        tracing::info!("ready to accept connections on port {}", settings.port);
+        daemon::ready();
+        Ok::<_, StartError>(())
+    };
     tokio::select! {
         error = serving => Err(error.into()),
+        Err(error) = starting => Err(error),
         paused = shutdown::completed(node) => {
             std::mem::forget(paused);
             Ok(())

@@ -6,6 +6,7 @@
 mod harness;
 
 mod harness_itself;
+mod persistence;
 mod sentinel;
 mod protocol;
 mod replication;

@@ -67,7 +67,7 @@ impl Connection {
             _ = tokio::time::timeout(LINGER, Box::pin(self.flush())).await;
             return Err(Closed);
         }
-        if self.input.has_requests() && self.unsent() < FLUSH_AT && !self.session.is_closing() {
+        if self.is_mid_pipeline() {
             tokio::task::coop::consume_budget().await;
             return Ok(());
         }
@@ -79,6 +79,12 @@ impl Connection {
             Poll::Ready(Ok(()))
         })
         .await
+    }
+
+    /// Whether [`Connection::ready`] would go on to more requests without sending anything.
+    #[inline]
+    pub fn is_mid_pipeline(&self) -> bool {
+        self.input.has_requests() && self.unsent() < FLUSH_AT && !self.session.is_closing()
     }
 
     /// Calls `run` with the complete requests, of which there may be none. It returns how many it

@@ -13,7 +13,7 @@ use standfast_core::command::{self, Args, Flags, Group, Registered, Result, Tabl
 use standfast_core::settings::Settings;
 pub(crate) use transaction::{Transaction, Watched};
 
-use crate::{Cluster, ClusterHandler, Context, StartError, replication};
+use crate::{Cluster, ClusterHandler, Context, StartError, migrate, persistence, replication};
 
 /// What a command's handler needs decides its kind.
 pub(crate) enum Handler {
@@ -48,6 +48,8 @@ pub(crate) fn table(
         Group::Server.of(config::commands()),
         Group::Server.of(server::commands()),
         Group::Server.of(replication::commands()),
+        Group::Server.of(persistence::commands()),
+        Group::Generic.of(migrate::commands()),
     ];
     let session = [standfast_core::server::commands(), standfast_core::server::shard_commands()];
     let mut table = Table::new(

@@ -86,7 +86,7 @@ impl Transaction {
         self.bytes.len() + size_of_val(&self.word_ends[..]) + size_of_val(&self.commands[..])
     }
 
-    fn words(&self) -> Vec<&[u8]> {
+    pub(crate) fn words(&self) -> Vec<&[u8]> {
         let starts = [0].into_iter().chain(self.word_ends.iter().copied());
         starts.zip(&self.word_ends).map(|(start, &end)| &self.bytes[start..end]).collect()
     }

@@ -5,7 +5,7 @@ use standfast_core::slot::Slot;
 use standfast_store::Place;
 
 use super::Context;
-use crate::client::Origin;
+use crate::client::{Origin, Task};
 use crate::commands::Command;
 use crate::mode::Role;
 use crate::{Pause, Route};
@@ -28,6 +28,10 @@ impl Context<'_> {
         self.session.admit(spec)?;
         if self.client.transaction.is_some() && spec.flags.contains(Flags::NO_MULTI) {
             return Err(Error::fixed("ERR Command not allowed inside a transaction"));
+        }
+        if spec.name == "ping" && self.client.origin == Origin::Client {
+            // That is how sentinels learn that a master can no longer take writes.
+            self.check_disk()?;
         }
         self.check_state(self.flags_of(spec))
     }
@@ -52,6 +56,9 @@ impl Context<'_> {
             return Err(LOADING);
         }
         let writes = flags.contains(Flags::WRITE);
+        if writes {
+            self.check_disk()?;
+        }
         match self.mode.role {
             Role::Master => {
                 let checked = writes && !settings.min_replicas_max_lag.is_zero();
@@ -82,6 +89,29 @@ impl Context<'_> {
         let exempt =
             self.client.origin == Origin::Stream || matches!(spec.name, "replconf" | "psync");
         !exempt && (writes || pause == Pause::All)
+    }
+
+    #[inline]
+    fn check_disk(&self) -> Result {
+        if self.mode.save_failed || self.mode.append_failed {
+            return self.node.check_disk(&self.mode, self.db.settings());
+        }
+        Ok(())
+    }
+
+    /// What a write must wait for: room for a snapshot's old values, or the end of a `MIGRATE`.
+    #[inline]
+    pub(super) fn obstacle(&self, spec: &Spec, args: Args<'_>) -> Option<Task<()>> {
+        let is_congested = self.node.is_congested();
+        if !is_congested && self.mode.migrations == 0
+            || !self.flags_of(spec).intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+        {
+            return None;
+        }
+        if is_congested {
+            return Some(Box::pin(tokio::time::sleep(std::time::Duration::from_millis(1))));
+        }
+        self.migration_in_the_way(spec, args)
     }
 
     /// In a cluster, whether this node serves a request whose keys are locked.

@@ -154,6 +154,8 @@ impl<'a> Context<'a> {
         self.session.reply.error(error);
         if self.client.origin == Origin::Stream {
             self.client.failure.get_or_insert_with(|| error.clone());
+            // The batch ends here, so that its caller knows which command failed.
+            self.stale = true;
         }
     }
 

@@ -72,8 +72,20 @@ pub(crate) fn run(
     pipeline: &Pipeline<'_>,
     finish: impl FnOnce(&ClientState, usize),
 ) -> usize {
+    run_each(node, session, client, pipeline.iter(), finish)
+}
+
+/// [`run`], for requests that come from anywhere.
+#[inline]
+pub(crate) fn run_each<'a>(
+    node: &'a Arc<Node>,
+    session: &mut Session,
+    client: &mut ClientState,
+    pipeline: impl Iterator<Item = Args<'a>>,
+    finish: impl FnOnce(&ClientState, usize),
+) -> usize {
     let mut requests = SmallVec::<[Request; RequestParser::MAX_PIPELINE]>::new();
-    requests.extend(pipeline.iter().map(|args| Request::new(node, args)));
+    requests.extend(pipeline.map(|args| Request::new(node, args)));
     let Some(first) = requests.first() else { return 0 };
     if requests.len() > 1 {
         node.keyspace
@@ -208,6 +220,10 @@ impl Context<'_> {
             let pause = self.mode.pause();
             let lifted = self.node.modes.until(move |mode| mode.pause() != pause);
             self.client.interruption = Some(Interruption::Stall(Box::pin(lifted)));
+            return;
+        }
+        if let Some(cleared) = self.obstacle(&command.spec, args) {
+            self.client.interruption = Some(Interruption::Stall(cleared));
             return;
         }
         if command.spec.flags.contains(Flags::BLOCKING) {

@@ -5,6 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use standfast_core::id::ReplicationOffset;
 use standfast_core::link::within;
 use standfast_core::resp::{Pipeline, RequestLimits, encode_request};
 use standfast_core::server::{Input, Session};
@@ -34,6 +35,8 @@ pub(super) async fn apply_stream(
     let mut input = Input::starting_with(buffer.to_vec());
     // Counted in ticks, so that a stall of our own is not taken for the master's silence.
     let mut silent_ticks = 0;
+    // An offset that has been acknowledged as applied, and has yet to be as on disk.
+    let (aof, mut unsynced) = (&node.persistence.aof, None);
     let mut every_second = tokio::time::interval(Duration::from_secs(1));
     every_second.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
@@ -47,10 +50,12 @@ pub(super) async fn apply_stream(
             }
         }
         node.log.wake_readers();
+        aof.keep_up_with(node.log.end()).await;
         let timeout = node.server.config.load().repl_timeout;
         if std::mem::take(&mut applier.client.handshake.wants_acknowledgement) && acknowledges {
-            let mut request = Vec::new();
-            encode_request(&mut request, &["REPLCONF", "ACK", &node.log.end().to_string()]);
+            let (end, synced) = (node.log.end(), aof.synced());
+            unsynced = Some(end).filter(|&end| synced.is_some_and(|synced| synced < end));
+            let request = acknowledgement(end, synced);
             within(timeout, stream.write_all(&request)).await?;
         }
         tokio::select! {
@@ -63,6 +68,9 @@ pub(super) async fn apply_stream(
                     return Err(io::Error::other("it has been silent for longer than repl-timeout"));
                 }
             }
+            () = aof.until_synced(unsynced.unwrap_or_default()), if unsynced.is_some() => {
+                applier.client.handshake.wants_acknowledgement = true;
+            }
             read = input.read(&mut stream) => {
                 read?;
                 silent_ticks = 0;
@@ -70,6 +78,14 @@ pub(super) async fn apply_stream(
             }
         }
     }
+}
+
+fn acknowledgement(applied: ReplicationOffset, synced: Option<ReplicationOffset>) -> Vec<u8> {
+    let (applied, on_disk) = (applied.to_string(), synced.unwrap_or_default().to_string());
+    let words = ["REPLCONF", "ACK", &applied, "FACK", &on_disk];
+    let mut request = Vec::new();
+    encode_request(&mut request, if synced.is_some() { &words } else { &words[..3] });
+    request
 }
 
 struct Applier<'a> {

@@ -157,8 +157,10 @@ impl Download {
     /// Replaces the node's data. The caller excludes all commands.
     pub(super) fn install(self, node: &Arc<Node>) -> io::Result<()> {
         tracing::info!("received a snapshot of {} keys", self.metadata.summary.keys);
+        node.install_functions(self.metadata.functions).map_err(io::Error::other)?;
         node.keyspace.adopt(self.keyspace);
         node.log.restart_at(self.mark);
+        node.persistence.note_replaced(self.metadata.summary.keys);
         node.replication.replicas.disconnect();
         Ok(())
     }

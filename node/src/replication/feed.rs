@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use standfast_core::address::Address;
-use standfast_core::command::{Args, Argument};
+use standfast_core::command::{Args, Argument, Options};
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::link::within;
 use standfast_core::resp::RequestLimits;
@@ -69,10 +69,11 @@ async fn listen(
             let latest = input.run(limits, |pipeline, _| {
                 (pipeline.len(), pipeline.iter().filter_map(acknowledgement).last())
             });
-            if let Some(offset) = latest.map_err(io::Error::other)?
+            if let Some((offset, synced)) = latest.map_err(io::Error::other)?
                 && replica.phase() != Phase::AwaitingSnapshot
             {
                 let was_good = replica.acknowledged().is_some() && replica.silence() < SECOND;
+                *replica.synced.lock() = synced;
                 node.replication.replicas.advance(replica, Phase::Online(offset));
                 if !was_good {
                     node.count_good_replicas();
@@ -86,10 +87,12 @@ async fn listen(
     }
 }
 
-fn acknowledgement(request: Args<'_>) -> Option<ReplicationOffset> {
-    let [command, option, offset, ..] = request else { return None };
+/// How much the replica has applied, and how much it has on disk.
+fn acknowledgement(request: Args<'_>) -> Option<(ReplicationOffset, Option<ReplicationOffset>)> {
+    let [command, option, offset, rest @ ..] = request else { return None };
     let offset = offset.count().ok().filter(|_| command.is("replconf") && option.is("ack"))?;
-    Some(ReplicationOffset(offset as u64))
+    let synced = Options::new(rest).value("fack").and_then(|synced| synced.count().ok());
+    Some((ReplicationOffset(offset as u64), synced.map(|synced| ReplicationOffset(synced as u64))))
 }
 
 struct Feed<'a> {

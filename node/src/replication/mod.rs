@@ -28,7 +28,7 @@ use standfast_core::server::Counter;
 use crate::Node;
 use crate::mode::Role;
 
-const UNBLOCKED: Error = Error::fixed(
+pub(crate) const UNBLOCKED: Error = Error::fixed(
     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
 );
 

@@ -33,6 +33,8 @@ pub(crate) struct Replica {
     client: Arc<Client>,
     /// Its phase, and when it last showed a sign of life.
     state: Mutex<(Phase, Instant)>,
+    /// How much of the stream it has on disk, if it keeps an append-only file.
+    pub(super) synced: Mutex<Option<ReplicationOffset>>,
 }
 
 impl Replica {
@@ -58,7 +60,7 @@ pub(crate) struct Replicas {
 impl Replicas {
     pub(super) fn add(&self, address: Address, client: Arc<Client>) -> Arc<Replica> {
         let state = Mutex::new((Phase::AwaitingSnapshot, Instant::now()));
-        let replica = Arc::new(Replica { address, client, state });
+        let replica = Arc::new(Replica { address, client, state, synced: None.into() });
         self.connected.lock().push(Arc::clone(&replica));
         replica
     }
@@ -80,6 +82,16 @@ impl Replicas {
     /// How many have applied the stream up to `offset`.
     pub(crate) fn count_at(&self, offset: ReplicationOffset) -> usize {
         self.all().iter().filter(|replica| replica.acknowledged() >= Some(offset)).count()
+    }
+
+    /// How many have the stream on disk up to `offset`.
+    pub(crate) fn count_synced_at(&self, offset: ReplicationOffset) -> usize {
+        self.all().iter().filter(|replica| *replica.synced.lock() >= Some(offset)).count()
+    }
+
+    /// Gives up on those that wait for a snapshot or are getting one.
+    pub(crate) fn disconnect_unsynchronised(&self) {
+        self.all().iter().filter(|r| r.acknowledged().is_none()).for_each(|r| r.client.kill());
     }
 
     /// Waits until the replicas meet a condition.

@@ -1,6 +1,7 @@
 //! The operator's tool: runs a local deployment, shows one's state, and administers a cluster.
 
 mod access;
+mod check;
 mod cluster;
 mod output;
 mod status;
@@ -28,11 +29,14 @@ enum Command {
     Status(status::Options),
     /// Create, check, repair and reshape a cluster
     Cluster(Box<cluster::Options>),
+    /// Verify a snapshot or an append-only file, and cut off a damaged tail
+    Check(check::Options),
 }
 
 fn main() -> ExitCode {
     let command = Cli::parse_from(arguments(env::args_os())).command;
     let json = match &command {
+        Command::Check(_) => false,
         Command::Status(options) => options.json,
         Command::Cluster(options) => options.conduct.json,
     };
@@ -42,6 +46,7 @@ fn main() -> ExitCode {
 #[tokio::main(flavor = "current_thread")]
 async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
+        Command::Check(options) => check::run(&options),
         Command::Status(options) => status::run(options).await,
         Command::Cluster(options) => cluster::run(*options).await,
     }

@@ -51,6 +51,17 @@ impl Iterator for Dump {
     }
 }
 
+/// What makes a whole file of one that was cut after any record. Since keys are missing, it takes
+/// back the replication mark.
+pub fn makeshift_ending() -> Vec<u8> {
+    let mut out = Output { bytes: vec![opcode::AUX], compress: false };
+    out.string(aux::REPLICATION_OFFSET);
+    out.string(b"-1");
+    out.byte(opcode::END);
+    out.raw(&[0; 8]);
+    out.bytes
+}
+
 fn header(version: Version, metadata: &Metadata) -> Vec<u8> {
     let mut out = Output { bytes: version.header(), compress: false };
     let mut field = |name: &[u8], value: &dyn ToString| {
@@ -67,7 +78,6 @@ fn header(version: Version, metadata: &Metadata) -> Vec<u8> {
         field(aux::REPLICATION_DB, &mark.db);
         field(aux::REPLICATION_ID, &mark.id);
         field(aux::REPLICATION_OFFSET, &mark.offset);
-        field(aux::FINAL, &u8::from(metadata.is_final));
     }
     for library in &metadata.functions {
         out.byte(opcode::FUNCTION);

@@ -10,6 +10,8 @@ pub(super) type Result<T = ()> = std::result::Result<T, Cause>;
 pub struct LoadError {
     /// How many bytes had been read when the fault showed.
     pub offset: u64,
+    /// Where the last whole record ends, if the fault is known to lie beyond it.
+    pub intact: Option<u64>,
     /// The fault.
     pub cause: Cause,
 }

@@ -75,7 +75,6 @@ pub(super) mod aux {
     pub(crate) const REPLICATION_ID: &[u8] = b"repl-id";
     pub(crate) const REPLICATION_OFFSET: &[u8] = b"repl-offset";
     pub(crate) const REPLICATION_DB: &[u8] = b"repl-stream-db";
-    pub(crate) const FINAL: &[u8] = b"standfast-final";
 }
 
 /// A version of the format.

@@ -18,6 +18,10 @@ use crate::{Db, DbIndex, Expired, Journal, Keyspace, Place};
 /// How many keys are added together, so that their cache misses overlap.
 const BATCH: usize = 32;
 
+// These two show later than the bytes that are at fault.
+const BAD_CHECKSUM: &str = "the checksum does not match";
+const DUPLICATE_KEY: &str = "a key appears twice";
+
 /// Adds the keys of a file to a keyspace, and consumes nothing that follows the file. After an
 /// error the keyspace holds some of them.
 ///
@@ -30,9 +34,16 @@ pub fn load(
     expired: Expired,
 ) -> std::result::Result<Metadata, LoadError> {
     let mut input = Input::new(input, settings.rdbchecksum);
-    let outcome = read_file(&mut input, keyspace, settings, expired);
+    let mut intact = None;
+    let outcome = read_file(&mut input, keyspace, settings, expired, &mut intact);
     input.settle();
-    outcome.map_err(|cause| LoadError { offset: input.offset(), cause })
+    outcome.map_err(|cause| {
+        let is_local = match cause {
+            Cause::Damaged(damage) => ![BAD_CHECKSUM, DUPLICATE_KEY].contains(&damage),
+            _ => matches!(cause, Cause::Truncated),
+        };
+        LoadError { offset: input.offset(), intact: intact.filter(|_| is_local), cause }
+    })
 }
 
 fn read_file(
@@ -40,6 +51,7 @@ fn read_file(
     keyspace: &Keyspace,
     settings: &Settings,
     expired: Expired,
+    intact: &mut Option<u64>,
 ) -> Result<Metadata> {
     let version = Version::of_header(&input.array()?)?;
     let mut journal = Journal::default();
@@ -53,7 +65,12 @@ fn read_file(
         mark: PartialMark::default(),
         metadata: Metadata::default(),
     };
-    while loader.record(input)? {}
+    loop {
+        *intact = Some(input.offset());
+        if !loader.record(input)? {
+            break;
+        }
+    }
     loader.flush()?;
     let mut metadata = Metadata { replication: loader.mark(), ..loader.metadata };
     metadata.summary.version = version.0;
@@ -65,7 +82,7 @@ fn read_file(
 fn verify(input: &mut Input<'_>) -> Result<bool> {
     let (actual, stated) = (input.take_checksum(), u64::from_le_bytes(input.array()?));
     let Some(actual) = actual.filter(|_| stated != 0) else { return Ok(false) };
-    ensure(actual == stated, "the checksum does not match").map(|()| true)
+    ensure(actual == stated, BAD_CHECKSUM).map(|()| true)
 }
 
 /// What opcodes have said about the next key.
@@ -152,7 +169,6 @@ impl Loader<'_> {
             aux::REPLICATION_ID => self.mark.id = Id::parse(value),
             aux::REPLICATION_OFFSET => self.mark.offset = unsigned,
             aux::REPLICATION_DB => self.mark.db = unsigned,
-            aux::FINAL => self.metadata.is_final = number == Some(1),
             aux::AOF_BASE => self.metadata.is_aof_base = number == Some(1),
             aux::CREATED => {
                 self.metadata.summary.created = number.map(|s| UnixMillis(s.saturating_mul(1000)));
@@ -187,7 +203,7 @@ impl Loader<'_> {
         for (place, entry) in self.batch.drain(..) {
             let (mut partition, table) = (self.keyspace.lock(place.partition()), place.table(db));
             let twin = partition.table(table).and_then(|t| t.find(place.hash, entry.key()));
-            ensure(twin.is_none(), "a key appears twice")?;
+            ensure(twin.is_none(), DUPLICATE_KEY)?;
             partition.insert_new(table, place.hash, entry);
         }
         Ok(())

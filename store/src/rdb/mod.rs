@@ -22,7 +22,7 @@ mod stream;
 #[cfg(test)]
 mod tests;
 
-pub use dump::Dump;
+pub use dump::{Dump, makeshift_ending};
 pub(crate) use encode::{Records, has_expiring_fields};
 pub use error::{Cause, LoadError};
 pub use format::is_rdb;
@@ -50,8 +50,6 @@ pub struct Metadata {
     pub replication: Option<ReplicationMark>,
     /// The source code of each function library.
     pub functions: Vec<Vec<u8>>,
-    /// Whether the stream ended at the mark, as it does in the save on shutdown.
-    pub is_final: bool,
     /// Whether this is the base of an append-only file.
     pub is_aof_base: bool,
     /// What loading found. Writing ignores it.

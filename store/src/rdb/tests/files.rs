@@ -33,7 +33,7 @@ fn loading_returns_the_metadata_and_leaves_what_follows() {
         ReplicationMark { id: Id::random(), offset: ReplicationOffset(1 << 40), db: DbIndex(2) };
     let functions = vec![b"#!lua name=one".to_vec(), b"#!lua name=two".to_vec()];
     let given =
-        Metadata { replication: Some(mark), functions, is_final: true, ..Metadata::default() };
+        Metadata { replication: Some(mark), functions, is_aof_base: true, ..Metadata::default() };
     let dump = Dump::new(store.keyspace.snapshot().unwrap(), given.clone(), &store.settings);
     let stream: Vec<u8> = dump.flatten().chain(*b"next").collect();
     for capacity in [1, 7, 1 << 20] {

@@ -1,0 +1,154 @@
+//! The directory that holds the parts of the append-only file.
+//!
+//! Only the manifest says which files count, and it is replaced in one step. So a crash at any
+//! moment leaves a whole set of files, the old or the new.
+
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use standfast_core::durable;
+use standfast_core::settings::Settings;
+
+use super::manifest::{Manifest, Part};
+use crate::persistence::fault::Fault;
+
+pub(in crate::persistence) struct Directory {
+    path: PathBuf,
+    /// What the names of the files start with.
+    stem: String,
+    manifest: Manifest,
+    /// The single file of Redis 6 and before, while it has yet to move in.
+    single: Option<PathBuf>,
+}
+
+impl Directory {
+    /// The directory as if it held nothing.
+    fn blank(settings: &Settings) -> Self {
+        let (path, stem) = (settings.dir.join(&settings.appenddirname), &settings.appendfilename);
+        Self { path, stem: stem.clone(), manifest: Manifest::default(), single: None }
+    }
+
+    /// Finds out what there is, and changes nothing.
+    pub(in crate::persistence) fn open(settings: &Settings) -> Result<Self, Fault> {
+        let mut directory = Self::blank(settings);
+        let path = directory.manifest_path();
+        if path.try_exists().map_err(Fault::io(&path))? {
+            directory.manifest = Manifest::read(&path)?;
+        }
+        // The single file moves in after the manifest has come to name it.
+        let moved = Part { name: directory.stem.clone(), sequence: 1 };
+        let single = settings.dir.join(&moved.name);
+        if directory.manifest.parts().all(|part| *part == moved)
+            && !directory.path_of(&moved).exists()
+            && single.try_exists().map_err(Fault::io(&single))?
+        {
+            (directory.manifest.base, directory.single) = (Some(moved), Some(single));
+        }
+        Ok(directory)
+    }
+
+    /// For files that are about to be superseded, so it does not matter if they are damaged.
+    pub(super) fn open_to_replace(settings: &Settings) -> Self {
+        let found = Self::open(settings).ok().filter(|directory| directory.single.is_none());
+        found.unwrap_or_else(|| Self::blank(settings))
+    }
+
+    fn manifest_path(&self) -> PathBuf {
+        self.path.join(format!("{}.manifest", self.stem))
+    }
+
+    pub(in crate::persistence) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn path_of(&self, part: &Part) -> PathBuf {
+        self.path.join(&part.name)
+    }
+
+    /// The files that hold the data, in the order of loading.
+    pub(in crate::persistence) fn files(&self) -> Vec<PathBuf> {
+        let path = |part| self.single.clone().unwrap_or_else(|| self.path_of(part));
+        self.manifest.parts().map(path).collect()
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        self.files().iter().flat_map(fs::metadata).map(|metadata| metadata.len()).sum()
+    }
+
+    pub(super) fn create(&self) -> io::Result<()> {
+        if !self.path.is_dir() {
+            fs::create_dir(&self.path)?;
+            durable::sync_parent(&self.path)?;
+        }
+        Ok(())
+    }
+
+    /// Readies files that have been loaded for more commands, and names the one that takes them.
+    pub(super) fn resume(&mut self) -> io::Result<Part> {
+        self.create()?;
+        if let (Some(single), Some(base)) = (self.single.take(), self.manifest.base.clone()) {
+            self.store(self.manifest.clone())?;
+            fs::rename(&single, self.path_of(&base))?;
+            durable::sync_parent(&single)?;
+            tracing::info!("moved {} into {}", single.display(), self.path.display());
+        }
+        if let Some(last) = self.manifest.increments.last() {
+            return Ok(last.clone());
+        }
+        let increment = self.next_increment();
+        fs::File::create_new(self.path_of(&increment))?;
+        self.add(increment.clone()).map(|()| increment)
+    }
+
+    pub(super) fn next_base(&self) -> Part {
+        self.part_after(self.manifest.base.as_ref(), "base.rdb")
+    }
+
+    pub(super) fn next_increment(&self) -> Part {
+        self.part_after(self.manifest.increments.last(), "incr.aof")
+    }
+
+    /// A file that is not listed is never overwritten: its manifest may be all that was lost.
+    fn part_after(&self, last: Option<&Part>, suffix: &str) -> Part {
+        let mut sequence = last.map_or(0, |last| last.sequence);
+        loop {
+            sequence += 1;
+            let part = Part { name: format!("{}.{sequence}.{suffix}", self.stem), sequence };
+            if !self.path_of(&part).exists() {
+                return part;
+            }
+        }
+    }
+
+    /// Lists an increment after the others.
+    pub(super) fn add(&mut self, increment: Part) -> io::Result<()> {
+        let mut manifest = self.manifest.clone();
+        manifest.increments.push(increment);
+        self.store(manifest)
+    }
+
+    /// Lists only these, and returns the files that are then of no more use.
+    pub(super) fn replace(&mut self, base: Part, increment: Option<Part>) -> io::Result<Vec<Part>> {
+        let old = self.manifest.parts().chain(&self.manifest.history).cloned().collect();
+        let increments = increment.into_iter().collect();
+        self.store(Manifest { base: Some(base), increments, history: Vec::new() }).map(|()| old)
+    }
+
+    fn store(&mut self, manifest: Manifest) -> io::Result<()> {
+        durable::write(&self.manifest_path(), manifest.to_string().as_bytes())?;
+        self.manifest = manifest;
+        Ok(())
+    }
+
+    /// The paths of those of `parts` that may be deleted. The manifest is read again, because an
+    /// attempt to replace it can fail after it has taken effect.
+    pub(super) fn unlisted(&self, parts: impl IntoIterator<Item = Part>) -> Vec<PathBuf> {
+        let stored = match Manifest::read(&self.manifest_path()) {
+            Ok(manifest) => manifest,
+            Err(_) if self.manifest_path().exists() => return Vec::new(),
+            Err(_) => Manifest::default(),
+        };
+        let is_unlisted = |part: &Part| stored.parts().all(|listed| listed.name != part.name);
+        parts.into_iter().filter(is_unlisted).map(|part| self.path_of(&part)).collect()
+    }
+}

@@ -1,0 +1,383 @@
+//! The thread that writes the append-only file.
+//!
+//! A rewrite starts a snapshot and a new increment at one offset of the log. If the old files are
+//! up to date, the increment is listed after them at once, so no write ever depends on the rewrite.
+//! If not, it is listed only with its base.
+
+use std::io;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use standfast_core::settings::{AppendFsync, Settings};
+use standfast_store::DbIndex;
+use standfast_store::rdb::ReplicationMark;
+use tokio::sync::{mpsc, oneshot};
+
+use super::directory::Directory;
+use super::manifest::Part;
+use super::tail::{Tail, Trouble};
+use super::{Aof, Progress, Rewriting, annotation};
+use crate::Node;
+use crate::log::Reader;
+use crate::persistence::writing::Writing;
+use crate::snapshot::Capture;
+
+const TICK: Duration = Duration::from_millis(100);
+const SECOND: Duration = Duration::from_secs(1);
+/// The wait after a failed rewrite that the file cannot do without, and after any other.
+const RETRY: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(60));
+/// A master refuses writes while its disk fails, but a replica cannot. This far behind, it gives up
+/// on the file until a rewrite succeeds.
+const REPLICA_LIMIT: u64 = 128 << 20;
+
+pub(super) enum Order {
+    Rewrite(Box<Start>),
+    Seal { mark: Option<ReplicationMark>, done: oneshot::Sender<io::Result<()>> },
+}
+
+/// A new base, and the log from there on unless the file is off.
+pub(super) struct Start {
+    pub(super) capture: Capture,
+    pub(super) follow: Option<(ReplicationMark, Reader)>,
+}
+
+struct Rewrite {
+    base: Part,
+    increment: Option<Part>,
+    writing: Writing,
+}
+
+/// What the files in the manifest amount to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Files {
+    /// The data, up to the tail.
+    Current,
+    /// Something older.
+    Stale,
+    /// They should hold writes that may not be there. Writes are refused until they are replaced.
+    Broken,
+}
+
+pub(super) struct Keeper {
+    node: Arc<Node>,
+    orders: mpsc::UnboundedReceiver<Order>,
+    directory: Directory,
+    files: Files,
+    tail: Option<Tail>,
+    /// The size of the listed files, apart from the tail.
+    settled_size: u64,
+    rewrite: Option<Rewrite>,
+    last_failed_rewrite: Option<Instant>,
+    is_write_failing: bool,
+    is_sync_wanted: bool,
+}
+
+impl Keeper {
+    pub(super) fn new(node: Arc<Node>, orders: mpsc::UnboundedReceiver<Order>) -> Self {
+        Self {
+            directory: Directory::open_to_replace(&node.settings()),
+            node,
+            orders,
+            files: Files::Stale,
+            tail: None,
+            settled_size: 0,
+            rewrite: None,
+            last_failed_rewrite: None,
+            is_write_failing: false,
+            is_sync_wanted: false,
+        }
+    }
+
+    fn aof(&self) -> &Aof {
+        &self.node.persistence.aof
+    }
+
+    /// Goes on with files that hold the data as it is now.
+    pub(super) fn resume(
+        &mut self,
+        mut directory: Directory,
+        reader: Reader,
+        db: DbIndex,
+    ) -> io::Result<()> {
+        let last = directory.resume()?;
+        self.tail = Some(Tail::open(&directory.path_of(&last), reader, db)?);
+        (self.directory, self.files) = (directory, Files::Current);
+        self.aof().status.lock().base_size = self.directory.size();
+        self.measure();
+        self.publish(&self.node.settings());
+        Ok(())
+    }
+
+    pub(super) async fn run(mut self) {
+        let node = Arc::clone(&self.node);
+        let (mut settings, mut ticks) =
+            (node.server.config.subscribe(), tokio::time::interval(TICK));
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            let (mut order, is_on) = (None, node.server.config.load().appendonly);
+            tokio::select! {
+                biased;
+                _ = settings.changed() => self.is_sync_wanted = true,
+                () = node.persistence.aof.sync_wanted.notified() => self.is_sync_wanted = true,
+                _ = ticks.tick(), if is_on || self.tail.is_some() => {}
+                received = self.orders.recv() => order = received,
+                Some(outcome) = async { Some(self.rewrite.as_mut()?.writing.ended().await) } => {
+                    self.end_rewrite(outcome);
+                }
+                Some(outcome) = async { Some(self.tail.as_mut()?.event().await) } => {
+                    _ = outcome.map_err(|trouble| self.suffer(&trouble));
+                }
+            }
+            // An order comes before the part of the log that follows it. So all that is gathered
+            // before the orders are looked at belongs where they say.
+            _ = self.with_tail(|tail| Ok(tail.gather()?));
+            while let Some(order) = order.take().or_else(|| self.orders.try_recv().ok()) {
+                if self.obey(order).is_break() {
+                    return;
+                }
+            }
+            self.advance(&node.settings());
+        }
+    }
+
+    fn obey(&mut self, order: Order) -> ControlFlow<()> {
+        match order {
+            Order::Rewrite(start) => self.begin_rewrite(*start),
+            Order::Seal { mark, done } => {
+                let outcome = self.seal(mark);
+                let is_sealed = outcome.is_ok();
+                _ = done.send(outcome);
+                if is_sealed {
+                    return ControlFlow::Break(());
+                }
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn advance(&mut self, settings: &Settings) {
+        if settings.appendonly {
+            self.append(settings);
+        } else {
+            self.close();
+        }
+        self.publish(settings);
+        if settings.appendonly && self.is_rewrite_due(settings) {
+            self.node.schedule_rewrite();
+        }
+    }
+
+    fn append(&mut self, settings: &Settings) {
+        let limit = if self.node.modes.get().is_master() { u64::MAX } else { REPLICA_LIMIT };
+        let is_written = self.with_tail(|tail| {
+            tail.reader.set_limit(limit);
+            tail.write()
+        });
+        if is_written.is_ok() && std::mem::take(&mut self.is_write_failing) {
+            tracing::warn!("the append-only file can be written again");
+        }
+        let policy =
+            if self.is_suspended(settings) { AppendFsync::No } else { settings.appendfsync };
+        let is_busy = self.tail.as_ref().is_some_and(Tail::is_syncing);
+        let is_wanted = !is_busy && std::mem::take(&mut self.is_sync_wanted);
+        _ = self.with_tail(|tail| {
+            let is_due = policy == AppendFsync::EverySec && tail.last_sync.elapsed() >= SECOND;
+            match policy {
+                _ if tail.synced == tail.written => {}
+                AppendFsync::Always => tail.sync()?,
+                _ if is_due || is_wanted => tail.start_sync(),
+                _ => {}
+            }
+            Ok(())
+        });
+    }
+
+    fn is_suspended(&self, settings: &Settings) -> bool {
+        settings.no_appendfsync_on_rewrite && self.node.persistence.is_writing_snapshot()
+    }
+
+    /// Works on the tail if there is one, and deals with what goes wrong.
+    fn with_tail(&mut self, work: impl FnOnce(&mut Tail) -> Result<(), Trouble>) -> io::Result<()> {
+        let outcome = self.tail.as_mut().map_or(Ok(()), work);
+        outcome.inspect_err(|trouble| self.suffer(trouble)).map_err(io::Error::other)
+    }
+
+    fn suffer(&mut self, trouble: &Trouble) {
+        match trouble {
+            Trouble::CutOff(_) => self.files = Files::Stale,
+            Trouble::Write(_) if self.is_write_failing => {}
+            Trouble::Write(error) | Trouble::Sync(error) => {
+                tracing::error!("cannot write to {}: {error}", self.directory.path().display());
+                self.aof().status.lock().last_error = error.to_string();
+            }
+        }
+        match trouble {
+            Trouble::Write(_) => return self.is_write_failing = true,
+            Trouble::Sync(_) => self.files = Files::Broken,
+            Trouble::CutOff(_) => {}
+        }
+        self.tail = None;
+        if let Some(rewrite) = self.rewrite.take() {
+            self.discard([rewrite.base].into_iter().chain(rewrite.increment));
+            self.aof().status.lock().rewriting = Rewriting::No;
+        }
+    }
+
+    /// Stops following the log, after writing what it holds.
+    fn close(&mut self) {
+        let end = self.node.log.end();
+        _ = self.with_tail(|tail| tail.write_until(end).and_then(|()| tail.sync()));
+        (self.tail, self.files, self.is_write_failing) = (None, Files::Stale, false);
+    }
+
+    fn seal(&mut self, mark: Option<ReplicationMark>) -> io::Result<()> {
+        if self.files != Files::Current && self.node.settings().appendonly {
+            return Err(io::Error::other("it does not hold the data until it has been rewritten"));
+        }
+        let end = mark.map_or_else(|| self.node.log.end(), |mark| mark.offset);
+        self.with_tail(|tail| {
+            tail.write_until(end)?;
+            // Without the mark the next start needs a full sync, which is no reason to stay.
+            _ = mark.map(|mark| tail.put(annotation(mark).as_bytes()));
+            tail.sync()
+        })
+    }
+
+    fn is_rewrite_due(&self, settings: &Settings) -> bool {
+        let has_rested = |rest| self.last_failed_rewrite.is_none_or(|time| time.elapsed() >= rest);
+        if self.tail.is_none() {
+            return has_rested(RETRY.0);
+        }
+        let (status, percent) = (self.aof().status.lock(), settings.auto_aof_rewrite_percentage);
+        percent > 0
+            && status.size > settings.auto_aof_rewrite_min_size
+            && status.size.saturating_mul(100) / status.base_size.max(1) >= 100 + percent
+            && has_rested(RETRY.1)
+    }
+
+    fn begin_rewrite(&mut self, Start { capture, follow }: Start) {
+        self.aof().status.lock().rewriting = Rewriting::Since(Instant::now());
+        match self.rotate(follow) {
+            Ok(increment) => {
+                let base = self.directory.next_base();
+                let writing = self.node.write_snapshot(capture, self.directory.path_of(&base));
+                self.rewrite = Some(Rewrite { base, increment, writing });
+            }
+            Err(error) => {
+                tokio::task::spawn_blocking(|| drop(capture));
+                self.conclude(Err(error));
+            }
+        }
+    }
+
+    /// Ends the tail where a snapshot was taken, and starts the next there.
+    fn rotate(&mut self, follow: Option<(ReplicationMark, Reader)>) -> io::Result<Option<Part>> {
+        match &follow {
+            Some((mark, _)) => {
+                let outcome =
+                    self.with_tail(|t| t.write_until(mark.offset).and_then(|()| t.sync()));
+                // If the old files have been given up, this rewrite is just what they need.
+                outcome.or_else(|error| if self.tail.is_some() { Err(error) } else { Ok(()) })?;
+            }
+            None => self.close(),
+        }
+        if self.files != Files::Current {
+            self.directory = Directory::open_to_replace(&self.node.settings());
+        }
+        self.directory.create()?;
+        let Some((mark, reader)) = follow else { return Ok(None) };
+        let increment = self.directory.next_increment();
+        let tail =
+            Tail::open(&self.directory.path_of(&increment), reader, mark.db).and_then(|tail| {
+                let is_listed = self.files == Files::Current;
+                if is_listed { self.directory.add(increment.clone()) } else { Ok(()) }
+                    .map(|()| tail)
+            });
+        self.tail = Some(tail.inspect_err(|_| self.discard([increment.clone()]))?);
+        self.measure();
+        Ok(Some(increment))
+    }
+
+    fn end_rewrite(&mut self, outcome: io::Result<()>) {
+        // The files that are about to be dropped may hold more than a power cut would leave of this.
+        let outcome = outcome.and_then(|()| self.with_tail(Tail::sync));
+        let Some(Rewrite { base, increment, .. }) = self.rewrite.take() else { return };
+        match outcome.and_then(|()| self.directory.replace(base.clone(), increment.clone())) {
+            Ok(old) => {
+                self.discard(old);
+                self.files = if self.tail.is_some() { Files::Current } else { Files::Stale };
+                self.aof().status.lock().base_size = self.directory.size();
+                self.measure();
+                self.conclude(Ok(()));
+            }
+            Err(error) => {
+                self.tail.take_if(|_| self.files != Files::Current);
+                self.discard([base].into_iter().chain(increment));
+                self.conclude(Err(error));
+            }
+        }
+    }
+
+    fn conclude(&mut self, outcome: io::Result<()>) {
+        self.last_failed_rewrite = outcome.is_err().then(Instant::now);
+        self.publish(&self.node.settings());
+        let mut status = self.aof().status.lock();
+        if let Rewriting::Since(start) = std::mem::take(&mut status.rewriting) {
+            status.last_duration = Some(start.elapsed());
+        }
+        let path = self.directory.path().display();
+        match outcome {
+            Ok(()) => {
+                tracing::info!("rewrote the append-only file in {path}");
+                (status.rewrites, status.failed_rewrites) = (status.rewrites + 1, 0);
+            }
+            Err(error) => {
+                tracing::error!("cannot rewrite the append-only file in {path}: {error}");
+                status.failed_rewrites += 1;
+                status.last_error = error.to_string();
+            }
+        }
+        self.aof().rewrite_ended.send_replace(());
+    }
+
+    /// Deletes files that are not listed. Freeing a large one's blocks is slow, and happens when
+    /// the last handle closes, so that is left to another thread.
+    fn discard(&self, parts: impl IntoIterator<Item = Part>) {
+        for path in self.directory.unlisted(parts) {
+            let handle = std::fs::File::open(&path);
+            _ = std::fs::remove_file(&path);
+            tokio::task::spawn_blocking(|| drop(handle));
+        }
+    }
+
+    fn measure(&mut self) {
+        let tail = self.tail.as_ref().filter(|_| self.files == Files::Current);
+        self.settled_size = self.directory.size().saturating_sub(tail.map_or(0, |tail| tail.size));
+    }
+
+    /// Tells the node how far the file has come.
+    fn publish(&self, settings: &Settings) {
+        let tail = self.tail.as_ref();
+        let is_failing = self.is_write_failing || self.files == Files::Broken;
+        if self.node.modes.get().append_failed != is_failing {
+            self.node.modes.update(|mode| mode.append_failed = is_failing);
+        }
+        let mut status = self.aof().status.lock();
+        status.size = self.settled_size + tail.map_or(0, |tail| tail.size);
+        status.is_syncing = tail.is_some_and(Tail::is_syncing);
+        drop(status);
+        self.aof().progress.send_if_modified(|progress| {
+            // Checked in here, so that no offset of an old stream is published after its end.
+            let tail = tail.filter(|tail| tail.reader.lag().is_ok());
+            let synced = match self.files {
+                Files::Current => tail.map(|tail| tail.synced),
+                Files::Stale => None,
+                Files::Broken => progress.synced,
+            };
+            let (written, is_suspended) = (tail.map(|t| t.written), self.is_suspended(settings));
+            let new = Progress { era: progress.era, written, synced, is_failing, is_suspended };
+            std::mem::replace(progress, new) != new
+        });
+    }
+}

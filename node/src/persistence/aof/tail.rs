@@ -1,0 +1,150 @@
+//! The increment that is being written, and its place in the log.
+
+use std::collections::VecDeque;
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::{Buf, Bytes};
+use standfast_core::id::ReplicationOffset;
+use standfast_core::resp::encode_request;
+use standfast_store::DbIndex;
+use tokio::task::JoinHandle;
+
+use crate::log::{CutOff, Reader};
+
+/// How many of the log's chunks are taken at once.
+const GATHER: usize = 64;
+
+/// Why the file has fallen behind the log.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Trouble {
+    /// The file is whole, and the write can be tried again.
+    #[error("{0}")]
+    Write(#[from] io::Error),
+    /// The system may have dropped what it could not flush, so only a rewrite is sure to help.
+    #[error("{0}")]
+    Sync(io::Error),
+    #[error(transparent)]
+    CutOff(#[from] CutOff),
+}
+
+pub(super) struct Tail {
+    file: Arc<File>,
+    pub(super) reader: Reader,
+    /// What has been read from the log, and not yet written.
+    pending: VecDeque<Bytes>,
+    pub(super) size: u64,
+    pub(super) written: ReplicationOffset,
+    pub(super) synced: ReplicationOffset,
+    /// When the last flush began.
+    pub(super) last_sync: Instant,
+    syncing: Option<JoinHandle<io::Result<ReplicationOffset>>>,
+}
+
+impl Tail {
+    /// Goes on at the end of a file, which is made if need be. The log has `db` selected.
+    pub(super) fn open(path: &Path, reader: Reader, db: DbIndex) -> io::Result<Self> {
+        let file = OpenOptions::new().write(true).create(true).truncate(false).open(path)?;
+        let (size, offset) = (file.metadata()?.len(), reader.offset());
+        let mut tail = Self {
+            file: Arc::new(file),
+            reader,
+            pending: VecDeque::new(),
+            size,
+            written: offset,
+            synced: offset,
+            last_sync: Instant::now(),
+            syncing: None,
+        };
+        let mut select = Vec::new();
+        encode_request(&mut select, &["SELECT", &db.to_string()]);
+        tail.put(&select)?;
+        tail.file.sync_data().map(|()| tail)
+    }
+
+    /// Waits until there is more to write, or a flush has ended. Safe to cancel.
+    pub(super) async fn event(&mut self) -> Result<(), Trouble> {
+        tokio::select! {
+            biased;
+            Some(outcome) = async { Some(self.syncing.as_mut()?.await) } => {
+                self.syncing = None;
+                let offset = outcome.map_err(io::Error::other).flatten().map_err(Trouble::Sync)?;
+                self.synced = self.synced.max(offset);
+            }
+            bytes = self.reader.read(), if self.pending.is_empty() => {
+                self.pending.push_back(bytes?);
+            }
+            else => std::future::pending().await,
+        }
+        Ok(())
+    }
+
+    /// Takes from the log what has come meanwhile, so that one flush serves all of it.
+    pub(super) fn gather(&mut self) -> Result<(), CutOff> {
+        while self.pending.len() < GATHER {
+            match self.reader.try_read()? {
+                bytes if bytes.is_empty() => break,
+                bytes => self.pending.push_back(bytes),
+            }
+        }
+        self.reader.lag().map(drop)
+    }
+
+    /// Writes what has been gathered.
+    pub(super) fn write(&mut self) -> Result<(), Trouble> {
+        self.write_until(self.reader.offset())
+    }
+
+    /// Writes up to an offset that the log has reached, and at which a command ends.
+    pub(super) fn write_until(&mut self, end: ReplicationOffset) -> Result<(), Trouble> {
+        while self.written < end {
+            let mut bytes = self.pending.pop_front().map_or_else(|| self.reader.try_read(), Ok)?;
+            let len = bytes.len().min(end.since(self.written) as usize);
+            let outcome = if len == 0 { Err(CutOff)? } else { self.put(&bytes[..len]) };
+            if outcome.is_ok() {
+                self.written = self.written.advanced(len);
+                bytes.advance(len);
+            }
+            if !bytes.is_empty() {
+                self.pending.push_front(bytes);
+            }
+            outcome?;
+        }
+        Ok(())
+    }
+
+    /// Adds all of `bytes` to the file, or none.
+    pub(super) fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.file
+            .write_all_at(bytes, self.size)
+            .inspect_err(|_| _ = self.file.set_len(self.size))?;
+        self.size += bytes.len() as u64;
+        Ok(())
+    }
+
+    /// Flushes the file to disk.
+    pub(super) fn sync(&mut self) -> Result<(), Trouble> {
+        self.last_sync = Instant::now();
+        self.file.sync_data().map_err(Trouble::Sync)?;
+        self.synced = self.written;
+        Ok(())
+    }
+
+    /// Begins a flush on another thread, unless one is under way, while writing goes on.
+    pub(super) fn start_sync(&mut self) {
+        if self.syncing.is_none() {
+            let (file, offset) = (Arc::clone(&self.file), self.written);
+            self.last_sync = Instant::now();
+            self.syncing =
+                Some(tokio::task::spawn_blocking(move || file.sync_data().map(|()| offset)));
+        }
+    }
+
+    pub(super) fn is_syncing(&self) -> bool {
+        self.syncing.is_some()
+    }
+}

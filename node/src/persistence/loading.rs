@@ -1,0 +1,174 @@
+//! Brings the data back when a node starts.
+
+use std::fs::{self, OpenOptions};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use standfast_core::id::Id;
+use standfast_core::settings::Settings;
+use standfast_core::time::UnixMillis;
+use standfast_store::Expired;
+use standfast_store::rdb::ReplicationMark;
+
+use super::aof::{self, Directory};
+use super::fault::{Fault, Remedy};
+use super::reading::Reading;
+use super::replay::Replay;
+use super::saves;
+use crate::{Node, StartError};
+
+const REPORT_EVERY: Duration = Duration::from_secs(2);
+
+/// How far loading has come, or came.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Loading {
+    pub(super) started: (UnixMillis, Instant),
+    last_report: Instant,
+    pub(super) total_bytes: u64,
+    pub(super) loaded_bytes: u64,
+    pub(super) keys: u64,
+    pub(super) expired_keys: u64,
+}
+
+impl Default for Loading {
+    fn default() -> Self {
+        let (started, last_report) = ((UnixMillis::now(), Instant::now()), Instant::now());
+        Self { started, last_report, total_bytes: 0, loaded_bytes: 0, keys: 0, expired_keys: 0 }
+    }
+}
+
+impl Loading {
+    pub(super) fn percent(&self) -> f64 {
+        (100.0 * self.loaded_bytes as f64 / self.total_bytes.max(1) as f64).min(100.0)
+    }
+
+    fn advance(&mut self, bytes: u64) {
+        self.loaded_bytes += bytes;
+        if self.last_report.elapsed() >= REPORT_EVERY {
+            self.last_report = Instant::now();
+            tracing::info!("loading: {:.0}% of {} bytes", self.percent(), self.total_bytes);
+        }
+    }
+}
+
+/// What a node found in its directory.
+struct Loaded {
+    mark: Option<ReplicationMark>,
+    /// The append-only file, if the data came from there.
+    directory: Option<Directory>,
+}
+
+impl Node {
+    /// Loads the node's files, and then ends the mode of loading.
+    pub(crate) async fn load(self: &Arc<Self>) -> Result<(), StartError> {
+        let node = Arc::clone(self);
+        let loaded = tokio::task::spawn_blocking(move || node.read_files()).await?;
+        let Loaded { mark, directory } = loaded.map_err(|fault| advice(&fault))?;
+        if let Some(mark) = mark.filter(|mark| mark.db.0 < self.keyspace.layout().databases()) {
+            self.exclusively(|_| self.resume_stream(mark)).await;
+        }
+        self.forget_changes();
+        self.start_aof(directory).await.map_err(|error| {
+            let settings = self.settings();
+            format!(
+                "cannot write to {}: {error}",
+                settings.dir.join(&settings.appenddirname).display()
+            )
+        })?;
+        self.modes.update(|mode| mode.loading = false);
+        tokio::spawn(saves::save_on_schedule(Arc::clone(self)));
+        Ok(())
+    }
+
+    fn resume_stream(&self, mark: ReplicationMark) {
+        self.log.restart_at(mark);
+        if self.modes.get().is_master() {
+            // The old stream may have gone on beyond the file. Under a new ID, only replicas that
+            // are not past the mark can continue.
+            self.log.rename(Id::random());
+        }
+    }
+
+    fn read_files(self: &Arc<Self>) -> Result<Loaded, Fault> {
+        let settings = &self.settings();
+        let progress = &|bytes| self.persistence.loading.lock().advance(bytes);
+        let reading = Reading { keyspace: &self.keyspace, settings, progress };
+        let directory = settings.appendonly.then(|| Directory::open(settings)).transpose()?;
+        if let Some(directory) = directory.filter(|directory| !directory.files().is_empty()) {
+            let files = directory.files();
+            let mark = self.timed(&files, || self.read_aof(&reading, &files))?;
+            return Ok(Loaded { mark, directory: Some(directory) });
+        }
+        let (path, mut mark) = (saves::path(settings), None);
+        if path.try_exists().map_err(Fault::io(&path))? {
+            if settings.appendonly {
+                tracing::warn!("there is no append-only file yet, so it starts from the snapshot");
+            }
+            mark = self.timed(std::slice::from_ref(&path), || self.read_rdb(&reading, &path))?;
+        }
+        Ok(Loaded { mark, directory: None })
+    }
+
+    fn timed<T>(
+        &self,
+        files: &[PathBuf],
+        read: impl FnOnce() -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let total_bytes = files.iter().flat_map(fs::metadata).map(|metadata| metadata.len()).sum();
+        *self.persistence.loading.lock() = Loading { total_bytes, ..Loading::default() };
+        files.iter().for_each(|file| tracing::info!("loading {}", file.display()));
+        let (start, outcome) = (Instant::now(), read()?);
+        let keys: usize =
+            self.keyspace.sizes(UnixMillis::now()).iter().map(|(_, db)| db.keys).sum();
+        tracing::info!("loaded {keys} keys in {:.3} seconds", start.elapsed().as_secs_f64());
+        Ok(outcome)
+    }
+
+    fn read_rdb(&self, reading: &Reading, path: &Path) -> Result<Option<ReplicationMark>, Fault> {
+        let expired = if self.modes.get().is_master() { Expired::Delete } else { Expired::Keep };
+        let metadata = reading.snapshot(path, expired)?;
+        self.install_functions(metadata.functions).map_err(|problem| Fault::new(path, problem))?;
+        let mut loading = self.persistence.loading.lock();
+        (loading.keys, loading.expired_keys) = (metadata.summary.keys, metadata.summary.expired);
+        Ok(metadata.replication)
+    }
+
+    fn read_aof(
+        self: &Arc<Self>,
+        reading: &Reading<'_>,
+        files: &[PathBuf],
+    ) -> Result<Option<ReplicationMark>, Fault> {
+        let mut annotation = None;
+        for path in files {
+            // Each file starts in database 0.
+            let mut replay = Replay::new(self);
+            annotation = match reading.any(path, &mut replay) {
+                Ok(annotation) => annotation,
+                Err(fault) if Some(path) != files.last() => return Err(fault.without_remedy()),
+                Err(fault) => drop_unfinished(fault, reading.settings).map(|()| None)?,
+            };
+            self.persistence.loading.lock().keys += replay.keys;
+        }
+        Ok(annotation.as_deref().and_then(aof::annotated_mark))
+    }
+}
+
+/// Cuts off a last record that a crash left unfinished. Any other fault stands.
+fn drop_unfinished(fault: Fault, settings: &Settings) -> Result<(), Fault> {
+    let (Remedy::DropUnfinished(len), true) = (fault.remedy, settings.aof_load_truncated) else {
+        return Err(fault);
+    };
+    tracing::warn!("{fault}, so it is dropped");
+    let file = OpenOptions::new().write(true).open(&fault.path);
+    file.and_then(|file| file.set_len(len).and_then(|()| file.sync_all()))
+        .map_err(Fault::io(&fault.path))
+}
+
+fn advice(fault: &Fault) -> String {
+    let remedy = match fault.sound_bytes() {
+        Some(_) => "; `standfast check --fix` can cut off what follows, after making a backup",
+        None => "",
+    };
+    format!("cannot load {fault}{remedy}")
+}

@@ -1,0 +1,68 @@
+//! Runs the commands of an append-only file.
+
+use std::sync::Arc;
+
+use standfast_core::command::Argument;
+use standfast_core::server::Session;
+use standfast_store::rdb::Metadata;
+
+use super::aof::commands::{Located, Refusal};
+use super::reading::Contents;
+use crate::client::{ClientState, Interruption, Origin};
+use crate::{Node, dispatch};
+
+/// The file is a copy of the replication stream, in which these say nothing about the data.
+const PASSING: [&str; 4] = ["ping", "publish", "spublish", "replconf"];
+
+pub(super) struct Replay<'a> {
+    node: &'a Arc<Node>,
+    session: Session,
+    client: ClientState,
+    /// How many keys the base had.
+    pub(super) keys: u64,
+}
+
+impl<'a> Replay<'a> {
+    pub(super) fn new(node: &'a Arc<Node>) -> Self {
+        let session = Session::trusted(Arc::clone(&node.server), None);
+        Self { node, session, client: ClientState::new(node, Origin::Stream), keys: 0 }
+    }
+}
+
+impl Contents for Replay<'_> {
+    fn snapshot(&mut self, metadata: Metadata) -> Result<(), String> {
+        self.keys += metadata.summary.keys;
+        self.node.install_functions(metadata.functions)
+    }
+
+    /// A command that fails stops the start: it succeeded once, so the data would differ.
+    fn commands(&mut self, commands: &[Located<'_>]) -> Result<(), Refusal> {
+        let matters = |(_, args): &&Located<'_>| !PASSING.iter().any(|name| args[0].is(name));
+        let commands: Vec<_> = commands.iter().filter(matters).collect();
+        let mut rest = &commands[..];
+        while !rest.is_empty() {
+            if self.session.is_closing() {
+                // `CLIENT KILL` does not end loading.
+                self.session = Session::trusted(Arc::clone(&self.node.server), None);
+            }
+            let requests = rest.iter().take(64).map(|(_, args)| *args);
+            let done = dispatch::run_each(
+                self.node,
+                &mut self.session,
+                &mut self.client,
+                requests,
+                |_, _| {},
+            );
+            if let Some(Interruption::Stall(until)) = self.client.interruption.take() {
+                self.node.runtime.block_on(until);
+            }
+            if let (Some(error), Some((offset, _))) =
+                (self.client.failure.take(), rest[..done].last())
+            {
+                return Err((*offset, format!("a command fails here: {error}")));
+            }
+            rest = &rest[done..];
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,200 @@
+//! Snapshots to `dbfilename`: on request, on schedule and on shutdown.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use standfast_core::command::{Error, Result};
+use standfast_core::settings::Settings;
+use standfast_core::time::UnixMillis;
+use standfast_store::{Expired, Keyspace};
+use tokio::task::JoinHandle;
+
+use super::reading::Reading;
+use super::writing::{self, Writing};
+use crate::Node;
+use crate::gate::Occupancy;
+use crate::snapshot::Turn;
+
+const PERIOD: Duration = Duration::from_millis(100);
+/// The wait after a save has failed.
+const RETRY: Duration = Duration::from_secs(5);
+
+pub(super) struct Saves {
+    /// When the save that is under way was asked for.
+    pub(super) running: Option<Instant>,
+    call_off: Arc<tokio::sync::Notify>,
+    /// When the last save succeeded, or else the node started.
+    pub(super) last_success: (UnixMillis, Instant),
+    last_attempt: Instant,
+    pub(super) last_duration: Option<Duration>,
+    pub(super) count: u64,
+    /// How many of the node's changes the file holds.
+    saved_changes: u64,
+    /// Changes that no command made: the keys of each full sync.
+    pub(super) other_changes: u64,
+}
+
+impl Default for Saves {
+    fn default() -> Self {
+        Self {
+            running: None,
+            call_off: Arc::default(),
+            last_success: (UnixMillis::now(), Instant::now()),
+            last_attempt: Instant::now(),
+            last_duration: None,
+            count: 0,
+            saved_changes: 0,
+            other_changes: 0,
+        }
+    }
+}
+
+pub(super) fn path(settings: &Settings) -> PathBuf {
+    settings.dir.join(&settings.dbfilename)
+}
+
+impl Node {
+    fn changes(&self) -> u64 {
+        self.total(|stats| &stats.changes) + self.persistence.saves.lock().other_changes
+    }
+
+    pub(super) fn unsaved_changes(&self) -> u64 {
+        self.changes().saturating_sub(self.persistence.saves.lock().saved_changes)
+    }
+
+    /// Counts from here on, because what came before is on disk.
+    pub(super) fn forget_changes(&self) {
+        self.persistence.saves.lock().saved_changes = self.changes();
+    }
+
+    /// Starts a save. With a `turn`, the caller excludes all commands and the snapshot is of this
+    /// moment. The task says whether it succeeded.
+    pub(super) fn start_save(self: &Arc<Self>, turn: Option<Turn>) -> Result<JoinHandle<bool>> {
+        let call_off = match &mut *self.persistence.saves.lock() {
+            Saves { running: Some(_), .. } => {
+                return Err(Error::fixed("ERR Background save already in progress"));
+            }
+            saves => {
+                (saves.running, saves.call_off) = (Some(Instant::now()), Arc::default());
+                Arc::clone(&saves.call_off)
+            }
+        };
+        let (node, begun) = (Arc::clone(self), turn.map(|turn| self.begin_save(turn)));
+        Ok(self.runtime.spawn(async move {
+            let is_saved = tokio::select! {
+                outcome = node.complete_save(begun) => {
+                    node.modes.update(|mode| mode.save_failed = outcome.is_err());
+                    outcome.is_ok()
+                }
+                () = call_off.notified() => false,
+            };
+            let mut saves = node.persistence.saves.lock();
+            saves.last_duration = saves.running.take().map(|start| start.elapsed());
+            saves.last_attempt = Instant::now();
+            is_saved
+        }))
+    }
+
+    /// The caller excludes all commands.
+    fn begin_save(self: &Arc<Self>, turn: Turn) -> (Writing, u64) {
+        let capture = self.capture(turn, self.metadata());
+        (self.write_snapshot(capture, path(&self.settings())), self.changes())
+    }
+
+    async fn complete_save(self: &Arc<Self>, begun: Option<(Writing, u64)>) -> io::Result<()> {
+        let (mut writing, changes) = match begun {
+            Some(begun) => begun,
+            None => {
+                let turn = self.snapshots.turn().await;
+                self.exclusively(|_| self.begin_save(turn)).await
+            }
+        };
+        self.note_save(writing.ended().await, changes)
+    }
+
+    fn note_save(&self, outcome: io::Result<()>, changes: u64) -> io::Result<()> {
+        let path = path(&self.settings());
+        outcome.inspect_err(|error| tracing::error!("cannot save {}: {error}", path.display()))?;
+        tracing::info!("saved {}", path.display());
+        let mut saves = self.persistence.saves.lock();
+        saves.last_success = (UnixMillis::now(), Instant::now());
+        (saves.count, saves.saved_changes) = (saves.count + 1, changes);
+        Ok(())
+    }
+
+    /// Saves for a shutdown, in place of any save that is under way.
+    pub(super) async fn save_finally(self: &Arc<Self>) -> io::Result<()> {
+        self.persistence.saves.lock().call_off.notify_one();
+        self.replication.replicas.disconnect_unsynchronised();
+        self.complete_save(None).await
+    }
+
+    /// Saves, and replaces the data with what the file then holds, as `DEBUG RELOAD` does. All
+    /// commands wait meanwhile.
+    pub async fn reload(self: &Arc<Self>) -> Result {
+        let (node, turn) = (Arc::clone(self), self.snapshots.turn().await);
+        let reloaded = tokio::task::spawn_blocking(move || {
+            node.runtime.block_on(node.exclusively(|_| {
+                node.gate.occupy(Occupancy::Long);
+                let (settings, keyspace) = (node.settings(), Keyspace::new(node.keyspace.layout()));
+                let (path, mut capture) = (path(&settings), node.capture(turn, node.metadata()));
+                let outcome = writing::write(&mut capture, &path, || true);
+                node.note_save(outcome, node.changes()).map_err(Error::err)?;
+                let reading =
+                    Reading { keyspace: &keyspace, settings: &settings, progress: &|_| {} };
+                reading.snapshot(&path, Expired::Keep).map_err(Error::err)?;
+                node.keyspace.adopt(keyspace);
+                Ok(())
+            }))
+        });
+        reloaded.await.map_err(Error::err)?
+    }
+}
+
+/// Saves when a save point is reached, and again after a failure, so that `-MISCONF` clears.
+pub(super) async fn save_on_schedule(node: Arc<Node>) {
+    loop {
+        tokio::time::sleep(PERIOD).await;
+        let (settings, changes) = (node.settings(), node.unsaved_changes());
+        let (since_success, since_attempt) = {
+            let saves = node.persistence.saves.lock();
+            (saves.last_success.1.elapsed(), saves.last_attempt.elapsed())
+        };
+        let is_due = if node.modes.get().save_failed {
+            !settings.save.is_empty() && since_attempt >= RETRY
+        } else {
+            settings
+                .save
+                .iter()
+                .any(|point| changes >= point.changes && since_success >= point.after)
+        };
+        if is_due && !node.shutdown.is_under_way() {
+            _ = node.start_save(None);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use standfast_core::settings::{Config, Daemon};
+
+    use super::*;
+    use crate::persistence::reading::Contents;
+    use crate::persistence::replay::Replay;
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+    async fn a_reload_goes_through_the_file_and_keeps_the_data() {
+        let directory = tempfile::tempdir().unwrap();
+        let settings = Settings { dir: directory.path().to_owned(), ..Settings::default() };
+        let commands = crate::commands::table(&settings, None).unwrap();
+        let config = Arc::new(Config::new(Daemon::Node, settings));
+        let node = Node::new(config, commands, None, tokio::runtime::Handle::current());
+        Replay::new(&node).commands(&[(0, &[b"SET", b"k", b"v"])]).unwrap();
+        assert_eq!(node.unsaved_changes(), 1);
+        node.reload().await.unwrap();
+        assert!(path(&node.settings()).exists() && node.unsaved_changes() == 0);
+        assert!(node.exclusively(|db| db.contains(b"k")).await);
+    }
+}

@@ -1,0 +1,195 @@
+//! The append-only file.
+
+use std::fs;
+
+use standfast_core::resp::encode_request;
+
+use super::*;
+use crate::harness::contents;
+
+const ALWAYS: [&str; 3] = ["save ''", "appendonly yes", "appendfsync always"];
+
+pub(super) fn encoded(lines: &[&str]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    lines.iter().for_each(|l| encode_request(&mut bytes, &l.split(' ').collect::<Vec<_>>()));
+    bytes
+}
+
+/// Adds to the last file of a server that is stopped, and returns its path and its former size.
+pub(super) fn append(server: &Server, bytes: &[u8]) -> (PathBuf, usize) {
+    let path = parts(server).pop().unwrap();
+    let old = fs::read(&path).unwrap();
+    fs::write(&path, [&old, bytes].concat()).unwrap();
+    (path, old.len())
+}
+
+#[test]
+fn every_type_survives_a_crash_before_and_after_a_rewrite() {
+    let mut server = node(&ALWAYS);
+    write_every_type(&server);
+    let before = everything(&server);
+    for _ in 0..2 {
+        server.kill();
+        server.start();
+        assert_eq!(everything(&server), before);
+        server.client().ok("BGREWRITEAOF");
+        wait_until_idle(&server);
+        assert_eq!(parts(&server).len(), 2);
+        assert_eq!(fs::read_dir(server.dir().join("appendonlydir")).unwrap().count(), 3);
+    }
+}
+
+#[test]
+fn random_kills_lose_no_acknowledged_write_and_split_no_transaction() {
+    let (mut server, bank) = (node(&ALWAYS), Bank::default());
+    fill(&server, 5_000);
+    for round in 0..15 {
+        bank.during(server.port(), || {
+            bank.wait_for_more(10);
+            server.client().ok(["BGREWRITEAOF", "BGSAVE", "BGREWRITEAOF", "PING"][round % 4]);
+            std::thread::sleep(std::time::Duration::from_micros(1 << fastrand::u8(7..17)));
+            server.kill();
+        });
+        server.start();
+        bank.assert_none_lost(&server);
+        assert!(server.client().integer("DBSIZE") > 5_000);
+    }
+}
+
+#[test]
+fn it_is_switched_on_and_off_under_writes() {
+    let (mut server, bank) = (node(&["save ''", "appendfsync always"]), Bank::default());
+    fill(&server, 5_000);
+    bank.during(server.port(), || {
+        for setting in ["yes", "no", "yes", "no", "yes"] {
+            bank.wait_for_more(20);
+            server.client().ok(&format!("CONFIG SET appendonly {setting}"));
+        }
+        server.client().ok("CONFIG REWRITE");
+        wait_until_idle(&server);
+        bank.wait_for_more(20);
+        server.kill();
+    });
+    server.start();
+    bank.assert_none_lost(&server);
+}
+
+#[test]
+fn it_is_rewritten_when_it_has_grown() {
+    let mut server = node(&["save ''", "appendonly yes", "auto-aof-rewrite-min-size 50kb"]);
+    server.client().pipeline((0..5_000).map(|_| "INCR counter"));
+    wait_for("a rewrite", || !parts(&server)[0].ends_with("appendonly.aof.1.base.rdb"));
+    wait_until_idle(&server);
+
+    server.terminate();
+    server.start();
+    server.client().expect("GET counter", "5000");
+}
+
+#[test]
+fn an_unfinished_tail_is_dropped_with_a_warning() {
+    let mut server = node(&ALWAYS);
+    for tail in [&b"*3\r\n$3\r\nSET\r\n$1"[..], &encoded(&["MULTI", "SET half 1"])] {
+        server.client().ok("INCR kept");
+        server.kill();
+        let (_, size) = append(&server, tail);
+        server.use_flags(&["--aof-load-truncated", "no"]);
+        server.spawn();
+        assert!(!server.wait_exit().success());
+        server.use_flags(&[]);
+        server.start();
+        assert!(server.process().output().contains(&format!("at offset {size}")));
+    }
+    server.client().expect("MGET kept half", "[2, nil]");
+}
+
+#[test]
+fn damage_stops_the_start_and_leaves_the_file_alone() {
+    for damage in [b"garbage\r\n".to_vec(), encoded(&["JSON.SET a b"]), encoded(&["SELECT 99"])] {
+        let mut server = node(&ALWAYS);
+        server.client().ok("SET key value");
+        server.kill();
+        let (path, size) = append(&server, &[damage, encoded(&["SET later 1"])].concat());
+        let damaged = fs::read(&path).unwrap();
+        server.spawn();
+        assert!(!server.wait_exit().success());
+        server.wait_for_log(&format!("appendonly.aof.1.incr.aof: at offset {size}"));
+        assert_eq!(fs::read(&path).unwrap(), damaged);
+    }
+}
+
+#[test]
+fn a_snapshot_or_an_old_single_file_is_taken_over() {
+    let source = node(&[]);
+    source.client().pipeline(["SET a 1", "SAVE"]);
+    let snapshot = fs::read(source.dir().join("dump.rdb")).unwrap();
+    let with_preamble = [snapshot.clone(), encoded(&["PING"])].concat();
+    let plain = encoded(&["SELECT 0", "SET a 0 PXAT 1", "PERSIST a", "INCR a"]);
+    for (name, file) in
+        [("dump.rdb", snapshot), ("appendonly.aof", with_preamble), ("appendonly.aof", plain)]
+    {
+        let mut server = Server::prepare(crate::harness::Daemon::Node, Product::Standfast, &ALWAYS);
+        fs::write(server.dir().join(name), file).unwrap();
+        for expected in [2, 3] {
+            server.start();
+            assert_eq!(server.client().integer("INCR a"), expected);
+            server.kill();
+        }
+    }
+}
+
+#[test]
+fn a_replica_rewrites_after_a_full_sync_and_reports_what_is_on_disk() {
+    let (master, mut replica) = (node(&["appendonly yes"]), node(&ALWAYS));
+    replica.client().ok("SET superseded 1");
+    fill(&master, 100);
+    replica.client().ok(&master.replicaof());
+    replica.wait_for_info("master_link_status", "up");
+    replica.client().expect_error("WAITAOF 1 0 0", "ERR WAITAOF cannot be used with replica");
+    let mut client = master.client();
+    client.pipeline(["SELECT 3", "SET last 1"]);
+    client.expect("WAITAOF 1 1 0", "[:1, :1]");
+    client.expect("WAITAOF 0 2 50", "[:1, :1]");
+    replica.kill();
+    replica.start();
+    assert_eq!(contents(&replica), contents(&master));
+    client.ok("CONFIG SET appendonly no");
+    client.expect_error("WAITAOF 1 0 0", "ERR WAITAOF cannot be used when numlocal is set");
+}
+
+#[test]
+fn a_full_disk_refuses_writes_until_there_is_room_and_loses_none() {
+    let mut server = node(&["save ''", "appendonly yes"]);
+    limit_file_size(&mut server, Some(20_000));
+    let (mut client, mut accepted) = (server.client(), 0);
+    wait_for("writes to be refused", || {
+        let replies = client.pipeline((0..100).map(|_| "INCR counter"));
+        accepted += replies.iter().filter_map(Frame::as_integer).count();
+        show(&replies[99]).contains("MISCONF")
+    });
+    assert_eq!(client.info("aof_last_write_status"), "err");
+    limit_file_size(&mut server, None);
+    server.wait_for_info("aof_last_write_status", "ok");
+    client.ok("INCR counter");
+    client.expect("WAITAOF 1 0 0", "[:1, :0]");
+    server.kill();
+    server.start();
+    server.client().expect("GET counter", &(accepted + 1).to_string());
+}
+
+#[test]
+fn under_always_a_write_is_not_acknowledged_while_the_disk_is_full() {
+    let mut server = node(&ALWAYS);
+    limit_file_size(&mut server, Some(20_000));
+    let mut client = server.client();
+    client.send(&format!("SET large {}", "x".repeat(30_000)));
+    server.wait_for_info("aof_last_write_status", "err");
+    client.stream().set_nonblocking(true).unwrap();
+    assert!(client.stream().peek(&mut [0]).is_err());
+    client.stream().set_nonblocking(false).unwrap();
+    limit_file_size(&mut server, None);
+    client.expect_next("OK");
+    server.kill();
+    server.start();
+    assert_eq!(server.client().integer("STRLEN large"), 30_000);
+}
