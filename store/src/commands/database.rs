@@ -35,6 +35,9 @@ pub(super) fn commands() -> Vec<Command> {
 impl Db<'_> {
     /// The database of this number, if there is one.
     pub fn database(&self, number: i64) -> Result<DbIndex> {
+        const RANGE: &str =
+            "ERR value is out of range, value must between -2147483648 and 2147483647";
+        let number = i32::try_from(number).map_err(|_| Error::fixed(RANGE))?;
         let index = usize::try_from(number).ok().filter(|&n| n < self.layout().databases());
         index.map(DbIndex).ok_or(Error::fixed("ERR DB index is out of range"))
     }

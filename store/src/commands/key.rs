@@ -1,7 +1,7 @@
 //! Commands on keys of any type.
 
 use super::prelude::*;
-use crate::{DbIndex, Layout};
+use crate::Layout;
 
 const SAME_KEY: Error = Error::fixed("ERR source and destination objects are the same");
 
@@ -105,17 +105,11 @@ fn rename_key(db: &mut Db, from: &[u8], to: &[u8]) -> Result {
     Ok(())
 }
 
-fn database_argument(db: &Db, arg: &[u8]) -> Result<DbIndex> {
-    const RANGE: &str = "ERR value is out of range, value must between -2147483648 and 2147483647";
-    let number = i32::try_from(arg.integer()?).map_err(|_| Error::fixed(RANGE))?;
-    db.database(number.into())
-}
-
 fn move_key(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
     if db.layout() == Layout::Slots {
         return Err(Error::fixed("ERR MOVE is not allowed in cluster mode"));
     }
-    let (key, target) = (args[1], database_argument(db, args[2])?);
+    let (key, target) = (args[1], db.database(args[2].integer()?)?);
     if target == db.index() {
         return Err(SAME_KEY);
     }
@@ -139,7 +133,7 @@ fn copy(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
                     "ERR Copying to another database is not allowed in cluster mode",
                 ));
             }
-            target = database_argument(db, number)?;
+            target = db.database(number.integer()?)?;
         } else if options.flag("replace") {
             replace = true;
         } else {

@@ -4,8 +4,11 @@ use standfast_core::glob;
 
 use super::prelude::*;
 
+/// Some clients keep a cursor in a signed integer, or start from an empty one.
 pub(super) fn parse_cursor(arg: &[u8]) -> Result<u64> {
-    arg.text().parse().map_err(|_| Error::fixed("ERR invalid cursor"))
+    let cursor = if arg.is_empty() { Some(0) } else { arg.text().parse::<i128>().ok() };
+    let cursor = cursor.filter(|cursor| cursor.unsigned_abs() <= u64::MAX.into());
+    cursor.map(|cursor| cursor as u64).ok_or(Error::fixed("ERR invalid cursor"))
 }
 
 pub(super) struct ScanOptions<'a> {

@@ -13,6 +13,9 @@ use crate::value::{List, ValueRef};
 /// How many stored elements one `RPUSH` carries to replicas.
 const ELEMENTS_PER_PUSH: usize = 1024;
 
+/// The keys that `BY` and `GET` read depend on the data, so none can be named beforehand.
+const NAMED_BY_PATTERNS: Keys = Keys::Found(|_| 0..0);
+
 pub(super) fn commands() -> Vec<Command> {
     let sorter = |name, handler| {
         Command::new(name, -2, handler)
@@ -21,7 +24,7 @@ pub(super) fn commands() -> Vec<Command> {
     };
     vec![
         sorter("sort", |db, args, reply| sort(db, args, true, reply)).flags(GROW).keys(Keys::Found(destination), Access::Overwrite).doc("key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA] [STORE destination]", "Sorts the elements of a list, a set or a sorted set."),
-        sorter("sort_ro", |db, args, reply| sort(db, args, false, reply)).flags(READ).doc("key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA]", "Is SORT without STORE, so it runs on replicas."),
+        sorter("sort_ro", |db, args, reply| sort(db, args, false, reply)).flags(READ).keys(NAMED_BY_PATTERNS, Access::Read).doc("key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA]", "Is SORT without STORE, so it runs on replicas."),
     ]
 }
 
@@ -118,6 +121,12 @@ impl<'a> Request<'a> {
 
     fn weight(&self, db: &mut Db, element: &[u8]) -> Result<Weight> {
         let text = self.by.map_or(Some(element), |pattern| look_up(db, pattern, element));
+        // Redis reads a number only as far as the first zero byte.
+        let text = if self.alpha {
+            text
+        } else {
+            text.and_then(|text| text.split(|&byte| byte == 0).next())
+        };
         Ok(match text {
             _ if self.alpha && self.by.is_some() => Weight::Text(text.map(<[u8]>::to_vec)),
             Some(text) if !self.alpha && !text.is_empty() => Weight::Number(

@@ -251,12 +251,13 @@ impl Db<'_> {
 
     /// Gives a key a value without expiry, whatever it held.
     pub(crate) fn store(&mut self, key: &[u8], value: impl Into<Value>) {
-        self.insert(key, Entry::object(key, value.into(), None));
+        self.find(key);
+        self.put(key, Entry::object(key, value.into(), None));
     }
 
-    /// Puts an entry under its key, whatever that held.
+    /// Puts an entry under its key, whatever that held. To subscribers the key is a new one.
     pub(crate) fn insert(&mut self, key: &[u8], entry: Entry) {
-        self.find(key);
+        self.delete(key);
         self.put(key, entry);
     }
 

@@ -196,8 +196,16 @@ fn hgetex(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
         None if args[2].is("persist") => (Some(None), &args[3..]),
         None => (None, &args[2..]),
     };
+    if rest.len() < 2 {
+        return Err(Error::arity("hgetex"));
+    }
     let names = field_names(rest, BAD_COUNT)?;
-    Visible::read(db, key)?.reply_values(names, reply);
+    let deletes = change.flatten().is_some_and(|expiry| db.is_past(expiry));
+    let (hash, mut gone) = (Visible::read(db, key)?, std::collections::HashSet::new());
+    reply.array(names.len());
+    for &name in names {
+        reply.bulk_or_null(hash.value(name).filter(|_| !deletes || gone.insert(name)));
+    }
     if let Some(new) = change {
         change_expiry(db, key, names, new, |_| true)?;
     }
@@ -237,7 +245,10 @@ impl<'a> Assignment<'a> {
                 parsed.keep_expiry = true;
             }
         }
-        let count = parse_integer(options.take().map_err(arity)?).filter(|&count| count > 0);
+        if options.rest().len() < 3 {
+            return Err(Error::arity("hsetex"));
+        }
+        let count = parse_integer(options.take()?).filter(|&count| count > 0);
         let count = count.ok_or(Error::fixed("ERR invalid number of fields"))?;
         match options.rest().as_chunks() {
             (pairs, []) if pairs.len() as i64 == count => Ok(Self { pairs, ..parsed }),

@@ -241,7 +241,7 @@ fn xdel(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn parse_listed(args: Args) -> Result<(References, Vec<StreamId>)> {
+fn parse_listed(args: Args<'_>) -> Result<(References, Args<'_>)> {
     let (mut options, mut references, mut ids) = (Options::new(args), None, None);
     while options.more() {
         if let Some(count) = options.value("ids") {
@@ -259,7 +259,7 @@ fn parse_listed(args: Args) -> Result<(References, Vec<StreamId>)> {
         }
     }
     let ids = ids.ok_or(Error::fixed("ERR IDS option is required"))?;
-    Ok((references.unwrap_or_default(), parse_ids(ids)?))
+    Ok((references.unwrap_or_default(), ids))
 }
 
 /// `XDELEX`, or with a group `XACKDEL`. Replicas get `XACK` and `XDEL`, which Redis 7 knows.
@@ -276,12 +276,15 @@ fn delete_listed(
     db.write::<Stream>(key)?;
     let (references, ids) = parse_listed(args)?;
     reply.array(ids.len());
-    let Some((log, groups)) = db.write::<Stream>(key)?.map(Stream::parts_mut) else {
+    let parts = db.write::<Stream>(key)?.map(Stream::parts_mut);
+    let Some((log, groups)) =
+        parts.filter(|(_, groups)| group.is_none_or(|name| groups.contains_key(name)))
+    else {
         ids.iter().for_each(|_| reply.integer(ABSENT));
         return Ok(());
     };
     let (mut acknowledged, mut deleted) = (Vec::new(), Vec::new());
-    for id in ids {
+    for id in parse_ids(ids)? {
         if let Some(name) = group {
             if !groups.get_mut(name).is_some_and(|group| group.acknowledge(id)) {
                 reply.integer(ABSENT);
@@ -325,9 +328,11 @@ fn xsetid(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
             }
         }
     }
+    // A master that runs Redis 7.0 allows this, and its replica must follow.
+    let may_pass_deleted = db.expired() == crate::Expired::Keep;
     let (log, _) = db.write::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?.parts_mut();
     let old = log.history();
-    if last_id < old.max_deleted_id {
+    if last_id < old.max_deleted_id && !may_pass_deleted {
         return Err(too_low("current max_deleted_entry_id"));
     }
     let is_on_top = log.last_entry().is_none_or(|entry| entry.id <= last_id);
