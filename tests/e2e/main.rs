@@ -8,7 +8,7 @@ mod harness;
 mod differential;
 mod harness_itself;
 mod persistence;
-mod sentinel;
 mod protocol;
 mod replication;
+mod sentinel;
 mod tool;

@@ -19,6 +19,7 @@ mod fix;
 mod membership;
 mod slots;
 mod status;
+mod up;
 
 use std::io::Write;
 use std::process::{Command, Stdio};
