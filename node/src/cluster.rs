@@ -3,10 +3,14 @@
 use std::sync::Arc;
 
 use standfast_core::command::{Args, Command, Flags, Result};
+use standfast_core::resp::Reply;
 use standfast_core::server::Topic;
+use standfast_core::settings::{Settings, Veto};
 use standfast_core::slot::Slot;
 use standfast_metrics::StatusSource;
+use standfast_store::Db;
 
+use crate::commands::Handler;
 use crate::{Context, Node, StartError};
 
 /// Runs one of the cluster's own commands.
@@ -38,9 +42,27 @@ pub trait Cluster: StatusSource {
     /// Called once, on the node's runtime, before any client is served.
     fn start(self: Arc<Self>, node: Arc<Node>) -> std::result::Result<(), StartError>;
 
+    /// Called once the data has been read from disk, with all commands excluded.
+    fn loaded(&self, db: &mut Db<'_>);
+
     /// Lets a request run here, or gives the error that sends the client elsewhere.
     fn route(&self, route: Route<'_>) -> Result;
 
     /// Passes on a message that a client of this node has published.
     fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]);
+
+    /// Refuses settings that the cluster could not work with.
+    fn check(&self, settings: &Settings) -> std::result::Result<(), Veto>;
+}
+
+impl Node {
+    /// Deletes every key, as `FLUSHALL` does.
+    pub async fn discard_data(&self) {
+        let command = self.commands.commands().iter().find(|it| it.spec.name == "flushall");
+        let Some(&Handler::Data(flush)) = command.and_then(|it| it.handler.as_ref()) else {
+            unreachable!("the store has FLUSHALL, under whatever name clients know it");
+        };
+        let flushed = self.exclusively(|db| db.run(flush, &[b"FLUSHALL"], &mut Reply::default()));
+        flushed.await.expect("FLUSHALL without options cannot fail");
+    }
 }

@@ -56,6 +56,8 @@ bitflags::bitflags! {
         const SUBSCRIBED = 1 << 19;
         /// Runs at once inside a transaction, instead of being queued.
         const UNQUEUED = 1 << 20;
+        /// Runs on either end of a slot's move, wherever its keys are.
+        const MOVES_KEYS = 1 << 21;
     }
 }
 

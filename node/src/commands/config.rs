@@ -38,6 +38,7 @@ fn set(cx: &mut Context, args: Args) -> Result {
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::SYNTAX) };
     let (node, pairs) = (cx.node, pairs.iter().map(|&[name, value]| (name, value)));
     node.server.config.set(pairs, cx.session.client.is_local(), |_, new| {
+        node.cluster.iter().try_for_each(|cluster| cluster.check(new))?;
         node.log.set_backlog_size(new.repl_backlog_size);
         Ok(())
     })?;

@@ -30,7 +30,7 @@ const ATTEMPTS: usize = 8;
 pub(crate) fn commands() -> Vec<Declared> {
     vec![
         Declared::new("migrate", -6, migrate)
-            .flags(Flags::WRITE | Flags::DANGEROUS | Flags::EXCLUSIVE)
+            .flags(Flags::WRITE | Flags::DANGEROUS | Flags::EXCLUSIVE | Flags::MOVES_KEYS)
             .keys(KeyPosition::Found(request::key_positions), Access::ReadDelete)
             .doc(
                 "host port <key | \"\"> destination-db timeout [COPY] [REPLACE] \

@@ -76,6 +76,9 @@ impl Node {
                 settings.dir.join(&settings.appenddirname).display()
             )
         })?;
+        if let Some(cluster) = &self.cluster {
+            self.exclusively(|db| cluster.loaded(db)).await;
+        }
         self.modes.update(|mode| mode.loading = false);
         tokio::spawn(saves::save_on_schedule(Arc::clone(self)));
         Ok(())
