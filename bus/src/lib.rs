@@ -17,7 +17,7 @@ mod wire;
 pub use endpoint::{Endpoint, Host, is_hostname, is_nodename};
 pub use machine::{
     Bus, Closure, Coverage, Event, FailoverMode, Io, LinkId, LinkInfo, Replication, SlotChange,
-    Traffic, Upstream,
+    Traffic,
 };
 pub use message::{Body, Gossip, Greeting, Header, Heartbeat, Kind, Message, NodeFlags, Scope};
 pub use node::{Health, Node, Role, Transfer};

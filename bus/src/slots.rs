@@ -144,7 +144,7 @@ impl<V: Copy + Eq> SlotMap<V> {
 
 impl SlotSet {
     /// The size of a set on the wire.
-    pub(crate) const BITMAP_LEN: usize = Slot::COUNT / 8;
+    pub const BITMAP_LEN: usize = Slot::COUNT / 8;
 
     /// Whether the slot is in the set.
     pub fn contains(&self, slot: Slot) -> bool {
@@ -157,7 +157,7 @@ impl SlotSet {
     }
 
     /// The slots of this set that are not in `other`.
-    pub(crate) fn without(&self, other: &Self) -> Self {
+    pub fn without(&self, other: &Self) -> Self {
         let mut rest = self.clone();
         other.ranges().for_each(|range| rest.set(range, None));
         rest
@@ -183,7 +183,8 @@ impl SlotSet {
         set
     }
 
-    pub(crate) fn to_bitmap(&self) -> [u8; Self::BITMAP_LEN] {
+    /// A bit for each slot, the lowest first.
+    pub fn to_bitmap(&self) -> [u8; Self::BITMAP_LEN] {
         let mut bitmap = [0; Self::BITMAP_LEN];
         for range in self.ranges() {
             let (first, last) = (range.first() / 8, range.last() / 8);

@@ -1,3 +1,6 @@
 //! Standfast's cluster node and cluster administration.
 
 pub mod admin;
+mod server;
+
+pub use server::main;

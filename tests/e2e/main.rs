@@ -3,8 +3,10 @@
 //! Tests that need real Redis or Python are ignored by default; `.ci/run` runs them.
 
 #[allow(dead_code, unused_imports, reason = "a toolbox: not every tool is in use at all times")]
+#[macro_use]
 mod harness;
 
+mod cluster;
 mod differential;
 mod harness_itself;
 mod persistence;

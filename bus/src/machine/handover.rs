@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use standfast_core::command::{Error, Result};
 use standfast_core::id::{Id, ReplicationOffset};
 
-use super::{Bus, Event, Upstream};
+use super::{Bus, Event};
 use crate::{Body, Header};
 
 /// How long a replica tries.
@@ -137,7 +137,7 @@ impl Bus {
             // Votes that came later would find the master taking writes again.
             self.election = None;
         } else if let Stage::CatchingUp(goal) = manual.stage
-            && self.replication.upstream == Upstream::Up
+            && self.replication.linked
             && self.replication.offset >= goal
         {
             manual.stage = Stage::Standing;

@@ -121,20 +121,8 @@ pub enum Event {
 pub struct Replication {
     /// How much of the stream it has produced or applied.
     pub offset: ReplicationOffset,
-    /// Its link to its master.
-    pub upstream: Upstream,
-}
-
-/// The state of a replica's link to its master.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Upstream {
-    /// There is none.
-    #[default]
-    Down,
-    /// The data is being replaced, and is incomplete.
-    Loading,
-    /// The stream is flowing.
-    Up,
+    /// Whether it is receiving the stream of the master that the bus has given it.
+    pub linked: bool,
 }
 
 impl Bus {
@@ -210,10 +198,8 @@ impl Bus {
     pub fn set_replication(&mut self, now: Instant, replication: Replication) {
         self.replication = replication;
         self.myself_mut().offset = replication.offset;
-        match replication.upstream {
-            Upstream::Up => self.in_sync_at = Some(now),
-            Upstream::Loading => self.in_sync_at = None,
-            Upstream::Down => {}
+        if replication.linked {
+            self.in_sync_at = Some(now);
         }
     }
 

@@ -100,6 +100,31 @@ impl Bus {
         self.announcement.request();
     }
 
+    /// Makes sure that keys which a master found on disk in these slots are not overlooked. It
+    /// claims the slots that have no owner, and opens those of others for an operator to settle.
+    pub fn account_for_keys(&mut self, now: Instant, occupied: &SlotSet) {
+        self.step(now, |bus| {
+            let foreign = occupied.without(&bus.myself().slots);
+            if foreign.is_empty() || !bus.myself().is_master() {
+                return;
+            }
+            tracing::warn!(
+                "There are keys in {} slots that this node does not own",
+                foreign.count()
+            );
+            let mut unowned = SlotSet::default();
+            for slot in foreign.slots() {
+                match bus.owners().get(slot) {
+                    Some(owner) => {
+                        _ = bus.transfers.entry(slot).or_insert(Transfer::ImportingFrom(owner))
+                    }
+                    None => unowned.insert(slot.into()),
+                }
+            }
+            bus.reassign(&unowned, Some(bus.me));
+        });
+    }
+
     /// Takes one step in moving a slot.
     pub fn set_slot(&mut self, now: Instant, slot: Slot, change: SlotChange) -> Result {
         self.step(now, |bus| {

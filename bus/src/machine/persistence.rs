@@ -65,8 +65,7 @@ impl Bus {
         });
     }
 
-    /// Asks for a save. It is the next [`Io::Save`] to be issued, or the one after that if the
-    /// driver is busy with one; the result counts how many will have been issued by then.
+    /// Asks for a save, and says which [`Io::Save`] will hold the present state, counting from 1.
     pub fn save(&mut self, now: Instant) -> u64 {
         self.step(now, |bus| bus.durability.save_now(bus.now))
     }

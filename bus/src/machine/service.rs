@@ -30,7 +30,8 @@ impl Coverage {
         self.ok + self.suspected + self.failed
     }
 
-    fn in_minority(&self) -> bool {
+    /// Whether too few voters are reachable to form a majority.
+    pub fn in_minority(&self) -> bool {
         self.reachable_voters <= self.voters / 2
     }
 }

@@ -13,6 +13,8 @@ mod contents;
 mod http;
 mod ports;
 mod process;
+#[macro_use]
+mod products;
 mod route;
 mod server;
 mod wait;

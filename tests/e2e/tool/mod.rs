@@ -1,25 +1,9 @@
 //! The operator's tool, against our servers and against real Redis.
 
-/// Makes a module of each `fn(Product)`, with one test for our servers and one for Redis.
-macro_rules! on_each_product {
-    ($($name:ident),+ $(,)?) => {$(
-        mod $name {
-            use crate::harness::Product;
-
-            #[test]
-            #[ignore = "needs redis-server"]
-            fn redis() {
-                super::$name(Product::Redis7);
-            }
-        }
-    )+};
-}
-
 mod fix;
 mod membership;
 mod slots;
 mod status;
-mod up;
 
 use std::io::Write;
 use std::process::{Command, Stdio};

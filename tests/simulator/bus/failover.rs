@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use standfast_bus::{FailoverMode, Upstream};
+use standfast_bus::FailoverMode;
 use standfast_core::id::ReplicationOffset;
 
 use super::world::{TIMEOUT, World};
@@ -131,7 +131,7 @@ fn a_returning_master_never_serves_and_is_demoted_at_first_contact() {
 #[test]
 fn a_replica_that_never_had_the_data_does_not_stand() {
     let mut world = World::cluster(1, 3, 1);
-    world.hosts[3].replication.upstream = Upstream::Down;
+    world.hosts[3].replication.linked = false;
     world.inflict(&Fault::Restart(3));
     world.run_for(TIMEOUT);
     world.inflict(&Fault::Crash(0));

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use standfast_bus::{
     Bus, Closure, Endpoint, Event, Io, LinkId, Message, NodesConf, Replication, Settings,
-    SlotRange, SlotSet, Upstream,
+    SlotRange, SlotSet,
 };
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::slot::Slot;
@@ -83,7 +83,7 @@ impl World {
                     node_timeout: TIMEOUT,
                     ..Settings::default()
                 },
-                replication: Replication { offset: ReplicationOffset(100), upstream: Upstream::Up },
+                replication: Replication { offset: ReplicationOffset(100), linked: true },
                 paused: false,
                 disk: NodesConf::fresh(id, random_id()),
                 process: None,

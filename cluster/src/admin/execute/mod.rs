@@ -92,10 +92,8 @@ impl Executor<'_> {
     /// Waits for what nothing else had to wait for: new roles are known, and new slots served.
     async fn conclude(&self, plan: &Plan) -> Result<()> {
         for step in &plan.steps {
-            match step {
-                Step::Assign { node, slots, .. } => self.await_owner(node, slots).await?,
-                Step::Replicate { node, master } => self.await_role(node, Some(master)).await?,
-                _ => {}
+            if let Step::Replicate { node, master } = step {
+                self.await_role(node, Some(master)).await?;
             }
         }
         self.await_service(&plan.serving).await

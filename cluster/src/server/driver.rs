@@ -1,0 +1,314 @@
+//! Gives the bus its sockets, its clock and its disk.
+//!
+//! The bus sits behind a lock that is held only to compute. Whoever has an input for it, a link's
+//! task or a command, takes the lock and hands on the output, so nothing hops between threads but
+//! the bytes to write.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+use standfast_bus::{Bus, Closure, Event, Io, LinkId, Message, NodesConf, Replication, Scope};
+use standfast_core::address::Address;
+use standfast_core::command::{Error, Result};
+use standfast_core::server::bind_tcp;
+use standfast_core::settings::Config;
+use standfast_core::time::UnixMillis;
+use standfast_node::{Node, StartError};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::{self, Handle};
+use tokio::sync::{Notify, watch};
+
+use super::conf_file::ConfFile;
+use super::duties::Duties;
+use super::link::{self, Link, Outgoing};
+use super::routes::{Router, Routes};
+use super::settings;
+
+/// What may wait to be sent on one link when `cluster-link-sendbuf-limit` sets no limit.
+const MAX_BACKLOG: usize = 1 << 30;
+
+/// How many links there may be besides the two for each known node.
+const SPARE_LINKS: usize = 4096;
+
+pub(super) struct Driver {
+    pub(super) node: Arc<Node>,
+    pub(super) config: Arc<Config>,
+    pub(super) router: Router,
+    /// Wakes the task that does the [`Duties`].
+    pub(super) duty_calls: Notify,
+    state: Mutex<State>,
+    runtime: Handle,
+    timer_moved: Notify,
+    saves: mpsc::Sender<Box<NodesConf>>,
+    /// How many saves have ended, and how the last one did.
+    saved: watch::Sender<(u64, Result)>,
+}
+
+pub(super) struct State {
+    pub(super) bus: Bus,
+    pub(super) duties: Duties,
+    pub(super) links: HashMap<LinkId, Link>,
+    /// Links that were closed because too much waited to be sent on them.
+    pub(super) overflows: u64,
+    pub(super) elections_won: u64,
+    /// When the timer goes off.
+    alarm: Instant,
+}
+
+impl Driver {
+    pub(super) fn start(
+        config: Arc<Config>,
+        node: Arc<Node>,
+    ) -> std::result::Result<Arc<Self>, StartError> {
+        let current = config.snapshot();
+        let settings = settings::for_bus(&current).map_err(|veto| veto.reason)?;
+        let (file, conf) = ConfFile::open(&current.cluster_config_file)?;
+        let listeners = bind_tcp(&current, settings::bus_port(&current).map_err(|v| v.reason)?)?;
+        let now = Instant::now();
+        let bus = Bus::new(now, UnixMillis::now(), fastrand::u64(..), settings, conf);
+        tracing::info!("This is cluster node {}", bus.myself().id);
+
+        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        let (saves, to_save) = mpsc::channel();
+        let (duties, links) = Default::default();
+        let driver = Arc::new(Self {
+            router: Router::new(Routes::of(&bus)),
+            state: Mutex::new(State {
+                bus,
+                duties,
+                links,
+                overflows: 0,
+                elections_won: 0,
+                alarm: now,
+            }),
+            duty_calls: Notify::new(),
+            runtime: runtime.handle().clone(),
+            timer_moved: Notify::new(),
+            saved: watch::Sender::new((0, Ok(()))),
+            node,
+            config,
+            saves,
+        });
+        for listener in listeners {
+            let _context = runtime.enter();
+            runtime.spawn(Arc::clone(&driver).accept(TcpListener::from_std(listener)?));
+        }
+        let (saver, timer) = (Arc::clone(&driver), Arc::clone(&driver).keep_time());
+        thread::Builder::new().name("bus-disk".into()).spawn(move || saver.save(file, to_save))?;
+        thread::Builder::new().name("bus".into()).spawn(move || runtime.block_on(timer))?;
+        Ok(driver)
+    }
+
+    /// The bus and the links, to look at. Heartbeats wait meanwhile.
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        self.sample_replication(&mut state, Instant::now());
+        state
+    }
+
+    /// Gives the bus an input, and sets in motion whatever it asks for.
+    pub(super) fn operate<T>(self: &Arc<Self>, input: impl FnOnce(&mut Bus, Instant) -> T) -> T {
+        self.with_state(|state, now| input(&mut state.bus, now))
+    }
+
+    pub(super) fn with_state<T>(
+        self: &Arc<Self>,
+        input: impl FnOnce(&mut State, Instant) -> T,
+    ) -> T {
+        let _guard = AbortOnPanic;
+        let (state, now) = (&mut *self.state.lock(), Instant::now());
+        self.sample_replication(state, now);
+        let outcome = input(state, now);
+        while let Some(io) = state.bus.poll_io() {
+            self.perform(state, io, now);
+        }
+        while let Some(event) = state.bus.poll_event() {
+            self.react(state, event);
+        }
+        if state.bus.poll_timeout() < state.alarm {
+            state.alarm = state.bus.poll_timeout();
+            self.timer_moved.notify_one();
+        }
+        outcome
+    }
+
+    /// Saves the present state, and says how that went.
+    pub(super) fn flush(self: &Arc<Self>) -> impl Future<Output = Result> + use<> {
+        let (mut saved, wanted) = (self.saved.subscribe(), self.operate(Bus::save));
+        async move {
+            let ended = saved.wait_for(|(count, _)| *count >= wanted).await;
+            ended.map_or(Ok(()), |ended| ended.1.clone())
+        }
+    }
+
+    fn sample_replication(&self, state: &mut State, now: Instant) {
+        let linked = state.duties.follows(state.bus.myself().master())
+            && self.node.master_link_downtime() == Some(Duration::ZERO);
+        let offset = self.node.replication_offset();
+        state.bus.set_replication(now, Replication { offset, linked });
+    }
+
+    fn react(&self, state: &mut State, event: Event) {
+        let pubsub = &self.node.server().pubsub;
+        match event {
+            Event::Published { scope: Scope::Cluster, channel, payload } => {
+                pubsub.publish(&channel, &payload);
+            }
+            Event::Published { scope: Scope::Shard, channel, payload } => {
+                pubsub.publish_to_shard(&channel, &payload);
+            }
+            Event::Elected(_) => state.elections_won += 1,
+            duty => {
+                state.duties.note(duty);
+                self.duty_calls.notify_one();
+            }
+        }
+    }
+
+    fn perform(self: &Arc<Self>, state: &mut State, io: Io, now: Instant) {
+        match io {
+            Io::Dial(id, address) => {
+                let dial = |outgoing| Arc::clone(self).dial(id, address, outgoing);
+                let link = Link::new(|outgoing| self.runtime.spawn(dial(outgoing)).abort_handle());
+                state.links.insert(id, link);
+            }
+            Io::Send(links, message) => self.send(state, &links, &message, now),
+            Io::Close(id) => drop(state.links.remove(&id)),
+            // The thread that saves runs for as long as the process.
+            Io::Save(conf) => drop(self.saves.send(conf)),
+        }
+    }
+
+    fn send(&self, state: &mut State, links: &[LinkId], message: &Message, now: Instant) {
+        let frame = message.encode();
+        let limit = match self.config.load().cluster_link_sendbuf_limit {
+            0 => MAX_BACKLOG,
+            limit => usize::try_from(limit).unwrap_or(usize::MAX),
+        };
+        for &id in links {
+            let Some(link) = state.links.get(&id) else { continue };
+            if link.backlog() <= limit {
+                link.send(frame.clone());
+            } else {
+                tracing::warn!("Closing a bus link on which {} bytes are waiting", link.backlog());
+                state.overflows += 1;
+                state.links.remove(&id);
+                state.bus.closed(now, id, Closure::Broken);
+            }
+        }
+    }
+
+    async fn keep_time(self: Arc<Self>) {
+        let mut changes = self.config.subscribe();
+        changes.mark_changed();
+        loop {
+            let alarm = self.with_state(|state, now| {
+                state.bus.set_wall_clock(now, UnixMillis::now());
+                state.bus.handle_timeout(now);
+                state.alarm = state.bus.poll_timeout();
+                state.alarm
+            });
+            tokio::select! {
+                () = tokio::time::sleep_until(alarm.into()) => {}
+                () = self.timer_moved.notified() => {}
+                // `CONFIG SET` has refused whatever the bus could not use.
+                Ok(()) = changes.changed() => if let Ok(new) = settings::for_bus(&self.config.load()) {
+                    self.operate(|bus, now| bus.configure(now, new));
+                },
+            }
+        }
+    }
+
+    fn save(self: Arc<Self>, mut file: ConfFile, confs: mpsc::Receiver<Box<NodesConf>>) {
+        for conf in confs {
+            let outcome = file.save(&conf);
+            match (&outcome, &self.saved.borrow().1) {
+                (Err(error), Ok(())) => tracing::error!(
+                    "Cannot save the cluster's configuration, so this node can neither vote nor \
+                     announce a new role until that is mended: {error}"
+                ),
+                (Ok(()), Err(_)) => tracing::warn!("The cluster's configuration is saved again"),
+                _ => {}
+            }
+            self.operate(|bus, now| bus.saved(now, outcome.is_ok()));
+            let refusal = |e| Error::err(format_args!("error saving the cluster node config: {e}"));
+            self.saved.send_modify(|saved| *saved = (saved.0 + 1, outcome.map_err(refusal)));
+        }
+    }
+
+    async fn accept(self: Arc<Self>, listener: TcpListener) {
+        loop {
+            if let Err(error) = listener.accept().await.and_then(|(stream, _)| self.admit(stream)) {
+                // Without descriptors the connection stays queued, and trying at once would spin.
+                tracing::warn!("Cannot accept a bus link: {error}");
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        }
+    }
+
+    fn admit(self: &Arc<Self>, stream: TcpStream) -> io::Result<()> {
+        // A peer that has left already is no trouble of ours.
+        let (Ok(peer), Ok(local)) = (stream.peer_addr(), stream.local_addr()) else {
+            return Ok(());
+        };
+        stream.set_nodelay(true)?;
+        self.with_state(|state, now| {
+            if state.links.len() >= 2 * state.bus.nodes().len() + SPARE_LINKS {
+                return Err(io::Error::other("there are too many from unknown nodes"));
+            }
+            let id = state.bus.accepted(now, peer.ip(), local.ip());
+            let serve = |outgoing| Arc::clone(self).serve(id, stream, outgoing);
+            let link = Link::new(|outgoing| self.runtime.spawn(serve(outgoing)).abort_handle());
+            state.links.insert(id, link);
+            Ok(())
+        })
+    }
+
+    async fn dial(self: Arc<Self>, id: LinkId, address: Address, outgoing: Outgoing) {
+        let source = self.config.load().bind_source_addr;
+        match standfast_core::link::dial(&address, source).await {
+            Ok(stream) => {
+                self.operate(|bus, now| bus.connected(now, id));
+                self.serve(id, stream, outgoing).await;
+            }
+            Err(error) => {
+                tracing::debug!("Cannot reach the bus at {address}: {error}");
+                let refused = error.kind() == io::ErrorKind::ConnectionRefused;
+                self.end(id, if refused { Closure::Refused } else { Closure::Broken });
+            }
+        }
+    }
+
+    async fn serve(self: Arc<Self>, id: LinkId, mut stream: TcpStream, outgoing: Outgoing) {
+        let deliver = |message| self.operate(|bus, now| bus.receive(now, id, message));
+        if let Err(error) = link::exchange(stream.split(), outgoing, deliver).await
+            && error.kind() == io::ErrorKind::InvalidData
+            && let Ok(peer) = stream.peer_addr()
+        {
+            tracing::warn!("Closing the bus link with {peer}: {error}");
+        }
+        self.end(id, Closure::Broken);
+    }
+
+    fn end(self: &Arc<Self>, id: LinkId, closure: Closure) {
+        self.with_state(|state, now| {
+            state.links.remove(&id);
+            state.bus.closed(now, id, closure);
+        });
+    }
+}
+
+/// A node whose bus had died would go on taking writes for slots that it may have lost.
+struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            std::process::abort();
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Brings the data node in line with what the bus has decided.
+//!
+//! All of it happens at once, with no command running. So a client never meets a node whose role
+//! and routes disagree, and a write that waited out a handover wakes to a redirection.
+
+use std::sync::Arc;
+
+use standfast_bus::{Bus, Event, SlotSet};
+use standfast_core::id::Id;
+use standfast_core::slot::Slot;
+use standfast_node::{Pause, Paused};
+use standfast_store::Db;
+
+use super::driver::{Driver, State};
+use super::routes::Routes;
+
+/// What the bus has asked of the data node, and what is in force there.
+#[derive(Default)]
+pub(super) struct Duties {
+    /// Slots that another master has won, whose keys are still here.
+    lost: SlotSet,
+    pause_wanted: bool,
+    pause: Option<Paused>,
+    /// The master that the data node follows.
+    master: Option<Id>,
+}
+
+impl Duties {
+    pub(super) fn note(&mut self, event: Event) {
+        match event {
+            Event::SlotsLost(slots) => slots.ranges().for_each(|range| self.lost.insert(range)),
+            Event::PauseWrites => self.pause_wanted = true,
+            Event::ResumeWrites => self.pause_wanted = false,
+            Event::Reconfigured | Event::Elected(_) | Event::Published { .. } => {}
+        }
+    }
+
+    pub(super) fn follows(&self, master: Option<Id>) -> bool {
+        self.master == master
+    }
+}
+
+impl Driver {
+    /// Gives the node its role while it has no clients yet, and keeps it in line from then on.
+    pub(super) fn begin_duties(self: &Arc<Self>) {
+        self.with_state(|state, _| self.assume_role(state));
+        let driver = Arc::clone(self);
+        self.node.runtime().spawn(async move {
+            loop {
+                driver.duty_calls.notified().await;
+                driver.node.exclusively(|db| driver.do_duties(db)).await;
+            }
+        });
+    }
+
+    /// The caller excludes all commands.
+    pub(super) fn do_duties(self: &Arc<Self>, db: &mut Db<'_>) {
+        let (routes, stale) = self.with_state(|state, now| {
+            self.assume_role(state);
+            let State { bus, duties, .. } = state;
+            if duties.pause_wanted {
+                duties.pause.get_or_insert_with(|| self.node.pause(Pause::Writes));
+                bus.writes_paused(now, self.node.replication_offset());
+            } else {
+                duties.pause = None;
+            }
+            (Arc::new(Routes::of(bus)), stale_slots(bus, std::mem::take(&mut duties.lost)))
+        });
+        self.router.install(Arc::clone(&routes));
+        let settings = self.config.load();
+        self.node.release_blocked(|key, writes| routes.end_of_wait(key, writes, &settings));
+        let pubsub = &self.node.server().pubsub;
+        pubsub.close_shard_channels(|channel| !routes.is_in_shard(Slot::of(channel)));
+        stale.into_iter().for_each(|slot| self.drop_keys(db, slot));
+    }
+
+    fn assume_role(&self, State { bus, duties, .. }: &mut State) {
+        let master = bus.myself().master().and_then(|id| bus.node(id));
+        let address = match master {
+            // A master that has lost its address is tried at the old one, until it is replaced.
+            Some(master) if !master.endpoint.host.is_known() && duties.master.is_some() => return,
+            Some(master) => Some(master.endpoint.client_address()),
+            None => None,
+        };
+        duties.master = master.map(|master| master.id);
+        self.node.set_master(address);
+    }
+
+    /// Deletes the keys of a slot, on the replicas too.
+    fn drop_keys(&self, db: &mut Db<'_>, slot: Slot) {
+        for key in self.node.keyspace().keys_in_slot(slot, usize::MAX) {
+            db.drop_key(&key);
+        }
+        db.unlock();
+    }
+}
+
+/// Those of the lost slots whose keys are still of no use. A replica's keys are its master's affair.
+fn stale_slots(bus: &Bus, lost: SlotSet) -> Vec<Slot> {
+    let wanted =
+        |slot: &Slot| bus.myself().slots.contains(*slot) || bus.transfers().contains_key(slot);
+    lost.slots().filter(|slot| bus.myself().is_master() && !wanted(slot)).collect()
+}

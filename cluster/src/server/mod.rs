@@ -1,0 +1,95 @@
+//! `standfast-cluster`: a data node joined to the bus.
+//!
+//! The `driver` runs the bus on a thread of its own, so no command can delay a heartbeat. What the
+//! bus decides reaches the data through `duties`, between commands, and commands find their way
+//! through `routes`, without a lock.
+
+mod commands;
+mod conf_file;
+mod driver;
+mod duties;
+mod link;
+mod routes;
+mod settings;
+mod status;
+mod topology;
+
+use std::process::ExitCode;
+use std::sync::{Arc, OnceLock};
+
+use standfast_bus::{Scope, SlotRange};
+use standfast_core::command::{Command, Result};
+use standfast_core::daemon;
+use standfast_core::server::Topic;
+use standfast_core::settings::{Config, Daemon, Settings, Veto};
+use standfast_core::slot::Slot;
+use standfast_node::{Cluster, ClusterHandler, Node, Route, StartError};
+use standfast_store::Db;
+
+use self::driver::Driver;
+use self::routes::Router;
+
+/// All of `standfast-cluster`.
+pub fn main() -> ExitCode {
+    daemon::run_checked(Daemon::Cluster, settings::check_at_start, |config| {
+        let member = Member { config: Arc::clone(&config), driver: OnceLock::new() };
+        standfast_node::run(config, Some(Arc::new(member)))
+    })
+}
+
+/// This process's membership of a cluster, as the data node sees it.
+struct Member {
+    config: Arc<Config>,
+    driver: OnceLock<Arc<Driver>>,
+}
+
+impl Member {
+    #[inline]
+    fn driver(&self) -> &Arc<Driver> {
+        self.driver.get().expect("a node starts its cluster before it serves anyone")
+    }
+
+    #[inline]
+    fn router(&self) -> &Router {
+        &self.driver().router
+    }
+}
+
+impl Cluster for Member {
+    fn commands(self: Arc<Self>) -> Vec<Command<ClusterHandler>> {
+        let bind = |handler: commands::Handler| -> ClusterHandler {
+            let member = Arc::clone(&self);
+            Box::new(move |cx, args| handler(member.driver(), cx, args))
+        };
+        commands::table().into_iter().map(|command| command.map(bind)).collect()
+    }
+
+    fn start(self: Arc<Self>, node: Arc<Node>) -> std::result::Result<(), StartError> {
+        let driver = Driver::start(Arc::clone(&self.config), node)?;
+        self.driver.get_or_init(|| driver).begin_duties();
+        Ok(())
+    }
+
+    fn loaded(&self, db: &mut Db<'_>) {
+        let driver = self.driver();
+        let keyspace = driver.node.keyspace();
+        let occupied = Slot::all().filter(|&slot| keyspace.count_in_slot(slot) > 0);
+        let occupied = occupied.map(SlotRange::from).collect();
+        driver.operate(|bus, now| bus.account_for_keys(now, &occupied));
+        driver.do_duties(db);
+    }
+
+    #[inline]
+    fn route(&self, route: Route<'_>) -> Result {
+        self.router().route(route, &self.config)
+    }
+
+    fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]) {
+        let scope = if topic == Topic::Shard { Scope::Shard } else { Scope::Cluster };
+        self.driver().operate(|bus, _| bus.publish(scope, channel, message));
+    }
+
+    fn check(&self, settings: &Settings) -> std::result::Result<(), Veto> {
+        settings::for_bus(settings).map(drop)
+    }
+}

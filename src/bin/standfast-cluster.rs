@@ -1,0 +1,5 @@
+//! A data server that is one node of a cluster.
+
+fn main() -> std::process::ExitCode {
+    standfast_cluster::main()
+}
