@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 use std::str::FromStr;
 
 /// A host name or IP address, and a port. A name is resolved each time it is dialled.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct Address {
     /// A host name, or an IP address without brackets.
     pub host: String,

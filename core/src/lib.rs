@@ -9,6 +9,7 @@ pub mod id;
 pub mod link;
 mod logging;
 pub mod number;
+pub mod quorum;
 pub mod resp;
 pub mod server;
 pub mod settings;

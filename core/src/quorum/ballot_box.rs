@@ -1,0 +1,95 @@
+//! A voter with its file, as a sentinel or a cluster node keeps one.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Request, Voter};
+use crate::command::{Error, Result};
+use crate::durable;
+use crate::id::Id;
+use crate::settings::Settings;
+
+const FORMAT: u32 = 1;
+const MAX_REQUEST: usize = 256 * 1024;
+
+#[derive(Serialize, Deserialize)]
+struct File {
+    format: u32,
+    voter: Voter,
+}
+
+/// Answers `STANDFAST VOTE`. The file appears with the first request.
+#[derive(Debug)]
+pub struct BallotBox {
+    path: PathBuf,
+    /// The voter, and how many changes it has seen.
+    state: Mutex<(Voter, u64)>,
+    /// How many of them are on disk. Only the holder of `writing` raises it.
+    saved: AtomicU64,
+    writing: Mutex<()>,
+}
+
+impl BallotBox {
+    /// Reads `standfast-PORT.votes` in `dir`. A damaged file is an error, never a fresh start.
+    pub fn open(settings: &Settings) -> io::Result<Arc<Self>> {
+        let path = settings.dir.join(format!("standfast-{}.votes", settings.port));
+        let unreadable = |cause: &dyn std::fmt::Display| {
+            let advice = "restore it, or delete it to start as a new voter";
+            io::Error::other(format!("cannot read {}: {cause}; {advice}", path.display()))
+        };
+        let state = match std::fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => (Voter::new(Id::random()), 1),
+            Err(error) => return Err(unreadable(&error)),
+            Ok(bytes) => {
+                match serde_json::from_slice(&bytes).map_err(|error| unreadable(&error))? {
+                    File { format: FORMAT, voter } => (voter, 0),
+                    File { format, .. } => {
+                        return Err(unreadable(&format_args!("its format is {format}")));
+                    }
+                }
+            }
+        };
+        Ok(Arc::new(Self { path, state: state.into(), saved: 0.into(), writing: Mutex::new(()) }))
+    }
+
+    /// Answers an encoded request, once all that the answer tells of is on disk.
+    pub fn vote(self: &Arc<Self>, request: &[u8]) -> impl Future<Output = Result<Vec<u8>>> + use<> {
+        let (this, outcome) = (Arc::clone(self), self.handle(request));
+        async move {
+            let (response, changes) = outcome?;
+            if this.saved.load(Relaxed) < changes {
+                let saving = tokio::task::spawn_blocking(move || this.save(changes)).await;
+                let saved = saving.unwrap_or_else(|panic| Err(panic.into()));
+                saved.map_err(|error| Error::err(format_args!("cannot save the vote: {error}")))?;
+            }
+            Ok(response)
+        }
+    }
+
+    fn handle(&self, request: &[u8]) -> Result<(Vec<u8>, u64)> {
+        if request.len() > MAX_REQUEST {
+            return Err(Error::err("the request is too long"));
+        }
+        let request: Request = serde_json::from_slice(request).map_err(Error::err)?;
+        let (voter, changes) = &mut *self.state.lock();
+        let (response, changed) = voter.handle(request)?;
+        *changes += u64::from(changed);
+        Ok((serde_json::to_vec(&response).map_err(Error::err)?, *changes))
+    }
+
+    /// One write serves all the votes that came while the one before was under way.
+    fn save(&self, wanted: u64) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        if self.saved.load(Relaxed) < wanted {
+            let (voter, changes) = self.state.lock().clone();
+            durable::write(&self.path, &serde_json::to_vec(&File { format: FORMAT, voter })?)?;
+            self.saved.store(changes, Relaxed);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,591 @@
+//! One data node's part in synchronous replication.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::message::{Answer, Ballot, Request, Response, Step};
+use super::proposal::{Progress, Proposal};
+use super::record::{CopyId, Line, Record};
+use super::tenure::{Round, Tenure, Ticket, Verdict};
+use crate::address::Address;
+use crate::id::{Epoch, Id};
+use crate::time::UnixMillis;
+
+/// How often the voters are asked while something hangs on their answer, and otherwise.
+const URGENT_POLL: Duration = Duration::from_millis(100);
+const POLL: Duration = Duration::from_secs(1);
+/// How long a new master keeps clients waiting, rather than refusing them, while it gets ready.
+const SETTLING_TIME: Duration = Duration::from_secs(1);
+
+/// The settings that a member goes by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Policy {
+    /// The silence after which a member is dropped.
+    pub timeout: Duration,
+    /// The fewest replicas in sync with which writes go on.
+    pub min_replicas: usize,
+}
+
+/// Who should be voting, as far as the sentinels or the cluster bus have told this node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Electorate {
+    /// The name of this node's group.
+    pub group: String,
+    /// Where the voters take clients.
+    pub voters: BTreeSet<Address>,
+    /// With fewer than this, some are yet to be discovered, and no first record is made.
+    pub minimum: usize,
+}
+
+/// What a member must remember to be the same copy after a restart.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Memory {
+    /// The ID of this node's data.
+    pub copy: CopyId,
+    /// The latest record that it knows of.
+    pub record: Option<Record>,
+}
+
+/// Why a master does not serve.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "each message says it all")]
+pub enum Obstacle {
+    #[error("sync-replication needs sentinels or a cluster, and not all voters have answered yet")]
+    NoVoters,
+    #[error("sync-replication cannot hold, because not every voter runs Standfast")]
+    ForeignVoter,
+    #[error("no majority of the voters has confirmed this node as the master")]
+    NoMajority,
+    #[error(
+        "this node is not in sync and may lack acknowledged writes; promote one that is, or run STANDFAST ACCEPT-DATA-LOSS"
+    )]
+    NotInSync,
+    #[error("another node has taken over as the master")]
+    Replaced,
+    #[error("an in-sync replica is silent, and no majority of the voters has agreed to drop it")]
+    CutOff,
+}
+
+/// What a node does with commands on its data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// It is a replica.
+    Following,
+    /// It is about to serve, so commands wait.
+    Settling,
+    /// It serves, in the tenure of this number. Without enough replicas, it refuses writes.
+    Serving {
+        /// For [`Member::ticket`].
+        tenure: u64,
+        /// Whether writes go on.
+        writable: bool,
+    },
+    /// It refuses them.
+    Refusing(Obstacle),
+}
+
+#[derive(Debug)]
+enum Role {
+    Replica {
+        linked: bool,
+    },
+    /// Promoted, and yet to be named by a record that carries this claim.
+    Claiming(Id),
+    Leading(Id, Tenure),
+    Replaced,
+}
+
+/// What has been found at a voter's address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Contact {
+    Voter(Id),
+    Foreign,
+}
+
+/// Decides, for one data node, whom it may follow, whether it may serve, and when a reply may go.
+///
+/// After each call, the driver sends what [`Member::poll_requests`] gives, and calls
+/// [`Member::handle_timeout`] when [`Member::poll_timeout`] says.
+#[derive(Debug)]
+pub struct Member {
+    memory: Memory,
+    policy: Policy,
+    electorate: Option<Electorate>,
+    contacts: BTreeMap<Address, Contact>,
+    role: Role,
+    /// Until when a new master's clients wait instead of being refused.
+    settling_until: Option<Instant>,
+    tenures: u64,
+    proposal: Option<Proposal>,
+    /// When the voters are next sent the proposal's step, or asked what is new.
+    poll_at: Instant,
+    now: Instant,
+    started: (Instant, UnixMillis),
+    rng: fastrand::Rng,
+}
+
+impl Member {
+    /// Starts as a replica without a link. Give a `memory` only if the data is all that it was
+    /// when that was kept. `seed` must differ from one start to the next.
+    pub fn new(
+        now: Instant,
+        wall_time: UnixMillis,
+        seed: u64,
+        policy: Policy,
+        memory: Option<Memory>,
+    ) -> Self {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        Self {
+            memory: memory
+                .unwrap_or_else(|| Memory { copy: CopyId(random_id(&mut rng)), record: None }),
+            policy,
+            electorate: None,
+            contacts: BTreeMap::new(),
+            role: Role::Replica { linked: false },
+            settling_until: None,
+            tenures: 0,
+            proposal: None,
+            poll_at: now,
+            now,
+            started: (now, wall_time),
+            rng,
+        }
+    }
+
+    /// This node's copy, and the latest record.
+    pub fn memory(&self) -> &Memory {
+        &self.memory
+    }
+
+    /// Whether the latest record that this node knows names it.
+    pub fn is_in_sync(&self) -> bool {
+        self.record().is_some_and(|record| record.members.contains(&self.memory.copy))
+    }
+
+    /// Whether promoting this node could give the group a master that serves.
+    pub fn is_promotable(&self) -> bool {
+        self.record().is_none() || self.is_in_sync()
+    }
+
+    /// What the node does with commands on its data.
+    pub fn standing(&self) -> Standing {
+        let obstacle = match &self.role {
+            Role::Replica { .. } => return Standing::Following,
+            Role::Replaced => Obstacle::Replaced,
+            Role::Claiming(_) if !self.is_promotable() => Obstacle::NotInSync,
+            _ if self.settling_until.is_some() => return Standing::Settling,
+            Role::Claiming(_) if self.record().is_some() => Obstacle::NoMajority,
+            Role::Claiming(_) if self.contacts.values().any(|c| *c == Contact::Foreign) => {
+                Obstacle::ForeignVoter
+            }
+            Role::Claiming(_) => Obstacle::NoVoters,
+            Role::Leading(_, tenure) if tenure.is_cut_off(self.now, self.policy) => {
+                Obstacle::CutOff
+            }
+            Role::Leading(_, tenure) => {
+                let writable = tenure.replicas_in_sync() >= self.policy.min_replicas;
+                return Standing::Serving { tenure: tenure.number, writable };
+            }
+        };
+        Standing::Refusing(obstacle)
+    }
+
+    /// Applies changed settings.
+    pub fn configure(&mut self, now: Instant, policy: Policy) {
+        self.step(now, |member| member.policy = policy);
+    }
+
+    /// Takes note of who should be voting. A node that has moved to another group is a new copy.
+    pub fn set_electorate(&mut self, now: Instant, electorate: Electorate) {
+        self.step(now, |member| {
+            let old = member.electorate.replace(electorate.clone());
+            let moved = old.as_ref().is_none_or(|old| old.group != electorate.group);
+            if moved && member.record().is_some_and(|record| record.group != electorate.group) {
+                member.become_new_copy(None);
+            }
+            if old != Some(electorate) {
+                member.poll_at = now;
+                member.proposal.take_if(|_| member.memory.record.is_none());
+            }
+        });
+    }
+
+    /// Makes this node a master. It must have stopped confirming rounds already (rule 2).
+    pub fn promote(&mut self, now: Instant) {
+        self.step(now, Self::begin_claim);
+    }
+
+    /// Makes this node a replica, or says whether a replica has its master's stream.
+    pub fn follow(&mut self, now: Instant, linked: bool) {
+        self.step(now, |member| {
+            if !matches!(member.role, Role::Replica { linked: false }) {
+                member.poll_at = now;
+            }
+            (member.role, member.proposal, member.settling_until) =
+                (Role::Replica { linked }, None, None);
+        });
+    }
+
+    /// The operator's word that this node, a master, is to serve with whatever data it has.
+    pub fn accept_data_loss(&mut self, now: Instant) -> Result<(), &'static str> {
+        self.step(now, |member| {
+            match member.standing() {
+                Standing::Following => return Err("this node is a replica; promote it first"),
+                Standing::Serving { .. } => return Err("this node is serving already"),
+                Standing::Settling | Standing::Refusing(_) => {}
+            }
+            let known = member.record().cloned().ok_or("this group has no record to replace")?;
+            let voters = Some(member.fit_voters()).filter(|voters| !voters.is_empty());
+            let voters = voters.ok_or("no voter has answered yet")?;
+            let claim = member.begin_claim();
+            let mut record = member.first_record(known.group, claim, voters);
+            (record.line.forced, record.epoch) =
+                (known.line.forced.saturating_add(1), known.epoch.next());
+            member.learn_record(record);
+            Ok(())
+        })
+    }
+
+    /// What a master shows a replica that connects: its record, and its tenure's number. The link
+    /// must end with that tenure.
+    pub fn offer(&self) -> Option<(&Record, u64)> {
+        self.record().zip(self.tenure().map(|tenure| tenure.number))
+    }
+
+    /// Decides whether this replica may take data from a master that has made this offer (rule 5).
+    pub fn consider(&mut self, now: Instant, offer: Option<Record>) -> bool {
+        self.step(now, |member| match (offer, member.record()) {
+            (None, None) => true,
+            (Some(offer), Some(known)) if offer.group != known.group => {
+                member.become_new_copy(Some(offer));
+                true
+            }
+            (Some(offer), known) if known.is_none_or(|known| offer.term() >= known.term()) => {
+                member.learn_record(offer);
+                true
+            }
+            _ if member.is_in_sync() => false,
+            // It may be in a later record than it knows of, so its ID must not outlive its data.
+            _ => {
+                let known = member.memory.record.take();
+                member.become_new_copy(known);
+                true
+            }
+        })
+    }
+
+    /// Takes note of a record that the master has sent.
+    pub fn learn(&mut self, now: Instant, record: Record) {
+        self.step(now, |member| member.learn_record(record));
+    }
+
+    /// Says that this replica's data may no longer be its master's.
+    pub fn spoil(&mut self, now: Instant) {
+        self.step(now, |member| {
+            let known = member.memory.record.take();
+            member.become_new_copy(known);
+        });
+    }
+
+    /// A replica that took the offer of `tenure` has begun to get the stream.
+    pub fn attach(&mut self, now: Instant, tenure: u64, copy: CopyId) {
+        self.in_tenure(now, tenure, |tenure, _| tenure.attach(copy, now));
+    }
+
+    /// A link that [`Member::attach`] told of has ended.
+    pub fn detach(&mut self, now: Instant, tenure: u64, copy: CopyId) {
+        self.in_tenure(now, tenure, |tenure, _| tenure.detach(copy, now));
+    }
+
+    /// A replica has applied everything before a round's marker, and still follows us.
+    pub fn confirm(&mut self, now: Instant, tenure: u64, copy: CopyId, round: Round) {
+        self.in_tenure(now, tenure, |tenure, policy| tenure.confirm(copy, round, now, policy));
+    }
+
+    /// A ticket for the replies to commands that have run in `tenure` (rule 1).
+    pub fn ticket(&mut self, now: Instant, tenure: u64, writes: bool) -> Ticket {
+        let round = self.in_tenure(now, tenure, |tenure, _| tenure.want_round(now));
+        Ticket { tenure, round: round.unwrap_or_default(), writes }
+    }
+
+    /// What is to become of the replies that hold a ticket.
+    pub fn verdict(&self, ticket: Ticket) -> Verdict {
+        let tenure = self.tenure().filter(|tenure| tenure.number == ticket.tenure);
+        tenure.map_or(Verdict::Failed, |tenure| tenure.verdict(ticket, self.now, self.policy))
+    }
+
+    /// The latest round that is wanted, and the latest that is confirmed. Each link must send the
+    /// first when it changes, and verdicts may change with the second or with the standing.
+    pub fn rounds(&self) -> (Round, Round) {
+        self.tenure().map(|tenure| (tenure.wanted(), tenure.confirmed())).unwrap_or_default()
+    }
+
+    /// Starts the round that is wanted. A link sends its marker after the whole of the stream as
+    /// it is once this has returned.
+    pub fn start_round(&mut self, tenure: u64) -> Option<Round> {
+        self.tenure_mut(tenure).map(Tenure::start_round)
+    }
+
+    /// For how long the oldest reply that waits has been waiting.
+    pub fn commit_lag(&self, now: Instant) -> Duration {
+        let since = self.tenure().and_then(Tenure::waiting_since);
+        since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since))
+    }
+
+    /// Takes what came of a request.
+    pub fn handle_answer(&mut self, now: Instant, from: Address, answer: Answer) {
+        self.step(now, |member| match answer {
+            Answer::Foreign => _ = member.contacts.insert(from, Contact::Foreign),
+            Answer::Response(response) => member.handle_response(from, *response),
+        });
+    }
+
+    /// Does what has become due.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.step(now, |_| {});
+    }
+
+    /// When [`Member::handle_timeout`] is next needed.
+    pub fn poll_timeout(&self) -> Instant {
+        let tenure = self.tenure().map(|tenure| tenure.deadline(self.now, self.policy));
+        tenure.into_iter().chain(self.settling_until).fold(self.poll_at, Instant::min)
+    }
+
+    /// A request that is due, and the voters to send it to. It replaces any that is still unsent,
+    /// and may be lost.
+    pub fn poll_requests(&mut self) -> Option<(Request, BTreeSet<Address>)> {
+        if self.poll_at > self.now {
+            return None;
+        }
+        if let Some(outbid) = self.proposal.as_ref().and_then(|proposal| proposal.outbid) {
+            self.proposal = self.new_proposal(outbid.saturating_add(1));
+        }
+        let is_urgent = self.proposal.is_some()
+            || matches!(self.role, Role::Claiming(_) | Role::Replica { linked: false });
+        // Rivals that outbid each other must not keep in step.
+        let period = if is_urgent { URGENT_POLL } else { POLL };
+        self.poll_at = self.now + period.mul_f64(0.5 + self.rng.f64());
+        if matches!(self.role, Role::Replica { linked: true }) {
+            return None;
+        }
+        let step = self.proposal.as_ref().map_or(Step::Ask, Proposal::step);
+        let (group, chosen) = (self.group()?.to_owned(), self.memory.record.clone());
+        let recorded = self.record().into_iter().flat_map(|record| record.voters.values());
+        let audience: BTreeSet<_> = recorded.chain(self.candidates()).cloned().collect();
+        self.contacts.retain(|address, _| audience.contains(address));
+        Some((Request { group, chosen, step }, audience))
+    }
+}
+
+impl Member {
+    fn record(&self) -> Option<&Record> {
+        self.memory.record.as_ref()
+    }
+
+    fn group(&self) -> Option<&str> {
+        self.record()
+            .map(|record| &record.group[..])
+            .or(self.electorate.as_ref().map(|e| &e.group[..]))
+    }
+
+    fn candidates(&self) -> impl Iterator<Item = &Address> {
+        self.electorate.iter().flat_map(|electorate| &electorate.voters)
+    }
+
+    fn tenure(&self) -> Option<&Tenure> {
+        if let Role::Leading(_, tenure) = &self.role { Some(tenure) } else { None }
+    }
+
+    fn tenure_mut(&mut self, number: u64) -> Option<&mut Tenure> {
+        match &mut self.role {
+            Role::Leading(_, tenure) if tenure.number == number => Some(tenure),
+            _ => None,
+        }
+    }
+
+    fn in_tenure<T>(
+        &mut self,
+        now: Instant,
+        number: u64,
+        input: impl FnOnce(&mut Tenure, Policy) -> T,
+    ) -> Option<T> {
+        let policy = self.policy;
+        self.step(now, |member| member.tenure_mut(number).map(|tenure| input(tenure, policy)))
+    }
+
+    /// Runs one input, and then whatever follows from it.
+    fn step<T>(&mut self, now: Instant, input: impl FnOnce(&mut Self) -> T) -> T {
+        self.now = self.now.max(now);
+        let outcome = input(self);
+        if let Role::Leading(_, tenure) = &mut self.role {
+            tenure.advance(self.now, self.policy);
+        }
+        let is_ready =
+            self.tenure().is_some_and(|t| t.replicas_in_sync() >= self.policy.min_replicas);
+        self.settling_until.take_if(|until| is_ready || *until <= self.now);
+        if self.proposal.is_none() && self.wants_change() {
+            self.proposal = self.new_proposal(1);
+            self.poll_at = self.now;
+        }
+        outcome
+    }
+
+    fn begin_claim(&mut self) -> Id {
+        let claim = random_id(&mut self.rng);
+        (self.role, self.proposal, self.poll_at) = (Role::Claiming(claim), None, self.now);
+        self.settling_until = Some(self.now + SETTLING_TIME);
+        claim
+    }
+
+    fn become_new_copy(&mut self, record: Option<Record>) {
+        self.memory = Memory { copy: CopyId(random_id(&mut self.rng)), record };
+        if !matches!(self.role, Role::Replica { .. }) {
+            self.begin_claim();
+        }
+    }
+
+    fn learn_record(&mut self, record: Record) {
+        if !record.supersedes(self.record()) {
+            return;
+        }
+        match &mut self.role {
+            Role::Claiming(claim) if *claim == record.claim => {
+                self.tenures += 1;
+                self.role = Role::Leading(*claim, Tenure::new(self.tenures, &record, self.now));
+            }
+            Role::Leading(claim, tenure) if *claim == record.claim => tenure.adopt(&record),
+            Role::Leading(..) => self.role = Role::Replaced,
+            Role::Claiming(_) | Role::Replica { .. } | Role::Replaced => {}
+        }
+        // The voters are told at once, so that a replica that asks them gets the truth.
+        (self.memory.record, self.proposal, self.poll_at) = (Some(record), None, self.now);
+    }
+
+    fn handle_response(&mut self, from: Address, response: Response) {
+        if self.group() != Some(&response.group) {
+            return;
+        }
+        self.contacts.insert(from, Contact::Voter(response.voter));
+        if let Some(chosen) = response.seat.chosen.clone() {
+            self.learn_record(chosen);
+        }
+        let Some(mut proposal) = self.proposal.take() else { return };
+        match proposal.handle(response) {
+            Progress::None => {}
+            Progress::Chosen(record) => return self.learn_record(record),
+            Progress::Prepared(inherited) => {
+                let Some(record) = inherited.or_else(|| self.next_record()) else { return };
+                if let Role::Leading(_, tenure) = &mut self.role {
+                    tenure.propose(&record);
+                }
+                proposal.propose(record);
+                self.poll_at = self.now;
+            }
+        }
+        self.proposal = Some(proposal);
+    }
+
+    fn new_proposal(&mut self, number: u64) -> Option<Proposal> {
+        let ballot = Ballot { number, attempt: random_id(&mut self.rng) };
+        Some(match self.record() {
+            Some(record) => Proposal::after(record, ballot),
+            None => Proposal::first(self.founding_voters()?.into_keys().collect(), ballot),
+        })
+    }
+
+    fn wants_change(&self) -> bool {
+        match (&self.role, self.record()) {
+            (Role::Claiming(_), None) => self.founding_voters().is_some(),
+            // A node that has left the group must not take its record along.
+            (Role::Claiming(_), Some(record)) => {
+                self.is_in_sync()
+                    && self.electorate.as_ref().is_some_and(|e| e.group == record.group)
+            }
+            (Role::Leading(_, tenure), Some(record)) => {
+                let fit = tenure.fit_replicas(self.now, self.policy);
+                let recorded = record.members.iter().filter(|&&copy| copy != record.master);
+                tenure.has_proposed()
+                    || !fit.iter().eq(recorded)
+                    || self.next_voters(record) != record.voters
+            }
+            _ => false,
+        }
+    }
+
+    /// The record that this node would have the voters choose.
+    fn next_record(&self) -> Option<Record> {
+        let me = self.memory.copy;
+        let Some(record) = self.record() else {
+            let Role::Claiming(claim) = self.role else { return None };
+            return Some(self.first_record(
+                self.group()?.to_owned(),
+                claim,
+                self.founding_voters()?,
+            ));
+        };
+        let version = record.version.checked_add(1)?;
+        let mut next = Record { version, voters: self.next_voters(record), ..record.clone() };
+        match &self.role {
+            Role::Claiming(claim) if self.is_in_sync() => {
+                // The other members stay, so that they can take over if this node fails at once.
+                next.members.remove(&record.master);
+                (next.master, next.claim, next.epoch) = (me, *claim, record.epoch.next());
+            }
+            Role::Leading(_, tenure) => next.members = tenure.fit_replicas(self.now, self.policy),
+            _ => return None,
+        }
+        next.members.insert(me);
+        Some(next)
+    }
+
+    fn first_record(&self, group: String, claim: Id, voters: BTreeMap<Id, Address>) -> Record {
+        let (start, wall_time) = self.started;
+        let founded = Reverse(wall_time.0.saturating_add((self.now - start).as_millis() as i64));
+        let (line, master) = (Line { forced: 0, founded, founder: claim }, self.memory.copy);
+        Record {
+            group,
+            line,
+            version: 1,
+            epoch: Epoch(1),
+            claim,
+            master,
+            members: [master].into(),
+            voters,
+        }
+    }
+
+    /// The candidates that have answered as voters. One that is silent now still counts.
+    fn fit_voters(&self) -> BTreeMap<Id, Address> {
+        let voter = |address: &Address| match self.contacts.get(address)? {
+            Contact::Voter(id) => Some((*id, address.clone())),
+            Contact::Foreign => None,
+        };
+        self.candidates().filter_map(voter).collect()
+    }
+
+    fn founding_voters(&self) -> Option<BTreeMap<Id, Address>> {
+        let (voters, electorate) = (self.fit_voters(), self.electorate.as_ref()?);
+        let has_answered = |address| matches!(self.contacts.get(address), Some(Contact::Voter(_)));
+        let is_complete = electorate.voters.iter().all(has_answered);
+        (is_complete && voters.len() >= electorate.minimum.max(1)).then_some(voters)
+    }
+
+    fn next_voters(&self, record: &Record) -> BTreeMap<Id, Address> {
+        let Some(electorate) = &self.electorate else { return record.voters.clone() };
+        let is_unheard =
+            |address| electorate.voters.contains(address) && !self.contacts.contains_key(address);
+        let unheard = record.voters.iter().filter(|(_, address)| is_unheard(address));
+        let voters: BTreeMap<_, _> =
+            unheard.map(|(id, at)| (*id, at.clone())).chain(self.fit_voters()).collect();
+        // An electorate that is still being discovered must not shrink the voters.
+        let enough = electorate.minimum.min(record.voters.len()).max(1);
+        if voters.len() >= enough { voters } else { record.voters.clone() }
+    }
+}
+
+fn random_id(rng: &mut fastrand::Rng) -> Id {
+    Id::from_bits(std::array::from_fn(|_| rng.u8(..)))
+}

@@ -1,0 +1,58 @@
+//! What passes between a member and a voter. On the wire, each is JSON in one bulk string.
+
+use serde::{Deserialize, Serialize};
+
+use super::Record;
+use crate::id::Id;
+
+/// Orders the attempts to choose one version of a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Ballot {
+    pub(super) number: u64,
+    /// Random for each attempt, so that no ballot ever carries two values.
+    pub(super) attempt: Id,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Step {
+    /// Only exchange what has been chosen.
+    Ask,
+    Prepare(Ballot),
+    Accept(Ballot, Box<Record>),
+}
+
+/// A step towards the record that follows `chosen`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Request {
+    pub(super) group: String,
+    /// The latest record that the sender knows to have been chosen.
+    pub(super) chosen: Option<Record>,
+    pub(super) step: Step,
+}
+
+/// A voter's state for one group.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Seat {
+    pub(super) chosen: Option<Record>,
+    /// These two are about the record that follows `chosen`.
+    pub(super) promised: Option<Ballot>,
+    pub(super) accepted: Option<(Ballot, Record)>,
+}
+
+/// A voter's whole state for the group. So a response that is late, or doubled, still says only
+/// what is true.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Response {
+    pub(super) voter: Id,
+    pub(super) group: String,
+    pub(super) seat: Seat,
+}
+
+/// What came of a request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// The voter answered.
+    Response(Box<Response>),
+    /// The server at that address is not Standfast's.
+    Foreign,
+}
