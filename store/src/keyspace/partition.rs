@@ -84,6 +84,10 @@ impl Partition {
         shelf.table.insert_new(hash, entry)
     }
 
+    pub(crate) fn reserve(&mut self, table: usize, len: usize) {
+        self.shelf(table).table.reserve(len);
+    }
+
     pub(crate) fn replace(&mut self, table: usize, handle: Handle, mut entry: Entry) -> Entry {
         self.has_deadlines |= entry.deadline() != UnixMillis::NEVER;
         self.shelves[table].had_expiring_fields |= has_expiring_fields(entry.value());

@@ -74,9 +74,7 @@ impl<'a> Decoder<'a> {
                 let _earliest = input.millis()?;
                 self.packed_hash::<3>(input, Listpack)?.into()
             }
-            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => {
-                stream::read(input, kind, self.settings)?.into()
-            }
+            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => stream::read(input, kind)?.into(),
             kind::MODULE | kind::MODULE_PRERELEASE => return Err(Cause::module_data()),
             _ => return Err(Cause::Damaged("a value is of an unknown type")),
         })

@@ -33,9 +33,8 @@ impl Iterator for Dump {
 
     fn next(&mut self) -> Option<Vec<u8>> {
         let snapshot = self.snapshot.as_mut()?;
-        let mut chunk = self.metadata.take().map_or_else(Vec::new, |metadata| {
-            header(Version::for_data(snapshot.has_expiring_fields()), &metadata)
-        });
+        let mut chunk =
+            self.metadata.take().map_or_else(Vec::new, |metadata| header(snapshot, &metadata));
         let is_last = !snapshot.read(&mut chunk);
         if is_last {
             chunk.push(opcode::END);
@@ -62,7 +61,8 @@ pub fn makeshift_ending() -> Vec<u8> {
     out.bytes
 }
 
-fn header(version: Version, metadata: &Metadata) -> Vec<u8> {
+fn header(snapshot: &Snapshot, metadata: &Metadata) -> Vec<u8> {
+    let version = Version::for_data(snapshot.has_expiring_fields());
     let mut out = Output { bytes: version.header(), compress: false };
     let mut field = |name: &[u8], value: &dyn ToString| {
         out.byte(opcode::AUX);
@@ -82,6 +82,14 @@ fn header(version: Version, metadata: &Metadata) -> Vec<u8> {
     for library in &metadata.functions {
         out.byte(opcode::FUNCTION);
         out.string(library);
+    }
+    // These only let a loader make room, so it does not matter that writes have gone on.
+    for (db, size) in snapshot.keyspace().sizes(UnixMillis::now()) {
+        out.byte(opcode::SELECT);
+        out.count(db.0);
+        out.byte(opcode::RESIZE);
+        out.count(size.keys);
+        out.count(size.expiring);
     }
     out.bytes
 }

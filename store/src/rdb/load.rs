@@ -1,5 +1,6 @@
 //! Reads a whole file into a keyspace.
 
+use std::collections::BTreeMap;
 use std::io::BufRead;
 
 use standfast_core::id::{Id, ReplicationOffset};
@@ -12,8 +13,9 @@ use super::error::{Cause, LoadError, Result, ensure};
 use super::format::{Version, aux, opcode};
 use super::input::Input;
 use super::{Metadata, ReplicationMark};
+use crate::keyspace::PARTITIONS;
 use crate::table::Entry;
-use crate::{Db, DbIndex, Expired, Journal, Keyspace, Place};
+use crate::{Db, DbIndex, Expired, Journal, Keyspace, Layout, Place};
 
 /// How many keys are added together, so that their cache misses overlap.
 const BATCH: usize = 32;
@@ -62,6 +64,7 @@ fn read_file(
         key: Vec::new(),
         next: Attributes::default(),
         batch: Vec::with_capacity(BATCH),
+        forecasts: BTreeMap::new(),
         mark: PartialMark::default(),
         metadata: Metadata::default(),
     };
@@ -100,6 +103,17 @@ struct PartialMark {
     db: Option<u64>,
 }
 
+/// How many keys a file says that a database has.
+struct Forecast {
+    keys: u64,
+    arrived: u64,
+}
+
+impl Forecast {
+    /// Room is made only once one in this many keys has come, and it costs less than those do.
+    const TRUST: u64 = 256;
+}
+
 struct Loader<'a> {
     decoder: Decoder<'a>,
     keyspace: &'a Keyspace,
@@ -108,6 +122,7 @@ struct Loader<'a> {
     key: Vec<u8>,
     next: Attributes,
     batch: Vec<(Place, Entry)>,
+    forecasts: BTreeMap<DbIndex, Forecast>,
     mark: PartialMark,
     metadata: Metadata,
 }
@@ -127,8 +142,10 @@ impl Loader<'_> {
             opcode::FREQUENCY => self.next.frequency = Some(input.byte()?),
             opcode::AUX => self.field(&input.owned_string()?, &input.owned_string()?),
             opcode::FUNCTION => self.metadata.functions.push(input.owned_string()?),
-            // These are sizes to come. Tables grow a segment at a time, and need no warning.
-            opcode::RESIZE => _ = (input.length()?, input.length()?),
+            opcode::RESIZE => {
+                let (keys, _expiring) = (input.length()?, input.length()?);
+                self.forecasts.insert(self.db.index(), Forecast { keys, arrived: 0 });
+            }
             opcode::SLOT_INFO => _ = (input.length()?, input.length()?, input.length()?),
             opcode::MODULE_AUX => return Err(Cause::module_data()),
             opcode::FUNCTION_PRERELEASE => {
@@ -196,8 +213,22 @@ impl Loader<'_> {
         if self.batch.len() == BATCH { self.flush() } else { Ok(()) }
     }
 
+    fn heed_forecast(&mut self, db: DbIndex) {
+        let Some(forecast) = self.forecasts.get_mut(&db) else { return };
+        forecast.arrived += self.batch.len() as u64;
+        if forecast.arrived > forecast.keys / Forecast::TRUST {
+            let share = forecast.keys as usize / PARTITIONS;
+            // A cluster has so many tables that they seldom need to split.
+            if share > 0 && self.keyspace.layout() != Layout::Slots {
+                (0..PARTITIONS).for_each(|index| self.keyspace.lock(index).reserve(db.0, share));
+            }
+            self.forecasts.remove(&db);
+        }
+    }
+
     fn flush(&mut self) -> Result {
         let db = self.db.index();
+        self.heed_forecast(db);
         self.metadata.summary.keys += self.batch.len() as u64;
         self.keyspace.prefetch(db, self.batch.iter().map(|(place, _)| *place));
         for (place, entry) in self.batch.drain(..) {

@@ -14,7 +14,7 @@ const MAX_RATIO: usize = MAX_COPY / 3;
 
 /// Appends `packed`, expanded, to `out`. It must come to exactly `len` bytes.
 pub(super) fn decompress(mut packed: &[u8], len: usize, out: &mut Vec<u8>) -> Option<()> {
-    if len > packed.len().saturating_mul(MAX_RATIO) {
+    if len > packed.len().saturating_mul(MAX_RATIO).min(u32::MAX as usize) {
         return None;
     }
     out.try_reserve(len).ok()?;

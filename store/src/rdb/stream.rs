@@ -9,7 +9,6 @@
 
 use std::collections::BTreeMap;
 
-use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
 
 use super::error::{Cause, Result, ensure};
@@ -26,6 +25,9 @@ const DELETED: i64 = 1;
 const SHARES_NAMES: i64 = 2;
 /// Stands for a count of entries read that is not known.
 const UNKNOWN: u64 = u64::MAX;
+/// The most bytes of shared names for each element of a listpack. Real ones have a few, and each
+/// entry may come to hold a copy.
+const MAX_EXPANSION: usize = 4096;
 
 /// Writes the second form, the newest that Redis 7.0 loads. All that the third adds is when each
 /// consumer last got an entry, which loading then takes to be when it last asked for one.
@@ -96,13 +98,13 @@ fn write_group(out: &mut Output, group: &Group) {
     }
 }
 
-pub(super) fn read(input: &mut Input<'_>, form: u8, settings: &Settings) -> Result<Stream> {
+pub(super) fn read(input: &mut Input<'_>, form: u8) -> Result<Stream> {
     let (mut log, mut buffer) = (Log::default(), Vec::new());
     for _ in 0..input.length()? {
         let base = input.string(&mut buffer)?.try_into().map(StreamId::from_bytes);
         let base = base.map_err(|_| Cause::Damaged("a stream ID has the wrong size"))?;
         let elements = Packing::Listpack.unpack(input.string(&mut buffer)?)?;
-        read_chunk(&mut log, base, Elements(&elements), ChunkLimits::of(settings))
+        read_chunk(&mut log, base, Elements(&elements))
             .ok_or(Cause::Damaged("a stream's entries are malformed or out of order"))?;
     }
     let len = input.length()?;
@@ -142,21 +144,21 @@ impl<'a> Elements<'a> {
     }
 }
 
-fn read_chunk(
-    log: &mut Log,
-    base: StreamId,
-    mut rest: Elements<'_>,
-    limits: ChunkLimits,
-) -> Option<()> {
+/// A listpack becomes one chunk, so that trimming cuts where it did before.
+fn read_chunk(log: &mut Log, base: StreamId, mut rest: Elements<'_>) -> Option<()> {
     let (live, deleted, shared) = (rest.count()?, rest.count()?, rest.count()?);
     let (shared, len_before, mut fields) = (rest.take(shared)?, log.len(), Vec::new());
     rest.integer().filter(|&end| end == 0)?;
+    let names_size: usize = shared.iter().map(|name| name.to_text().len()).sum();
+    let budget = rest.0.len().saturating_mul(MAX_EXPANSION);
+    let mut expansion = 0;
     for _ in 0..live + deleted {
         let (before, flags) = (rest.0.len(), rest.integer()?);
         let ms = base.ms.wrapping_add_signed(rest.integer()?);
         let id = StreamId { ms, seq: base.seq.wrapping_add_signed(rest.integer()?) };
         fields.clear();
         if flags & SHARES_NAMES != 0 {
+            expansion = Some(expansion + names_size).filter(|&size| size <= budget + names_size)?;
             let pairs = shared.iter().zip(rest.take(shared.len())?);
             fields.extend(pairs.flat_map(<[_; 2]>::from).map(|element| element.to_text()));
         } else {
@@ -165,6 +167,7 @@ fn read_chunk(
         }
         let size = before - rest.0.len();
         rest.count().filter(|&stated| stated == size)?;
+        let limits = ChunkLimits { bytes: 0, entries: usize::from(log.len() == len_before) };
         if flags & DELETED == 0 && (fields.is_empty() || !log.append(id, &fields, limits)) {
             return None;
         }

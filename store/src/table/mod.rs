@@ -242,8 +242,27 @@ impl Table {
 
     /// Moves the few entries that are left in many segments into few. Cursors stay valid.
     fn gather(&mut self) {
-        let sparse = std::mem::replace(self, Self::salted(self.salt));
-        for entry in sparse.segments.into_iter().flat_map(|segment| segment.slots).flatten() {
+        self.move_into(Self::salted(self.salt));
+    }
+
+    /// Splits in advance as often as `len` entries would need, which spares rehashing them. The
+    /// segments get their slots only as they fill.
+    pub(crate) fn reserve(&mut self, len: usize) {
+        let count = len.div_ceil(SEGMENT_ENTRIES * 7 / 8).min(1 << MAX_DEPTH).next_power_of_two();
+        if count > self.directory.len().max(1) {
+            let (directory, segments) =
+                ((0..count as u32).collect(), vec![Segment::new(count.ilog2()); count]);
+            self.move_into(Self { directory, segments, ..Self::salted(self.salt) });
+        }
+    }
+
+    fn move_into(&mut self, empty: Self) {
+        for entry in std::mem::replace(self, empty)
+            .segments
+            .into_iter()
+            .flat_map(|segment| segment.slots)
+            .flatten()
+        {
             self.insert_new(KeyHash::of(entry.key()), entry);
         }
     }
@@ -405,6 +424,18 @@ mod tests {
             grown = !grown;
         }
         assert!((0..20u32).all(|key| seen.contains(&key.to_be_bytes()[..])));
+    }
+
+    #[test]
+    fn reserving_keeps_the_entries_and_spares_the_splits() {
+        let mut table = Table::default();
+        (0..10).for_each(|key| _ = table.insert(entry(key, Some(7))));
+        table.reserve(5_000);
+        let mut seen = 0;
+        assert_eq!((table.scan(0, usize::MAX, |_| seen += 1), seen, table.expiring()), (0, 10, 10));
+        assert_eq!(table.segments.len(), 8);
+        (0..5_000).for_each(|key| _ = table.insert(entry(key, None)));
+        assert_eq!((table.len(), table.segments.len()), (5_000, 8));
     }
 
     #[test]

@@ -51,6 +51,10 @@ fn a_declared_length_allocates_nothing() {
         let outcome = decode(12, &body);
         assert!(outcome.contains("cut short") || outcome.contains("damaged"), "{kind}: {outcome}");
     }
+    assert_eq!(
+        reload(&[b"REDIS0004\xfb", &huge[..], b"\0\0\x01k\x01v\xff"].concat()).unwrap().len(),
+        1
+    );
     assert!(decode(12, &[b"\x00\xc3\x02", &huge[..], b"\x00a"].concat()).contains("expand"));
 }
 
