@@ -38,6 +38,11 @@ impl Shutdown {
         self.flags().is_some()
     }
 
+    /// Waits until the shutdown that is under way is told not to save.
+    pub(crate) async fn declined_to_save(&self) {
+        self.until(|wanted| wanted.is_some_and(|f| f.contains(ShutdownFlags::NOSAVE))).await;
+    }
+
     fn flags(&self) -> Option<ShutdownFlags> {
         *self.wanted.lock()
     }

@@ -97,7 +97,8 @@ impl Node {
         let settings = &self.settings();
         let progress = &|bytes| self.persistence.loading.lock().advance(bytes);
         let reading = Reading { keyspace: &self.keyspace, settings, progress };
-        let directory = settings.appendonly.then(|| Directory::open(settings)).transpose()?;
+        let directory =
+            settings.appendonly.then(|| Directory::open(settings)?.ensure_listed()).transpose()?;
         if let Some(directory) = directory.filter(|directory| !directory.files().is_empty()) {
             let files = directory.files();
             let mark = self.timed(&files, || self.read_aof(&reading, &files))?;

@@ -96,13 +96,30 @@ impl Node {
             return true;
         }
         let is_forced = flags.contains(ShutdownFlags::FORCE);
-        let declines = flags.contains(ShutdownFlags::NOSAVE);
-        let saves = flags.contains(ShutdownFlags::SAVE) || !self.settings().save.is_empty();
-        if saves && !declines && self.save_finally().await.is_err() && !is_forced {
-            return false;
-        }
+        // Saving waits for any script, and `SHUTDOWN NOSAVE` is the way out of an endless one.
+        let must_exit = tokio::select! {
+            biased;
+            () = self.shutdown.declined_to_save() => true,
+            is_written = self.write_for_exit(flags) => match is_written {
+                false if !is_forced => return false,
+                _ => is_forced,
+            },
+        };
         let report =
             |error: &io::Error| tracing::error!("cannot finish the append-only file: {error}");
-        self.seal_aof(flags).await.inspect_err(report).is_ok() || is_forced || declines
+        self.seal_aof().await.inspect_err(report).is_ok() || must_exit
+    }
+
+    async fn write_for_exit(self: &Arc<Self>, flags: ShutdownFlags) -> bool {
+        let settings = self.settings();
+        if settings.appendonly && !flags.contains(ShutdownFlags::FORCE) {
+            // If this fails, sealing says so.
+            _ = self.persistence.aof.established().await;
+        }
+        let saves = flags.contains(ShutdownFlags::SAVE) || !settings.save.is_empty();
+        !saves || self.save_finally().await.is_ok()
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use standfast_core::command::Argument;
+use standfast_core::command::{Args, Argument};
 use standfast_core::server::Session;
 use standfast_store::rdb::Metadata;
 
@@ -26,6 +26,10 @@ impl<'a> Replay<'a> {
     pub(super) fn new(node: &'a Arc<Node>) -> Self {
         let session = Session::trusted(Arc::clone(&node.server), None);
         Self { node, session, client: ClientState::new(node, Origin::Stream), keys: 0 }
+    }
+
+    fn is_script(&self, args: Args<'_>) -> bool {
+        self.node.commands.find(args).is_ok_and(|command| command.spec.name.starts_with("eval"))
     }
 }
 
@@ -56,8 +60,10 @@ impl Contents for Replay<'_> {
             if let Some(Interruption::Stall(until)) = self.client.interruption.take() {
                 self.node.runtime.block_on(until);
             }
-            if let (Some(error), Some((offset, _))) =
+            // Redis 6 and before recorded scripts themselves, even those that wrote and then failed.
+            if let (Some(error), Some((offset, args))) =
                 (self.client.failure.take(), rest[..done].last())
+                && (error.code() == "NOSCRIPT" || !self.is_script(args))
             {
                 return Err((*offset, format!("a command fails here: {error}")));
             }

@@ -19,7 +19,9 @@ impl Node {
     pub(crate) fn report_persistence(&self, report: &mut Report) {
         let is_loading = self.modes.get().loading;
         report.flag("loading", is_loading).flag("async_loading", false);
+        // Nothing forks. The nearest thing to copied pages is the old values that a snapshot keeps.
         report.field("current_cow_size", self.keyspace.snapshot_backlog());
+        report.field("rdb_last_cow_size", 0).field("aof_last_cow_size", 0);
         self.report_saves(report);
         self.report_aof(report);
         if is_loading {

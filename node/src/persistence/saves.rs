@@ -175,26 +175,3 @@ pub(super) async fn save_on_schedule(node: Arc<Node>) {
         }
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use standfast_core::settings::{Config, Daemon};
-
-    use super::*;
-    use crate::persistence::reading::Contents;
-    use crate::persistence::replay::Replay;
-
-    #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-    async fn a_reload_goes_through_the_file_and_keeps_the_data() {
-        let directory = tempfile::tempdir().unwrap();
-        let settings = Settings { dir: directory.path().to_owned(), ..Settings::default() };
-        let commands = crate::commands::table(&settings, None).unwrap();
-        let config = Arc::new(Config::new(Daemon::Node, settings));
-        let node = Node::new(config, commands, None, tokio::runtime::Handle::current());
-        Replay::new(&node).commands(&[(0, &[b"SET", b"k", b"v"])]).unwrap();
-        assert_eq!(node.unsaved_changes(), 1);
-        node.reload().await.unwrap();
-        assert!(path(&node.settings()).exists() && node.unsaved_changes() == 0);
-        assert!(node.exclusively(|db| db.contains(b"k")).await);
-    }
-}

@@ -119,6 +119,31 @@ fn damage_stops_the_start_and_leaves_the_file_alone() {
 }
 
 #[test]
+fn a_missing_file_or_manifest_stops_the_start() {
+    for name in ["appendonly.aof.manifest", "appendonly.aof.1.incr.aof"] {
+        let mut server = node(&ALWAYS);
+        server.kill();
+        fs::remove_file(server.dir().join("appendonlydir").join(name)).unwrap();
+        server.spawn();
+        assert!(!server.wait_exit().success());
+        server.wait_for_log(&format!("{name}: "));
+    }
+}
+
+#[test]
+fn the_death_of_the_process_alone_loses_nothing_under_any_policy() {
+    for policy in ["appendfsync everysec", "appendfsync no"] {
+        let (mut server, bank) = (node(&["save ''", "appendonly yes", policy]), Bank::default());
+        bank.during(server.port(), || {
+            bank.wait_for_more(100);
+            server.kill();
+        });
+        server.start();
+        bank.assert_none_lost(&server);
+    }
+}
+
+#[test]
 fn a_snapshot_or_an_old_single_file_is_taken_over() {
     let source = node(&[]);
     source.client().pipeline(["SET a 1", "SAVE"]);

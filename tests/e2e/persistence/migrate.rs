@@ -66,6 +66,33 @@ fn a_slow_target_delays_only_the_writers_of_its_keys() {
 }
 
 #[test]
+fn a_key_that_a_blocked_client_changes_on_the_way_is_sent_again() {
+    let (source, mut target) = (node(&[]), node(&[]));
+    let (mut mover, mut blocked) = (source.client(), source.client());
+    mover.ok("RPUSH list first");
+    blocked.send("BLMOVE inbox list LEFT RIGHT 0");
+    source.wait_for_info("blocked_clients", "1");
+    target.freeze();
+    mover.send(&to(&target, "list 0 60000"));
+    source.wait_for_info("migrating_keys", "1");
+    source.client().ok("RPUSH inbox second");
+    blocked.expect_next("second");
+    target.thaw();
+    mover.expect_next("OK");
+    mover.expect("DBSIZE", ":0");
+    target.client().expect("LRANGE list 0 -1", "[first, second]");
+}
+
+#[test]
+fn it_is_one_step_of_a_transaction() {
+    let (source, target) = (node(&["threads 1"]), node(&[]));
+    let mut client = source.client();
+    client.pipeline(["MULTI", "SET a 1", &to(&target, "a 0 60000"), "EXISTS a"]);
+    client.expect("EXEC", "[OK, OK, :0]");
+    target.client().expect("GET a", "1");
+}
+
+#[test]
 fn no_write_that_races_with_it_is_lost() {
     let (source, target, bank) = (node(&[]), node(&[]), Bank::default());
     let (mut here, mut there, mut moved) = (source.client(), target.client(), 0);

@@ -47,6 +47,30 @@ impl Directory {
         Ok(directory)
     }
 
+    /// Refuses a directory that has a base and no manifest, rather than start without its data.
+    pub(in crate::persistence) fn ensure_listed(self) -> Result<Self, Fault> {
+        let mut names =
+            fs::read_dir(&self.path).into_iter().flatten().flatten().map(|entry| entry.file_name());
+        let is_base = |name: &str| {
+            let rest = name
+                .strip_prefix(&self.stem)
+                .and_then(|rest| rest.strip_prefix('.')?.split_once('.'));
+            rest.is_some_and(|(sequence, kind)| {
+                sequence.parse::<u64>().is_ok() && matches!(kind, "base.rdb" | "base.aof")
+            })
+        };
+        match names.find(|name| name.to_str().is_some_and(is_base)) {
+            Some(base) if self.files().is_empty() => Err(Fault::new(
+                &self.manifest_path(),
+                format_args!(
+                    "it is missing, although {} is there; restore it, or move the directory away",
+                    base.display()
+                ),
+            )),
+            _ => Ok(self),
+        }
+    }
+
     /// For files that are about to be superseded, so it does not matter if they are damaged.
     pub(super) fn open_to_replace(settings: &Settings) -> Self {
         let found = Self::open(settings).ok().filter(|directory| directory.single.is_none());

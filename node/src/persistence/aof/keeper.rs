@@ -174,7 +174,7 @@ impl Keeper {
             tail.reader.set_limit(limit);
             tail.write()
         });
-        if is_written.is_ok() && std::mem::take(&mut self.is_write_failing) {
+        if is_written.is_ok() && self.tail.is_some() && std::mem::take(&mut self.is_write_failing) {
             tracing::warn!("the append-only file can be written again");
         }
         let policy =
@@ -220,7 +220,10 @@ impl Keeper {
         self.tail = None;
         if let Some(rewrite) = self.rewrite.take() {
             self.discard([rewrite.base].into_iter().chain(rewrite.increment));
-            self.aof().status.lock().rewriting = Rewriting::No;
+            match trouble {
+                Trouble::Sync(error) => self.conclude(Err(io::Error::other(error.to_string()))),
+                _ => self.aof().status.lock().rewriting = Rewriting::No,
+            }
         }
     }
 

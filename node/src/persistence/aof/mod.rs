@@ -16,7 +16,7 @@ pub(super) use directory::Directory;
 use keeper::{Keeper, Order, Start};
 use parking_lot::Mutex;
 use standfast_core::id::{Id, ReplicationOffset};
-use standfast_core::settings::{AppendFsync, ShutdownFlags};
+use standfast_core::settings::AppendFsync;
 use standfast_store::DbIndex;
 use standfast_store::rdb::{Metadata, ReplicationMark};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -119,7 +119,7 @@ impl Aof {
     }
 
     /// Waits until the files hold the node's data, or an attempt at that has failed.
-    async fn established(&self) -> io::Result<()> {
+    pub(super) async fn established(&self) -> io::Result<()> {
         let mut ended = self.rewrite_ended.subscribe();
         while self.synced().is_none() {
             _ = ended.changed().await;
@@ -208,12 +208,9 @@ impl Node {
     }
 
     /// Brings the file up to date for a shutdown. If that succeeds, nothing more is written.
-    pub(super) async fn seal_aof(&self, flags: ShutdownFlags) -> io::Result<()> {
+    pub(super) async fn seal_aof(&self) -> io::Result<()> {
         let aof = &self.persistence.aof;
-        let is_hurried = flags.intersects(ShutdownFlags::NOSAVE | ShutdownFlags::FORCE);
-        if self.settings().appendonly && !is_hurried {
-            aof.established().await?;
-        }
+
         let (done, outcome) = oneshot::channel();
         {
             // A script that never ends must not keep the node from stopping.
