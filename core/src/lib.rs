@@ -1,5 +1,6 @@
 //! What Standfast's daemons share: RESP, settings, connections and links.
 
+pub mod acl;
 pub mod address;
 pub mod command;
 pub mod daemon;

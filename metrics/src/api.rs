@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use axum::extract::State;
+use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
+use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use standfast_core::VERSION;
-use standfast_core::settings::Daemon;
+use standfast_core::settings::{Config, Daemon};
 use tokio::sync::Semaphore;
 
 use crate::{Samples, StatusSource};
@@ -23,14 +24,33 @@ struct Api {
     readers: Arc<Semaphore>,
 }
 
-pub(crate) fn routes(daemon: Daemon, source: Arc<dyn StatusSource>) -> Router {
+pub(crate) fn routes(config: Arc<Config>, source: Arc<dyn StatusSource>) -> Router {
+    let daemon = config.daemon();
     Router::new()
-        .route("/healthz", get("ok\n"))
-        .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
         .route("/v1/status", get(status))
+        .route_layer(middleware::from_fn_with_state(config, require_token))
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(readiness))
         .fallback((StatusCode::NOT_FOUND, "try /metrics, /healthz, /readyz or /v1/status\n"))
         .with_state(Api { daemon, source, readers: Arc::new(Semaphore::new(READERS)) })
+}
+
+async fn require_token(
+    State(config): State<Arc<Config>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let header = request.headers().get(header::AUTHORIZATION).map(|value| value.as_bytes());
+    let bearer = header.and_then(|value| value.split_at_checked("Bearer ".len()));
+    let given = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
+    let given = given.map_or(&[][..], |(_, token)| token.trim_ascii());
+    if config.load().http_token.as_ref().is_some_and(|token| !token.matches(given)) {
+        let advice = "send the header `Authorization: Bearer` with the http-token\n";
+        return (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], advice)
+            .into_response();
+    }
+    next.run(request).await
 }
 
 /// Every answer but the probes' goes through here, on another thread, so that a daemon that is

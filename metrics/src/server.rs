@@ -33,7 +33,7 @@ const DEADLINE: Duration = Duration::from_secs(10);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 const PROTECTED: &str = "Protected mode: no password is set, so only this machine is served. \
-    Set requirepass, or set protected-mode to no.\n";
+    Set requirepass or http-token, or set protected-mode to no.\n";
 
 /// The HTTP API could not start.
 #[derive(Debug, thiserror::Error)]
@@ -85,7 +85,7 @@ fn spawn(
     source: Arc<dyn StatusSource>,
 ) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let routes = api::routes(config.daemon(), source);
+    let routes = api::routes(Arc::clone(&config), source);
     for listener in listeners {
         let _context = runtime.enter();
         let listener = TcpListener::from_std(listener)?;
@@ -117,7 +117,7 @@ async fn accept(listener: TcpListener, config: Arc<Config>, routes: Router) {
 }
 
 fn routes_for(peer: SocketAddr, settings: &Settings, routes: &Router) -> Router {
-    if is_shut_out(settings, peer.ip()) {
+    if settings.http_token.is_none() && is_shut_out(settings, peer.ip()) {
         return Router::new().fallback((StatusCode::FORBIDDEN, PROTECTED));
     }
     routes.clone()

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use standfast_core::command::{Args, Error, Group, Result};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::resp::{Protocol, Reply};
-use standfast_core::server::ClientId;
+use standfast_core::server::{Client, ClientId};
 use standfast_store::{Block, Db, DbIndex, WaiterId};
 use tokio::sync::oneshot;
 
@@ -23,6 +23,7 @@ type Outcome = Option<Result<Completion>>;
 
 struct Waiter {
     id: WaiterId,
+    client: Arc<Client>,
     db: DbIndex,
     keys: Vec<Box<[u8]>>,
     command: usize,
@@ -86,6 +87,7 @@ impl Context<'_> {
         let (sender, mut outcome) = oneshot::channel();
         let waiter = Arc::new(Waiter {
             id: WaiterId(self.session.client.id.0),
+            client: Arc::clone(&self.session.client),
             db: self.db.index(),
             keys,
             command: command.id,
@@ -184,6 +186,9 @@ impl Node {
         let (Some(_), Some(Handler::Data(handler))) = (&*client, &command.handler) else {
             return false;
         };
+        if let Err(refusal) = self.server.authorize_again(&waiter.client, &command.spec, args) {
+            return client.take().is_some_and(|client| client.send(Some(Err(refusal))).is_ok());
+        }
         let mut reply = Reply::new(waiter.protocol);
         db.journal.may_block = true;
         let outcome = db.run(*handler, args, &mut reply);

@@ -6,6 +6,7 @@
 #[macro_use]
 mod harness;
 
+mod access;
 mod cluster;
 mod differential;
 mod harness_itself;

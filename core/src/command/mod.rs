@@ -1,11 +1,13 @@
 //! Commands described as data. Dispatch, locking, redirection and `COMMAND` all read these.
 
 mod args;
+mod category;
 mod error;
 mod keys;
 mod table;
 
 pub use args::{Args, Argument, Options};
+pub use category::Categories;
 pub use error::{Error, Result};
 pub use keys::{Access, KeyPosition, Keys};
 pub use table::{Registered, Table};
@@ -95,28 +97,24 @@ impl Group {
 
     /// The group's name in `COMMAND DOCS`.
     pub fn name(self) -> &'static str {
-        self.names().0
-    }
-
-    fn names(self) -> (&'static str, Option<&'static str>) {
         match self {
-            Self::Generic => ("generic", Some("keyspace")),
-            Self::String => ("string", Some("string")),
-            Self::Bitmap => ("bitmap", Some("bitmap")),
-            Self::Hash => ("hash", Some("hash")),
-            Self::List => ("list", Some("list")),
-            Self::Set => ("set", Some("set")),
-            Self::SortedSet => ("sorted-set", Some("sortedset")),
-            Self::HyperLogLog => ("hyperloglog", Some("hyperloglog")),
-            Self::Geo => ("geo", Some("geo")),
-            Self::Stream => ("stream", Some("stream")),
-            Self::PubSub => ("pubsub", None),
-            Self::Transactions => ("transactions", Some("transaction")),
-            Self::Scripting => ("scripting", Some("scripting")),
-            Self::Connection => ("connection", Some("connection")),
-            Self::Server => ("server", None),
-            Self::Cluster => ("cluster", None),
-            Self::Sentinel => ("sentinel", None),
+            Self::Generic => "generic",
+            Self::String => "string",
+            Self::Bitmap => "bitmap",
+            Self::Hash => "hash",
+            Self::List => "list",
+            Self::Set => "set",
+            Self::SortedSet => "sorted-set",
+            Self::HyperLogLog => "hyperloglog",
+            Self::Geo => "geo",
+            Self::Stream => "stream",
+            Self::PubSub => "pubsub",
+            Self::Transactions => "transactions",
+            Self::Scripting => "scripting",
+            Self::Connection => "connection",
+            Self::Server => "server",
+            Self::Cluster => "cluster",
+            Self::Sentinel => "sentinel",
         }
     }
 }
@@ -134,6 +132,10 @@ pub struct Spec {
     pub keys: Vec<Keys>,
     /// How a cluster client should spread it over nodes, and combine the replies.
     pub tips: &'static [&'static str],
+    /// What it does to its keys, if its options decide that.
+    pub access: Option<fn(Args<'_>) -> Access>,
+    /// The ACL categories that its flags do not imply, if they are not those of its group.
+    pub categories: Option<Categories>,
     /// Its family.
     pub group: Group,
     /// Its arguments, such as `key value [NX | XX]`.
@@ -154,21 +156,14 @@ impl Spec {
         self.keys.iter().flat_map(move |keys| keys.find(args).map(|key| (key, keys.access)))
     }
 
-    /// The ACL categories, without their `@`.
-    pub fn categories(&self) -> impl Iterator<Item = &'static str> {
-        let when = |flags, name| self.flags.intersects(flags).then_some(name);
-        [
-            when(Flags::READONLY, "read").filter(|_| self.group != Group::Scripting),
-            when(Flags::WRITE, "write"),
-            self.group.names().1,
-            when(Flags::PUBSUB, "pubsub"),
-            when(Flags::ADMIN, "admin"),
-            when(Flags::FAST, "fast").or(Some("slow")),
-            when(Flags::BLOCKING, "blocking"),
-            when(Flags::ADMIN | Flags::DANGEROUS, "dangerous"),
-        ]
-        .into_iter()
-        .flatten()
+    /// What this very request does to a key that is declared with `access`.
+    pub fn narrowed(&self, access: Access, args: Args<'_>) -> Access {
+        self.access.map_or(access, |of_request| of_request(args))
+    }
+
+    /// All of its ACL categories.
+    pub fn categories(&self) -> Categories {
+        Categories::of(self)
     }
 }
 
@@ -201,6 +196,18 @@ impl<H> Command<H> {
     /// Declares keys.
     pub fn keys(mut self, position: KeyPosition, access: Access) -> Self {
         self.spec.keys.push(Keys { position, access });
+        self
+    }
+
+    /// Declares that its options may make it do less to its keys than [`Command::keys`] says.
+    pub fn varying(mut self, access: fn(Args<'_>) -> Access) -> Self {
+        self.spec.access = Some(access);
+        self
+    }
+
+    /// Puts it in these ACL categories instead of its group's.
+    pub fn categories(mut self, categories: Categories) -> Self {
+        self.spec.categories = Some(categories);
         self
     }
 

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use hashbrown::HashTable;
 
-use super::{Args, Argument, Command, Error, Flags, Result, Spec};
+use super::{Args, Argument, Categories, Command, Error, Flags, Result, Spec};
 use crate::resp::Reply;
 
 /// A command in a [`Table`].
@@ -48,8 +48,9 @@ impl<H> Table<H> {
         let group = child.group;
         let id = self.named(name.as_bytes()).map(|known| known.id).unwrap_or_else(|| {
             let (syntax, summary) = ("subcommand [argument ...]", "Holds subcommands.");
+            let categories = Some(Categories::empty());
             self.add(
-                Spec { name, arity: -2, group, syntax, summary, ..Spec::default() },
+                Spec { name, arity: -2, categories, group, syntax, summary, ..Spec::default() },
                 None,
                 None,
             )
@@ -59,6 +60,7 @@ impl<H> Table<H> {
                 name: format!("{name}|help").leak(),
                 arity: 2,
                 flags: Flags::LOADING | Flags::STALE,
+                categories: child.categories,
                 group,
                 summary: "Lists the subcommands.",
                 ..Spec::default()

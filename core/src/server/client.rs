@@ -9,6 +9,7 @@ use atomic_waker::AtomicWaker;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Topic;
+use crate::acl::UserName;
 use crate::resp::{Protocol, Reply};
 
 /// The most bytes of messages that may await a client whose class has no hard limit.
@@ -71,6 +72,8 @@ pub struct Details {
     pub name: String,
     /// From `CLIENT SETINFO`: the library's name and version.
     pub library: (String, String),
+    /// Who it is. `None` for a master or a file, whose commands are never checked.
+    pub user: Option<UserName>,
     /// Its states.
     pub flags: ClientFlags,
     /// The selected database.
@@ -126,6 +129,7 @@ impl Client {
         let details = Details {
             name: String::new(),
             library: Default::default(),
+            user: None,
             flags: ClientFlags::empty(),
             db: 0,
             queued: None,
@@ -264,6 +268,7 @@ impl Client {
         let count = |topic: Topic| self.subscriptions[topic as usize].load(Ordering::Relaxed);
         let ((input, input_size), (output, output_size)) = (details.input, details.output);
         let resp3 = self.mailbox.lock().messages.is_resp3();
+        let user = details.user.as_deref().map_or("(superuser)".into(), String::from_utf8_lossy);
         let fields: [(&str, &dyn fmt::Display); 30] = [
             ("id", &self.id),
             ("addr", &address),
@@ -291,7 +296,7 @@ impl Client {
             ("tot-mem", &(input_size + output_size)),
             ("events", if output > 0 { &"rw" } else { &"r" }),
             ("cmd", &details.command),
-            ("user", &"default"),
+            ("user", &user),
             ("redir", &details.redirect.map_or(-1, |id| id.0 as i64)),
             ("resp", if resp3 { &3 } else { &2 }),
             ("lib-name", &details.library.0),

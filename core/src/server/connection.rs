@@ -96,7 +96,10 @@ impl Connection {
         run: impl FnOnce(&Pipeline<'_>, &mut Session) -> (usize, T),
     ) -> Option<T> {
         let session = &mut self.session;
-        let bulk_len = session.server.config.load().proto_max_bulk_len;
+        let settings = session.server.config.load();
+        session.follow_rights(&settings);
+        let bulk_len = settings.proto_max_bulk_len;
+        drop(settings);
         let limits = RequestLimits { bulk_len, authenticated: session.is_authenticated() };
         let outcome = self.input.run(limits, |pipeline, _| {
             if pipeline.iter().next().is_some_and(is_http) {

@@ -108,7 +108,10 @@ impl Server {
             .field("pubsubshard_channels", self.pubsub.count(Topic::Shard))
             .field("client_query_buffer_limit_disconnections", counters.input_overflows.get())
             .field("client_output_buffer_limit_disconnections", counters.output_overflows.get())
-            .field("acl_access_denied_auth", counters.wrong_passwords.get());
+            .field("acl_access_denied_auth", counters.wrong_passwords.get())
+            .field("acl_access_denied_cmd", counters.denied_commands.get())
+            .field("acl_access_denied_key", counters.denied_keys.get())
+            .field("acl_access_denied_channel", counters.denied_channels.get());
     }
 
     /// The fields of `INFO cpu`.

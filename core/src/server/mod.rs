@@ -29,6 +29,7 @@ pub use pubsub::{PubSub, Topic};
 pub use registry::Clients;
 pub use session::Session;
 
+use crate::acl;
 use crate::command::Table;
 use crate::id::Id;
 use crate::settings::{Config, Daemon};
@@ -48,7 +49,8 @@ pub struct Server {
     pub run_id: Id,
     /// When it started.
     pub started: Instant,
-    catalog: Table<()>,
+    pub(crate) catalog: Table<()>,
+    pub(crate) acl_log: acl::Log,
     is_replica: AtomicBool,
 }
 
@@ -63,6 +65,7 @@ impl Server {
             run_id: Id::random(),
             started: Instant::now(),
             catalog: commands.catalog(),
+            acl_log: acl::Log::default(),
             is_replica: AtomicBool::new(false),
         })
     }
@@ -112,6 +115,12 @@ pub struct Counters {
     pub rejected: Counter,
     /// Failed attempts to authenticate.
     pub wrong_passwords: Counter,
+    /// Requests refused because the user may not run the command.
+    pub denied_commands: Counter,
+    /// Requests refused because of a key.
+    pub denied_keys: Counter,
+    /// Requests refused because of a channel.
+    pub denied_channels: Counter,
     /// Clients dropped for too much unprocessed input.
     pub input_overflows: Counter,
     /// Clients dropped for too much unsent output.
@@ -121,11 +130,19 @@ pub struct Counters {
 impl Server {
     /// Sets the statistics about connections back to zero.
     pub fn reset_statistics(&self) {
-        let Counters { accepted, rejected, wrong_passwords, input_overflows, output_overflows } =
-            &self.counters;
-        [accepted, rejected, wrong_passwords, input_overflows, output_overflows]
-            .into_iter()
-            .for_each(Counter::reset);
+        let counters = &self.counters;
+        [
+            &counters.accepted,
+            &counters.rejected,
+            &counters.wrong_passwords,
+            &counters.denied_commands,
+            &counters.denied_keys,
+            &counters.denied_channels,
+            &counters.input_overflows,
+            &counters.output_overflows,
+        ]
+        .into_iter()
+        .for_each(Counter::reset);
         self.clients.reset_traffic();
     }
 }

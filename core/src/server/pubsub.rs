@@ -23,7 +23,7 @@ pub enum Topic {
 }
 
 impl Topic {
-    const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
+    pub(crate) const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
 
     /// Writes the confirmation of a change of subscription.
     pub(super) fn confirm(
@@ -91,7 +91,7 @@ impl PubSub {
         self.0.lock()[topic as usize].remove(topic, name, client);
     }
 
-    pub(super) fn subscriptions_of(&self, topic: Topic, client: &Client) -> Vec<Name> {
+    pub(crate) fn subscriptions_of(&self, topic: Topic, client: &Client) -> Vec<Name> {
         self.0.lock()[topic as usize]
             .by_client
             .get(&client.id)

@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::{Client, Server};
-use crate::command::{Error, Flags, Result, Spec};
+use crate::acl::{Login, Stage};
+use crate::command::{Args, Error, Flags, Result, Spec};
 use crate::resp::{Protocol, Reply};
 
 /// A client's state in every kind of daemon. It stays listed for as long as this lives.
@@ -16,7 +17,7 @@ pub struct Session {
     pub client: Arc<Client>,
     /// Replies that have yet to be sent.
     pub reply: Reply,
-    pub(super) authenticated: bool,
+    pub(crate) login: Login,
     pub(super) closing: bool,
     pub(super) command: &'static str,
 }
@@ -28,37 +29,24 @@ impl Session {
         descriptor: i32,
     ) -> Self {
         let client = server.clients.register(addresses, descriptor);
-        let authenticated = !server.config.load().requires_password();
-        Self {
-            server,
-            client,
-            reply: Reply::default(),
-            authenticated,
-            closing: false,
-            command: "NULL",
-        }
+        let (reply, login) = (Reply::default(), Login::pending());
+        let mut session = Self { server, client, reply, login, closing: false, command: "NULL" };
+        session.log_out();
+        session
     }
 
     /// A session for commands that need no password: a master's stream, or a file's.
     pub fn trusted(server: Arc<Server>, addresses: Option<(SocketAddr, SocketAddr)>) -> Self {
         let mut session = Self::accepted(server, addresses, -1);
-        session.authenticated = true;
+        session.trust();
         session
-    }
-
-    /// Whether the client may run commands.
-    #[inline]
-    pub fn is_authenticated(&self) -> bool {
-        self.authenticated || !self.server.config.load().requires_password()
     }
 
     /// The checks that every daemon makes before a command whose arity is right.
     #[inline]
-    pub fn admit(&mut self, spec: &Spec) -> Result {
+    pub fn admit(&mut self, spec: &Spec, args: Args<'_>) -> Result {
         self.command = spec.name;
-        if !self.is_authenticated() && !spec.flags.contains(Flags::NO_AUTH) {
-            return Err(Error::NO_AUTH);
-        }
+        self.authorize(spec, args, Stage::Request)?;
         if self.is_in_subscribed_mode() && !spec.flags.contains(Flags::SUBSCRIBED) {
             return Err(refused_while_subscribed(spec));
         }
@@ -97,7 +85,7 @@ impl Session {
         self.server.pubsub.forget(&self.client);
         self.collect_messages();
         self.set_protocol(Protocol::Resp2);
-        self.authenticated = !self.server.config.load().requires_password();
+        self.log_out();
         self.client.details().name.clear();
     }
 }

@@ -57,6 +57,8 @@ choices! {
     Supervised { Upstart = "upstart", Systemd = "systemd", Auto = "auto", No = "no" }
     /// Who may do something dangerous.
     Access { No = "no", Yes = "yes", Local = "local" }
+    /// Which channels a new user may use.
+    NewChannels { None = "resetchannels", All = "allchannels" }
     /// How a cluster names its nodes to clients.
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
 }

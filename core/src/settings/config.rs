@@ -16,6 +16,7 @@ use super::source::{Source, Stored};
 use super::syntax::Parsed;
 use super::table::ROWS;
 use super::{Arguments, Daemon, Directive, Error, Settings, Word, load};
+use crate::acl::Users;
 use crate::{command, glob, logging};
 
 /// A change that could not be put into effect.
@@ -115,6 +116,20 @@ impl Config {
         self.publish(settings);
     }
 
+    /// Changes the users, or on an error leaves them as they are.
+    pub(crate) fn change_users<T>(
+        &self,
+        change: impl FnOnce(&Settings, &mut Users) -> command::Result<T>,
+    ) -> command::Result<T> {
+        let _changing = self.changing.lock();
+        let old = self.snapshot();
+        let mut new = Settings::clone(&old);
+        let outcome = change(&old, &mut new.extras.users)?;
+        self.set_by_client.fetch_or(old.aclfile.is_none(), Ordering::Relaxed);
+        self.publish(new);
+        Ok(outcome)
+    }
+
     fn publish(&self, settings: Settings) {
         let settings = Arc::new(settings);
         if self.current.swap(Arc::clone(&settings)).loglevel != settings.loglevel {
@@ -201,7 +216,7 @@ impl Config {
     /// They go to the configuration file, or to a state file in `dir` if that is read-only or
     /// absent. Either way [`Self::sentinel_directives`] has them at the next start.
     pub fn rewrite_sentinel(&self, lines: &[Vec<Word>]) -> io::Result<()> {
-        self.store(Some(lines)).map(drop)
+        self.store(Some(&self.source.secrets.conceal(lines))).map(drop)
     }
 
     fn store(&self, sentinel: Option<&[Vec<Word>]>) -> io::Result<Stored> {
@@ -246,7 +261,7 @@ impl Target {
             Self::Foreign(foreign) => foreign.set(settings, value)?,
         }
         match self.name() {
-            "requirepass" => settings.extras.password_hashes = None,
+            "requirepass" => settings.extras.users.require(settings.requirepass.as_ref()),
             "dir" => {
                 let dir = load::directory(&old_dir.join(&settings.dir));
                 settings.dir = dir.map_err(|error| error.to_string())?;

@@ -8,8 +8,6 @@ use super::{Settings, Word};
 
 /// Each name, and the default that `CONFIG GET` shows.
 const INERT: &[(&str, &str)] = &[
-    ("acl-pubsub-default", "resetchannels"),
-    ("acllog-max-len", "128"),
     ("active-defrag-cycle-max", "25"),
     ("active-defrag-cycle-min", "1"),
     ("active-defrag-cycle-us", "500"),
@@ -164,7 +162,6 @@ const NO_TLS: &str =
 
 /// Each name, the one value that is accepted, and why no other is.
 const REFUSED: &[(&str, &str, &str)] = &[
-    ("aclfile", "", "access control lists are not supported, so its users would not be restricted"),
     ("cluster-databases", "1", "a cluster has one database, so keys in the others would be lost"),
     ("import-mode", "no", "it is not supported, so keys would expire during the import"),
     ("rdma-port", "0", "RDMA is not supported, so its clients could not connect"),

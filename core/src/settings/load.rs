@@ -1,6 +1,6 @@
 //! Turning directives into settings.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -8,11 +8,13 @@ use std::sync::Arc;
 
 use super::foreign::Foreign;
 use super::row::{Row, words_of};
+use super::secret::Place;
 use super::syntax::{Parsed, WRONG_COUNT};
 use super::table::ROWS;
 use super::text::Text;
 use super::{Daemon, Directive, Error, Origin, Rename, Secret, Settings, Word};
-use super::{conf, include, password, yaml};
+use super::{conf, include, yaml};
+use crate::acl::{self, Users};
 use crate::words;
 
 const MAX_FILES: usize = 1000;
@@ -32,6 +34,12 @@ pub(super) struct Loader {
     daemon: Daemon,
     pub settings: Settings,
     pub sentinel: Vec<Directive>,
+    /// The `user` directives. They are followed last, since other settings affect their meaning.
+    pub users: Vec<Directive>,
+    /// The secrets to fetch once `dir` is known, by the name of their setting.
+    external: BTreeMap<&'static str, (&'static Row, Place, Directive)>,
+    /// `requirepass` was given as a flag, so it overrides the files' `user default`.
+    password_flag: bool,
     /// The names of directives that were accepted but do nothing in this daemon.
     without_effect: BTreeSet<&'static str>,
     notices: Vec<String>,
@@ -51,6 +59,9 @@ impl Loader {
             daemon,
             settings,
             sentinel: Vec::new(),
+            users: Vec::new(),
+            external: BTreeMap::new(),
+            password_flag: false,
             without_effect: BTreeSet::new(),
             notices: Vec::new(),
             save_seen: false,
@@ -100,7 +111,7 @@ impl Loader {
             ("include", [name]) => self.include(OsStr::from_bytes(name).as_ref(), &directive),
             _ => self.apply_plain(&directive).map_err(|cause| {
                 let commented = directive.words.iter().skip(1).any(|word| word.starts_with(b"#"));
-                let hint = match commented && directive.name != "user" {
+                let hint = match commented {
                     true => " (a comment needs a line of its own)",
                     false => "",
                 };
@@ -115,9 +126,7 @@ impl Loader {
             ("loadmodule", _) => {
                 return Err("modules are not supported, so their data would be lost".into());
             }
-            ("user", words) => {
-                self.settings.extras.password_hashes = Some(password::read_user(words)?);
-            }
+            ("user", _) => self.users.push(directive.clone()),
             ("rename-command", [old, new]) => self.settings.extras.renames.push(Rename {
                 old: old.clone(),
                 new: Secret::new(new.clone()),
@@ -132,6 +141,9 @@ impl Loader {
                 foreign.set(&mut self.settings, &words.join(&b' '))?;
                 self.without_effect.extend(foreign.refusal.is_none().then_some(foreign.name));
             }
+            (name, _) if let Some((row, place)) = Place::of_setting(name) => {
+                self.external.insert(&row.name, (row, place, directive.clone()));
+            }
             (name, _) => return Err(unknown(name)),
         }
         Ok(())
@@ -145,6 +157,7 @@ impl Loader {
         };
         let earlier_points = self.settings.save.clone();
         (row.read)(&mut self.settings, &words)?;
+        self.external.remove(&*row.name);
         match &*row.name {
             "save" => {
                 if self.save_seen && !self.settings.save.is_empty() {
@@ -157,9 +170,7 @@ impl Loader {
                 self.dir.push(&self.settings.dir);
                 self.dir_origin = directive.origin.clone();
             }
-            "requirepass" if directive.origin == Origin::Flags => {
-                self.settings.extras.password_hashes = None;
-            }
+            "requirepass" => self.password_flag = directive.origin == Origin::Flags,
             "cluster-enabled" => return self.check_mode(),
             _ => {}
         }
@@ -204,11 +215,49 @@ impl Loader {
         Ok(())
     }
 
-    /// Makes `dir` absolute, and returns what the operator should be told.
+    /// What the `user` directives say. A later one replaces an earlier one of the same name.
+    pub(super) fn declared_users(&self) -> Result<Users, Error> {
+        let mut users = Users::default();
+        for directive in &self.users {
+            let declared = users.declare(&directive.words, self.settings.acl_pubsub_default, None);
+            declared.map_err(|cause| directive.error(cause))?;
+        }
+        Ok(users)
+    }
+
+    fn fetch_secrets(&mut self) -> Result<(), Error> {
+        for (name, (row, place, directive)) in &self.external {
+            let secret = place.fetch(&directive.words, &self.settings.dir);
+            let set = secret.and_then(|secret| row.set(&mut self.settings, &secret));
+            set.map_err(|cause| directive.error(cause))?;
+            self.settings.extras.external.insert(name);
+        }
+        Ok(())
+    }
+
+    fn all_users(&self) -> Result<Users, Error> {
+        let settings = &self.settings;
+        let Some(aclfile) = &settings.aclfile else {
+            let mut users = self.declared_users()?;
+            if self.password_flag || settings.is_external("requirepass") {
+                users.require(settings.requirepass.as_ref());
+            }
+            return Ok(users);
+        };
+        if let Some(user) = self.users.first() {
+            return Err(user.error("users belong either here or in the aclfile, not in both"));
+        }
+        let path = settings.dir.join(aclfile);
+        acl::read_file(&path, settings, None).map_err(|e| Origin::File(path.into()).error(e))
+    }
+
+    /// Makes `dir` absolute, reads the secrets and the users, and returns what the operator should be told.
     pub(super) fn finish(&mut self) -> Result<Vec<String>, Error> {
         self.settings.dir = directory(&self.dir).map_err(|error| {
             self.dir_origin.error(format_args!("dir: {}: {error}", self.dir.display()))
         })?;
+        self.fetch_secrets()?;
+        self.settings.extras.users = self.all_users()?;
         let mut notices = std::mem::take(&mut self.notices);
         if !self.without_effect.is_empty() {
             let names = Vec::from_iter(self.without_effect.iter().copied()).join(", ");

@@ -10,10 +10,10 @@ mod directive;
 mod foreign;
 mod include;
 mod load;
-mod password;
 mod reference;
 mod rewrite;
 mod row;
+mod secret;
 mod source;
 mod state;
 mod syntax;
@@ -29,10 +29,11 @@ pub(crate) use arguments::Request;
 pub use choices::*;
 pub use config::{Config, Veto};
 pub use directive::{Directive, Error, Origin};
-pub use password::Secret;
 pub(crate) use reference::help;
 pub use row::Daemon;
+pub use secret::Secret;
 pub use table::Settings;
+pub(crate) use text::Text;
 pub use values::{
     BindAddress, BufferLimit, BufferLimits, EventClasses, MemoryShare, Rename, SavePoint,
     ShutdownFlags,

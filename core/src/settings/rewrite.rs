@@ -8,7 +8,7 @@ use super::foreign::Foreign;
 use super::load::Loader;
 use super::table::ROWS;
 use super::text::Text;
-use super::{Daemon, Settings, Word, conf, password, state, yaml};
+use super::{Daemon, Error, Settings, Word, conf, state, yaml};
 use crate::durable;
 
 /// Stands above the directives that a rewrite adds. Redis uses the same line.
@@ -27,7 +27,11 @@ impl Edit {
 
     /// Whether the new directive belongs in the old one's place.
     pub(super) fn same_subject(&self, old: &[Word], new: &[Word]) -> bool {
-        self.name != "sentinel" || state::subject(old) == state::subject(new)
+        match &*self.name {
+            "sentinel" => state::subject(old) == state::subject(new),
+            "user" => old.first() == new.first(),
+            _ => true,
+        }
     }
 }
 
@@ -63,6 +67,7 @@ pub(super) fn rewrite(
     stated.read_text(&text, path).map_err(invalid)?;
 
     let mut edits = differences(&stated.settings, settings, stated.files_read > 1);
+    edits.extend(user_lines(&stated, settings, path).map_err(invalid)?);
     edits.extend(sentinel.map(|lines| Edit::new("sentinel", lines.to_vec())));
     if yaml::is_yaml(path) {
         yaml::edit(&mut text, &path.into(), &edits).map_err(invalid)?;
@@ -76,7 +81,7 @@ fn differences(stated: &Settings, actual: &Settings, has_includes: bool) -> Vec<
     let mut edits = Vec::new();
     for row in ROWS.iter() {
         let mut lines = (row.write)(actual);
-        if lines == (row.write)(stated) {
+        if lines == (row.write)(stated) || actual.is_external(&row.name) {
             continue;
         }
         // What an included file says cannot be deleted, only countermanded.
@@ -91,12 +96,18 @@ fn differences(stated: &Settings, actual: &Settings, has_includes: bool) -> Vec<
     }
     let foreign = Foreign::all().filter(|foreign| foreign.value(stated) != foreign.value(actual));
     edits.extend(foreign.map(|foreign| Edit::new(foreign.name, vec![vec![foreign.value(actual)]])));
-
-    // A stale `user` line would bring the old password back, since it overrides `requirepass`.
-    let hashes = actual.password_hashes();
-    let user_lines = [stated, actual].map(|settings| settings.extras.password_hashes.as_ref());
-    if user_lines != [None, None] && user_lines[0] != Some(&hashes) {
-        edits.push(Edit::new("user", vec![password::write_user(&hashes)]));
-    }
     edits
+}
+
+/// The `user` directives that the file at `path` needs, unless it has them.
+fn user_lines(stated: &Loader, actual: &Settings, path: &Path) -> Result<Option<Edit>, Error> {
+    let users = actual.users();
+    if actual.aclfile.is_some() || stated.declared_users()? == *users {
+        return Ok(None);
+    }
+    // A user from an included file cannot be deleted, only replaced by one who is off.
+    let included = stated.users.iter().filter(|user| user.origin.file() != Some(path));
+    let deleted = included.filter_map(|user| user.words.first()).filter(|n| !users.contains(n));
+    let disabled = deleted.map(|name| vec![name.clone(), "off".into()]);
+    Ok(Some(Edit::new("user", users.lines().into_iter().chain(disabled).collect())))
 }

@@ -1,10 +1,11 @@
 //! What the table knows of each setting, and the macro that builds the table.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::syntax::{Parsed, Syntax};
 use super::table::ROWS;
-use super::{Rename, Secret, Settings, Word};
+use super::{Rename, Settings, Word};
+use crate::acl::Users;
 
 /// One of the three daemons.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,6 +84,10 @@ impl Row {
         [&*self.name].into_iter().chain(self.aliases.iter().copied())
     }
 
+    pub(super) fn is_secret(&self) -> bool {
+        self.form == "secret"
+    }
+
     /// The value as `CONFIG GET` gives it.
     pub(super) fn value(&self, settings: &Settings) -> Word {
         (self.write)(settings).concat().join(&b' ')
@@ -114,8 +119,9 @@ pub(super) fn is_list<T, S: Syntax<T>>(_: &S) -> bool {
 /// What configuration says besides the table's rows.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Extras {
-    /// From a `user default` line, which overrides `requirepass`. Empty for `nopass`.
-    pub(super) password_hashes: Option<Vec<Secret>>,
+    pub(super) users: Users,
+    /// The secrets that came from a file or the environment. They are never written out.
+    pub(super) external: BTreeSet<&'static str>,
     /// The values given to directives that have no effect here.
     pub(super) inert: BTreeMap<&'static str, Word>,
     pub(super) renames: Vec<Rename>,
@@ -131,6 +137,15 @@ impl Settings {
             Daemon::Sentinel => Self { port: 26379, protected_mode: false, ..defaults },
             Daemon::Cluster => Self { cluster_enabled: true, ..defaults },
         }
+    }
+
+    pub(crate) fn users(&self) -> &Users {
+        &self.extras.users
+    }
+
+    /// Whether a secret came from a file or the environment.
+    pub(crate) fn is_external(&self, name: &str) -> bool {
+        self.extras.external.contains(name)
     }
 
     /// The `rename-command` directives, in order.

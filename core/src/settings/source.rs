@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::load::Loader;
 use super::row::Row;
+use super::secret::SentinelSecrets;
 use super::state::{self, StateFile};
 use super::text::Text;
 use super::{Arguments, Daemon, Directive, Error, Origin, Settings, Word, rewrite};
@@ -20,6 +21,7 @@ pub(super) struct Source {
     /// A flag or an included file names a master, which a rewrite would then name twice.
     monitors_elsewhere: bool,
     pub sentinel: Vec<Directive>,
+    pub secrets: SentinelSecrets,
     pub notices: Vec<String>,
 }
 
@@ -40,6 +42,7 @@ impl Source {
             state: state_file(daemon, settings, &[]),
             monitors_elsewhere: false,
             sentinel: Vec::new(),
+            secrets: SentinelSecrets::default(),
             notices: Vec::new(),
         }
     }
@@ -66,9 +69,11 @@ impl Source {
             state::subject(&directive.words).0 == b"monitor"
                 && directive.origin.file() != file.as_deref()
         });
+        let secrets = SentinelSecrets::default();
         let mut source =
-            Self { daemon, file, start_dir, state, monitors_elsewhere, sentinel, notices };
+            Self { daemon, file, start_dir, state, monitors_elsewhere, sentinel, secrets, notices };
         source.restore(&mut settings)?;
+        source.secrets = SentinelSecrets::fetch(&mut source.sentinel, &settings.dir)?;
         Ok((source, settings))
     }
 

@@ -46,8 +46,16 @@ settings! {
     "Security" for All {
         /// Serve only this machine while no password is set. A sentinel's default is `no`.
         protected_mode: bool = "yes", YesNo, Live;
-        /// The password that clients must give.
+        /// The default user's password.
         requirepass: Option<Secret> = "", Text, Live;
+        /// A file of `user` lines, relative to `dir`, for `ACL LOAD` and `ACL SAVE`.
+        aclfile: Option<PathBuf> = "", Text, Fixed;
+        /// Which channels a new user may use.
+        acl_pubsub_default: NewChannels = "resetchannels", OneOf, Live;
+        /// How many refusals `ACL LOG` keeps.
+        acllog_max_len: usize = "128", Int(0, I64), Live;
+        /// The bearer token that HTTP requests must carry, except those of the probes.
+        http_token: Option<Secret> = "", Text, Live;
         /// Who may run `DEBUG`.
         enable_debug_command: Access = "no", OneOf, Fixed;
         /// Who may change, at run time, the settings that decide where files are written.

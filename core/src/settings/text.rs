@@ -14,13 +14,13 @@ const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
 
 /// The lines of a file.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Text {
+pub(crate) struct Text {
     pub lines: Vec<Vec<u8>>,
     crlf: bool,
 }
 
 impl Text {
-    pub(super) fn open(path: &Path) -> io::Result<Self> {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
         Self::read(File::open(path)?)
     }
 

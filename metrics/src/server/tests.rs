@@ -32,11 +32,14 @@ fn on_loopback(port: u16, http_port: Option<u16>) -> Settings {
 }
 
 fn start(source: Arc<Loading>) -> SocketAddr {
+    start_with(Settings::default(), source)
+}
+
+fn start_with(settings: Settings, source: Arc<Loading>) -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
     let address = listener.local_addr().unwrap();
-    spawn(vec![listener], Arc::new(Config::new(Daemon::Node, Settings::default())), source)
-        .unwrap();
+    spawn(vec![listener], Arc::new(Config::new(Daemon::Node, settings)), source).unwrap();
     address
 }
 
@@ -70,6 +73,26 @@ fn each_endpoint_answers_and_none_writes() {
             reply.starts_with(&format!("HTTP/1.1 {status}")) && reply.contains(body),
             "{reply}"
         );
+    }
+}
+
+#[test]
+fn a_token_guards_all_but_the_probes() {
+    let settings = Settings { http_token: Some(Secret::new("t0ken")), ..Settings::default() };
+    let address = start_with(settings, Arc::default());
+    for (path, authorization, status) in [
+        ("/healthz", "", 200),
+        ("/readyz", "", 503),
+        ("/metrics", "", 401),
+        ("/v1/status", "Bearer t0ke", 401),
+        ("/v1/status", "Digest t0ken", 401),
+        ("/v1/status", "Bearer t0ken", 200),
+        ("/metrics", "bearer t0ken", 200),
+    ] {
+        let mut stream = TcpStream::connect(address).unwrap();
+        write!(stream, "GET {path} HTTP/1.1\r\nAuthorization: {authorization}\r\n\r\n").unwrap();
+        let reply = reply(stream);
+        assert!(reply.starts_with(&format!("HTTP/1.1 {status}")), "{path}: {reply}");
     }
 }
 
@@ -123,7 +146,10 @@ fn only_a_port_that_was_asked_for_stops_the_start() {
 #[tokio::test]
 async fn protected_mode_admits_only_this_machine() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let routes = api::routes(Daemon::Node, Arc::new(Loading::default()));
+    let routes = api::routes(
+        Arc::new(Config::new(Daemon::Node, Settings::default())),
+        Arc::new(Loading::default()),
+    );
     let defaults = Settings::default;
     // The request always comes over loopback; only the address that it is judged by varies.
     for (peer, settings, status) in [

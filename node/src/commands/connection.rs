@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use standfast_core::command::{Args, Argument, Error, Flags, Result};
+use standfast_core::command::{Args, Argument, Categories, Error, Flags, Result};
 use standfast_core::server::{ClientFlags, ClientId};
 use standfast_store::DbIndex;
 
@@ -55,12 +55,15 @@ pub(super) fn cluster_commands(in_cluster: bool) -> Vec<Declared> {
     let mut commands = vec![
         Declared::new("asking", 1, asking)
             .flags(Flags::FAST)
+            .categories(Categories::CONNECTION)
             .doc("", "Admits the next command to a slot that is being imported."),
         Declared::new("readonly", 1, |cx, _| read_from_replica(cx, true))
             .flags(ALWAYS | Flags::FAST)
+            .categories(Categories::CONNECTION)
             .doc("", "Allows the connection to read from a cluster replica."),
         Declared::new("readwrite", 1, |cx, _| read_from_replica(cx, false))
             .flags(ALWAYS | Flags::FAST)
+            .categories(Categories::CONNECTION)
             .doc("", "Undoes READONLY."),
     ];
     if !in_cluster {

@@ -63,6 +63,7 @@ pub(crate) fn table(
                     .map(|command| command.map(Handler::Cluster)),
             ),
     );
+    standfast_core::acl::check(settings, &table)?;
     for rename in settings.renames() {
         table.rename(&rename.old, rename.new.expose()).map_err(|error| {
             format!(

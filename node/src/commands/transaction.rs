@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hashbrown::HashSet;
+use standfast_core::acl::Stage;
 use standfast_core::command::{Access, Args, Error, Flags, Group, KeyPosition, Result};
 use standfast_store::{DbIndex, Keyspace, Watch};
 
@@ -172,7 +173,12 @@ impl Context<'_> {
         }
         self.reply().array(requests.len());
         self.nesting = Nesting::Transaction;
-        requests.iter().for_each(|(command, args)| self.invoke(command, args));
+        for (command, args) in requests {
+            match self.session.authorize(&command.spec, args, Stage::Exec) {
+                Ok(()) => self.invoke(command, args),
+                Err(error) => self.fail(&error),
+            }
+        }
         self.nesting = Nesting::None;
         Ok(())
     }

@@ -25,7 +25,7 @@ impl Context<'_> {
         if !spec.accepts(args.len()) {
             return Err(Error::arity(spec.name));
         }
-        self.session.admit(spec)?;
+        self.session.admit(spec, args)?;
         if self.client.transaction.is_some() && spec.flags.contains(Flags::NO_MULTI) {
             return Err(Error::fixed("ERR Command not allowed inside a transaction"));
         }

@@ -92,6 +92,7 @@ impl<'a> Context<'a> {
             self.stopwatch.quick(command.id);
             self.handle(command, args)
         } else {
+            self.db.journal.confined = !self.session.may_read_any_key(&command.spec, args);
             let start = self.stopwatch.lap();
             let outcome = self.handle(command, args);
             stats.nanos.add(self.stopwatch.lap().duration_since(start).as_nanos() as u64);

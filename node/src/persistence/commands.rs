@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use standfast_core::command::{Args, Argument, Error, Flags, Result};
+use standfast_core::command::{Args, Argument, Categories, Error, Flags, Result};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::resp::Reply;
 
@@ -20,14 +20,18 @@ pub(crate) fn commands() -> Vec<Declared> {
             .doc("[SCHEDULE]", "Saves a snapshot in the background."),
         Declared::new("lastsave", 1, lastsave)
             .flags(ALWAYS | Flags::FAST | Flags::DANGEROUS)
+            .categories(Categories::ADMIN)
             .doc("", "Returns the time of the last save that succeeded."),
         Declared::new("save", 1, save)
             .flags(ADMIN | Flags::NO_MULTI)
             .doc("", "Saves a snapshot, and answers when it is on disk."),
-        Declared::new("waitaof", 4, waitaof).flags(Flags::NOSCRIPT).doc(
-            "numlocal numreplicas timeout",
-            "Waits until the connection's writes are on disk, here and on replicas.",
-        ),
+        Declared::new("waitaof", 4, waitaof)
+            .flags(Flags::NOSCRIPT)
+            .categories(Categories::CONNECTION | Categories::BLOCKING)
+            .doc(
+                "numlocal numreplicas timeout",
+                "Waits until the connection's writes are on disk, here and on replicas.",
+            ),
     ]
 }
 

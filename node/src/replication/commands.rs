@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use standfast_core::address::Address;
-use standfast_core::command::{Args, Argument, Error, Flags, Result};
+use standfast_core::command::{Args, Argument, Categories, Error, Flags, Result};
 use standfast_core::id::{Id, ReplicationOffset};
 
 use super::UNBLOCKED;
@@ -26,6 +26,7 @@ pub(crate) fn commands() -> Vec<Declared> {
             .doc("<host port | NO ONE>", "Follows a master, or becomes one."),
         Declared::new("role", 1, role)
             .flags(ALWAYS | Flags::NOSCRIPT | Flags::FAST | Flags::DANGEROUS)
+            .categories(Categories::ADMIN)
             .doc("", "Returns the role, and the state of replication."),
         Declared::new("slaveof", 3, replicaof)
             .flags(change_role)
@@ -34,6 +35,7 @@ pub(crate) fn commands() -> Vec<Declared> {
             .flags(ADMIN | Flags::NO_MULTI)
             .doc("", "Asks, as a replica, for a snapshot and then the stream."),
         Declared::new("wait", 3, wait)
+            .categories(Categories::CONNECTION | Categories::BLOCKING)
             .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
     ]
 }

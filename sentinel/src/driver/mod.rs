@@ -14,10 +14,11 @@ use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use standfast_core::acl;
 use standfast_core::command::Table;
 use standfast_core::daemon::{self, Signals};
 use standfast_core::server::{BindError, Counter, Listener, Server};
-use standfast_core::settings::{self, Directive};
+use standfast_core::settings::{self, Directive, Origin};
 use tokio::sync::mpsc;
 
 use self::engine::{Engine, Input};
@@ -65,8 +66,10 @@ impl Shared {
     }
 }
 
-/// Checks the `sentinel ...` directives.
+/// Checks the users, and the `sentinel ...` directives.
 pub(crate) fn check(config: &settings::Config) -> Result<(), settings::Error> {
+    let origin = config.file().map_or(Origin::Flags, |file| Origin::File(file.into()));
+    acl::check(&config.load(), &clients::commands()).map_err(|cause| origin.error(cause))?;
     read_directives(config).map(drop)
 }
 

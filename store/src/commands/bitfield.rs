@@ -5,9 +5,14 @@ use super::prelude::*;
 
 pub(super) fn commands() -> Vec<Command> {
     vec![
-        Command::new("bitfield", -2, |db, args, reply| bitfield(db, args, true, reply)).flags(GROW).key(1, Access::ReadUpdate).doc("key [GET encoding offset | [OVERFLOW <WRAP | SAT | FAIL>] <SET encoding offset value | INCRBY encoding offset increment> ...]", "Reads, sets and adds to integers within a string."),
+        Command::new("bitfield", -2, |db, args, reply| bitfield(db, args, true, reply)).flags(GROW).key(1, Access::ReadUpdate).varying(access).doc("key [GET encoding offset | [OVERFLOW <WRAP | SAT | FAIL>] <SET encoding offset value | INCRBY encoding offset increment> ...]", "Reads, sets and adds to integers within a string."),
         Command::new("bitfield_ro", -2, |db, args, reply| bitfield(db, args, false, reply)).flags(READ | FAST).key(1, Access::Read).doc("key [GET encoding offset ...]", "Reads integers within a string."),
     ]
+}
+
+fn access(args: Args) -> Access {
+    let writes = args.iter().skip(2).any(|word| word.is("set") || word.is("incrby"));
+    if writes { Access::ReadUpdate } else { Access::Read }
 }
 
 #[derive(Clone, Copy)]

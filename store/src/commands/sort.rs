@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
+use standfast_core::command::Categories;
 use standfast_core::number::parse_float;
 
 use super::prelude::*;
@@ -21,6 +22,7 @@ pub(super) fn commands() -> Vec<Command> {
         Command::new(name, -2, handler)
             .flags(Flags::DANGEROUS | Flags::EXCLUSIVE)
             .key(1, Access::Read)
+            .categories(Categories::LIST | Categories::SET | Categories::SORTEDSET)
     };
     vec![
         sorter("sort", |db, args, reply| sort(db, args, true, reply)).flags(GROW).keys(Keys::Found(destination), Access::Overwrite).doc("key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA] [STORE destination]", "Sorts the elements of a list, a set or a sorted set."),
@@ -57,10 +59,13 @@ struct Request<'a> {
 impl<'a> Request<'a> {
     fn parse(db: &Db, args: Args<'a>, may_store: bool) -> Result<Self> {
         let (mut request, mut options) = (Self::default(), Options::new(args));
-        let refuse_in_cluster = |option| match db.layout() {
+        let allow_other_keys = |option| match db.layout() {
             Layout::Slots => {
                 Err(Error::err(format!("{option} option of SORT denied in Cluster mode.")))
             }
+            _ if db.journal.confined => Err(Error::err(format!(
+                "{option} option of SORT denied due to insufficient ACL permissions."
+            ))),
             Layout::Databases(_) => Ok(()),
         };
         while options.more() {
@@ -77,12 +82,12 @@ impl<'a> Request<'a> {
             } else if let Some(pattern) = options.value("by") {
                 request.by = Some(pattern);
                 if pattern.contains(&b'*') {
-                    refuse_in_cluster("BY")?;
+                    allow_other_keys("BY")?;
                 } else {
                     request.unsorted = true;
                 }
             } else if let Some(pattern) = options.value("get") {
-                refuse_in_cluster("GET")?;
+                allow_other_keys("GET")?;
                 request.gets.push(pattern);
             } else {
                 let key = options.value("store").filter(|_| may_store);

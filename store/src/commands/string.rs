@@ -26,7 +26,7 @@ pub(super) fn commands() -> Vec<Command> {
         Command::new("mset", -3, mset).flags(GROW).keys(Keys::Pairs(1), Access::Overwrite).doc("key value [key value ...]", "Sets several strings at once."),
         Command::new("msetnx", -3, msetnx).flags(GROW).keys(Keys::Pairs(1), Access::Overwrite).doc("key value [key value ...]", "Sets several strings, if none of the keys exists."),
         Command::new("psetex", 4, |db, args, reply| setex(db, args, TimeForm::MILLIS, reply)).flags(GROW).key(1, Access::Overwrite).doc("key milliseconds value", "Sets a string that expires after some milliseconds."),
-        Command::new("set", -3, set).flags(GROW).key(1, Access::ReadUpdate).doc("key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]", "Sets a string, whatever the key held."),
+        Command::new("set", -3, set).flags(GROW).key(1, Access::ReadUpdate).varying(set_access).doc("key value [NX | XX] [GET] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]", "Sets a string, whatever the key held."),
         Command::new("setex", 4, |db, args, reply| setex(db, args, TimeForm::SECONDS, reply)).flags(GROW).key(1, Access::Overwrite).doc("key seconds value", "Sets a string that expires after some seconds."),
         Command::new("setnx", 3, setnx).flags(GROW | FAST).key(1, Access::Overwrite).doc("key value", "Sets a string, if the key does not exist."),
         Command::new("setrange", 4, setrange).flags(GROW).key(1, Access::Update).doc("key offset value", "Overwrites a part of a string, padding it with zeros."),
@@ -139,6 +139,11 @@ fn overwrite_until(db: &mut Db, key: &[u8], value: &[u8], expiry: UnixMillis) {
         b"PXAT",
         itoa::Buffer::new().format(expiry.0).as_bytes(),
     ]);
+}
+
+fn set_access(args: Args) -> Access {
+    let returns_old = args.iter().skip(3).any(|option| option.is("get"));
+    if returns_old { Access::ReadUpdate } else { Access::Overwrite }
 }
 
 fn set(db: &mut Db, args: Args, reply: &mut Reply) -> Result {

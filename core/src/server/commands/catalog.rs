@@ -2,8 +2,8 @@
 
 use super::{ALWAYS, Handler};
 use crate::command::{
-    Access, Args, Argument, Command, Error, Flags, KeyPosition, Keys, Registered, Result, Spec,
-    Table,
+    Access, Args, Argument, Categories, Command, Error, Flags, KeyPosition, Keys, Registered,
+    Result, Spec, Table,
 };
 use crate::glob;
 use crate::resp::Reply;
@@ -12,7 +12,9 @@ use crate::server::Session;
 type Described = Registered<()>;
 
 pub(super) fn commands() -> Vec<Command<Handler>> {
-    let command = |name, arity, handler: Handler| Command::new(name, arity, handler).flags(ALWAYS);
+    let command = |name, arity, handler: Handler| {
+        Command::new(name, arity, handler).flags(ALWAYS).categories(Categories::CONNECTION)
+    };
     vec![
         command("command", -1, info).doc("", "Describes every command."),
         command("command|count", 2, count).doc("", "Counts the commands."),
@@ -60,7 +62,7 @@ fn list(Session { server, reply, .. }: &mut Session, args: Args) -> Result {
         [] => &|_| true,
         [by, kind, _] if by.is("filterby") && kind.is("module") => &|_| false,
         [by, kind, name] if by.is("filterby") && kind.is("aclcat") => {
-            &|spec| spec.categories().any(|category| name.is(category))
+            &|spec| Categories::named(name).is_some_and(|named| spec.categories().contains(named))
         }
         [by, kind, pattern] if by.is("filterby") && kind.is("pattern") => {
             &|spec| glob::matches(&pattern.to_ascii_lowercase(), spec.name.as_bytes())
@@ -98,7 +100,7 @@ fn getkeys(Session { server, reply, .. }: &mut Session, args: Args, with_flags: 
         }
         reply.bulk(key);
         if with_flags {
-            write_set(reply, access.flags());
+            write_set(reply, spec.narrowed(access, request).flags());
         }
     }
     Ok(())
@@ -133,7 +135,7 @@ fn write_info(table: &Table<()>, command: &Described, reply: &mut Reply) {
     reply.integer(spec.arity.into());
     write_set(reply, &flags);
     fixed_range(spec).into_iter().for_each(|number| reply.integer(number));
-    write_set(reply, &spec.categories().map(|name| format!("@{name}")).collect::<Vec<_>>());
+    write_set(reply, &spec.categories().names().map(|name| format!("@{name}")).collect::<Vec<_>>());
     write_set(reply, spec.tips);
     reply.set(spec.keys.len());
     spec.keys.iter().for_each(|keys| write_key_spec(keys, reply));

@@ -112,6 +112,7 @@ enum Filter<'a> {
     Address(&'a [u8]),
     LocalAddress(&'a [u8]),
     OlderThan(Duration),
+    User(&'a [u8]),
 }
 
 impl Filter<'_> {
@@ -121,6 +122,7 @@ impl Filter<'_> {
             Self::Kind(kind) => client.kind() == kind,
             Self::Address(address) => client.endpoints()[0].as_bytes() == address,
             Self::LocalAddress(address) => client.endpoints()[1].as_bytes() == address,
+            Self::User(name) => client.details().user.as_deref() == Some(name),
             Self::OlderThan(age) => client.connected.elapsed() >= age,
         }
     }
@@ -151,7 +153,9 @@ fn kill(session: &mut Session, args: Args) -> Result {
             b"maxage" => {
                 filters.push(Filter::OlderThan(Duration::from_secs(positive(value, "maxage")?)))
             }
-            b"user" if value == b"default" => {}
+            b"user" if session.server.config.load().user(value).is_some() => {
+                filters.push(Filter::User(value));
+            }
             b"user" => return Err(Error::err(format_args!("No such user '{}'", value.text()))),
             b"skipme" if value.is("yes") || value.is("no") => skip_me = value.is("yes"),
             _ => return Err(Error::SYNTAX),

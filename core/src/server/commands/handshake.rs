@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::client::client_name;
 use super::{ALWAYS, Handler};
+use crate::acl::DEFAULT;
 use crate::command::{Args, Argument, Command, Error, Flags, Options, Result};
 use crate::resp::Protocol;
 use crate::server::Session;
@@ -30,24 +31,15 @@ pub(super) fn commands() -> Vec<Command<Handler>> {
 
 fn auth(session: &mut Session, args: Args) -> Result {
     match args {
-        [_, _] if !session.server.config.load().requires_password() => Err(Error::fixed(
+        [_, _] if session.default_user_has_no_password() => Err(Error::fixed(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        [_, password] => authenticate(session, b"default", password),
-        [_, user, password] => authenticate(session, user, password),
+        [_, password] => session.log_in(DEFAULT, password),
+        [_, user, password] => session.log_in(user, password),
         _ => Err(Error::SYNTAX),
     }?;
     session.reply.ok();
-    Ok(())
-}
-
-fn authenticate(session: &mut Session, user: &[u8], password: &[u8]) -> Result {
-    if !(session.server.config.load().accepts_password(password) && user == b"default") {
-        session.server.counters.wrong_passwords.add(1);
-        return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
-    }
-    session.authenticated = true;
     Ok(())
 }
 
@@ -76,7 +68,7 @@ fn hello(session: &mut Session, args: Args) -> Result {
         }
     }
     if let Some((user, password)) = login {
-        authenticate(session, user, password)?;
+        session.log_in(user, password)?;
     }
     if !session.is_authenticated() {
         return Err(Error::fixed(

@@ -14,13 +14,14 @@ pub type Handler = fn(&mut Session, Args<'_>) -> Result;
 /// These commands do not depend on the data.
 const ALWAYS: Flags = Flags::LOADING.union(Flags::STALE);
 
-/// `AUTH`, `HELLO`, `PING`, `QUIT`, `CLIENT`, `COMMAND` and subscribing. `PUBLISH` and `RESET`
+/// `AUTH`, `HELLO`, `PING`, `QUIT`, `ACL`, `CLIENT`, `COMMAND` and subscribing. `PUBLISH` and `RESET`
 /// differ between daemons.
 pub fn commands() -> Vec<Command<Handler>> {
     [
         Group::Connection.of(handshake::commands()),
         Group::Connection.of(client::commands()),
         Group::Server.of(catalog::commands()),
+        Group::Server.of(crate::acl::commands()),
         Group::PubSub.of(subscribe::commands()),
     ]
     .concat()

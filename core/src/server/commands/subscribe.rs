@@ -43,6 +43,7 @@ fn subscribe(session: &mut Session, args: Args, topic: Topic) -> Result {
         server.pubsub.subscribe(topic, name, client);
         topic.confirm("subscribe", Some(name), client, reply);
     }
+    session.confirm_subscriptions();
     Ok(())
 }
 

@@ -64,10 +64,9 @@ fn a_refusal_names_the_line_and_the_cause() {
         ("include redis.conf", "includes itself"),
         ("loadmodule x.so", "modules are not supported"),
         ("tls-port 6380", "TLS is not supported"),
-        ("aclfile users.acl", "access control lists"),
-        ("user alice on nopass ~* &* +@all", "access control lists"),
-        ("user default on nopass ~* &* +@all -flushall", "access control lists"),
-        ("user default off", "access control lists"),
+        ("user alice on s3cret", "Syntax error"),
+        ("requirepass-file missing", "missing: No such file"),
+        ("masterauth-env STANDFAST_UNSET", "is not set"),
         ("cluster-enabled yes", "standfast-cluster"),
         ("sentinel monitor m h 1 1", "standfast-sentinel"),
     ] {

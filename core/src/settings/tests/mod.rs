@@ -1,5 +1,6 @@
 //! Configuration from files and flags, through `CONFIG`, and back to disk.
 
+mod access;
 mod command;
 mod loading;
 mod redis;

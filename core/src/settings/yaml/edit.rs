@@ -70,6 +70,9 @@ fn value(edit: &Edit) -> Option<Node> {
     match (&*edit.name, &edit.lines[..]) {
         (_, []) => Some(Node::Null),
         ("sentinel", lines) => sentinel(lines),
+        ("user", lines) => {
+            lines.iter().map(|words| sentence(words)).collect::<Option<_>>().map(Node::List)
+        }
         (_, [words]) => joined(words),
         (_, lines) => lines.iter().map(joined).collect::<Option<_>>().map(Node::List),
     }

@@ -6,7 +6,7 @@ mod manage;
 use std::time::Instant;
 
 use standfast_core::address::Address;
-use standfast_core::command::{self, Args, Argument, Command, Error, Flags, Result};
+use standfast_core::command::{self, Args, Argument, Categories, Command, Error, Flags, Result};
 use standfast_core::id::{Epoch, Id};
 use standfast_core::resp::Reply;
 
@@ -40,6 +40,7 @@ pub fn commands() -> Vec<Command<Handler>> {
         .doc("ip port epoch id|*", "Says whether a master is down, and votes for the given ID.");
     let role = command("role", 1, role)
         .flags(Flags::FAST | Flags::DANGEROUS)
+        .categories(Categories::ADMIN)
         .doc("", "Says that this is a sentinel, and names its masters.");
     let publish = command("publish", 3, publish)
         .flags(Flags::PUBSUB | Flags::FAST)
