@@ -5,6 +5,7 @@ mod check;
 mod cluster;
 mod output;
 mod status;
+mod up;
 
 use std::env;
 use std::ffi::OsString;
@@ -25,6 +26,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a master, two replicas and three sentinels, or a cluster, on this machine
+    Up(up::Options),
     /// Show roles, lag and health, starting from any node or sentinel
     Status(status::Options),
     /// Create, check, repair and reshape a cluster
@@ -34,9 +37,12 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    if let Some(code) = up::daemon::run_if_invoked() {
+        return code;
+    }
     let command = Cli::parse_from(arguments(env::args_os())).command;
     let json = match &command {
-        Command::Check(_) => false,
+        Command::Check(_) | Command::Up(_) => false,
         Command::Status(options) => options.json,
         Command::Cluster(options) => options.conduct.json,
     };
@@ -47,6 +53,7 @@ fn main() -> ExitCode {
 async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Check(options) => check::run(&options),
+        Command::Up(options) => up::run(options).await,
         Command::Status(options) => status::run(options).await,
         Command::Cluster(options) => cluster::run(*options).await,
     }

@@ -4,6 +4,7 @@ mod fix;
 mod membership;
 mod slots;
 mod status;
+mod up;
 
 use std::io::Write;
 use std::process::{Command, Stdio};

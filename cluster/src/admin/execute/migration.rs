@@ -102,7 +102,7 @@ impl Executor<'_> {
         Ok(())
     }
 
-    async fn await_owner(&self, node: &Peer, slots: &Slots) -> Result<()> {
+    pub(super) async fn await_owner(&self, node: &Peer, slots: &Slots) -> Result<()> {
         let owns = |view: &View| {
             view.get(node.id).is_some_and(|entry| slots.iter().all(|s| entry.slots.contains(s)))
         };

@@ -92,8 +92,10 @@ impl Executor<'_> {
     /// Waits for what nothing else had to wait for: new roles are known, and new slots served.
     async fn conclude(&self, plan: &Plan) -> Result<()> {
         for step in &plan.steps {
-            if let Step::Replicate { node, master } = step {
-                self.await_role(node, Some(master)).await?;
+            match step {
+                Step::Assign { node, slots, .. } => self.await_owner(node, slots).await?,
+                Step::Replicate { node, master } => self.await_role(node, Some(master)).await?,
+                _ => {}
             }
         }
         self.await_service(&plan.serving).await
