@@ -8,7 +8,7 @@ use standfast_core::id::Id;
 use standfast_core::time::UnixMillis;
 
 use super::{Bus, Io};
-use crate::node::Outbound;
+use crate::node::{Dialect, Outbound};
 use crate::{Greeting, Host, Node};
 
 /// Names a connection between the bus and its driver. None is ever used twice.
@@ -258,7 +258,11 @@ impl Bus {
     fn forget_link(&mut self, id: LinkId) -> Option<Link> {
         let link = self.links.open.remove(&id)?;
         match link {
-            Link::To(node) => self.members[node].contact.outbound = None,
+            Link::To(node) => {
+                self.members[node].contact.outbound = None;
+                // Whatever answers the next link may be another program, with the same identity.
+                self.members[node].dialect = Dialect::Redis70;
+            }
             Link::From { node: Some(node), .. } => self.members[node].contact.inbound = None,
             Link::From { node: None, .. } => {}
         }

@@ -124,7 +124,9 @@ fn redis_cli_administers_our_nodes() {
     redis_cli(&format!("add-node {} {seed}", cluster[6].address()));
     redis_cli(&format!("add-node {} {seed} --cluster-slave", cluster[7].address()));
     cluster.wait_until_settled();
-    let from = cluster.id(0);
+    // Taking from the largest master keeps the rebalance from moving a slot after the new one is
+    // empty. By then that is a replica, which makes redis-cli give up, on Redis as well.
+    let from = cluster.id(1);
     redis_cli(&format!(
         "reshard {seed} --cluster-from {from} --cluster-to {new} --cluster-slots 9"
     ));
