@@ -11,6 +11,7 @@ type Section = (&'static str, bool, fn(&Node, &mut Report));
 const SECTIONS: &[Section] = &[
     ("Server", true, server),
     ("Clients", true, |node, report| node.server.report_clients(report)),
+    ("Memory", true, |node, report| node.scripting.report(report)),
     ("Persistence", true, Node::report_persistence),
     ("Stats", true, stats),
     ("Replication", true, Node::report_replication),

@@ -18,6 +18,7 @@ mod node;
 mod notifications;
 mod persistence;
 mod replication;
+mod scripting;
 mod serve;
 mod shutdown;
 mod snapshot;

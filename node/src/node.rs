@@ -18,6 +18,7 @@ use crate::migrate::Migrations;
 use crate::mode::{Mode, Modes};
 use crate::persistence::Persistence;
 use crate::replication::Replication;
+use crate::scripting::Scripting;
 use crate::shutdown::Shutdown;
 use crate::snapshot::Snapshots;
 use crate::stats::Errors;
@@ -36,6 +37,7 @@ pub struct Node {
     pub(crate) persistence: Persistence,
     pub(crate) migrations: Migrations,
     pub(crate) blocked: Blocked,
+    pub(crate) scripting: Scripting,
     pub(crate) errors: Errors,
     pub(crate) shutdown: Shutdown,
     pub(crate) runtime: tokio::runtime::Handle,
@@ -62,6 +64,7 @@ impl Node {
             persistence: Persistence::default(),
             migrations: Migrations::default(),
             blocked: Blocked::default(),
+            scripting: Scripting::default(),
             errors: Errors::default(),
             shutdown: Shutdown::default(),
             commands,

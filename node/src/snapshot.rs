@@ -43,8 +43,11 @@ impl Iterator for Capture {
 impl Node {
     /// What a snapshot taken now holds besides keys. The caller excludes all commands.
     pub(crate) fn metadata(&self) -> Metadata {
-        let functions = self.persistence.functions.lock().clone();
-        Metadata { replication: self.log.mark(), functions, ..Metadata::default() }
+        Metadata {
+            replication: self.log.mark(),
+            functions: self.scripting.sources(),
+            ..Metadata::default()
+        }
     }
 
     /// Starts a snapshot. The caller excludes all commands, and holds no locks on keys.

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 
+use super::{Args, Argument};
+
 /// What a command's handler returns. On an error, whatever it wrote to the reply is taken back.
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
@@ -43,6 +45,14 @@ impl Error {
     /// A request has too few or too many arguments.
     pub fn arity(command: &str) -> Self {
         Self::err(format_args!("wrong number of arguments for '{command}' command"))
+    }
+
+    /// A subcommand's arguments fit none of its forms.
+    pub fn subcommand_syntax(request: Args<'_>) -> Self {
+        let (container, name) = (request[0].text().to_uppercase(), request[1].text());
+        Self::err(format_args!(
+            "unknown subcommand or wrong number of arguments for '{name}'. Try {container} HELP."
+        ))
     }
 
     /// The whole text, code included.

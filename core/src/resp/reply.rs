@@ -122,12 +122,30 @@ impl Reply {
 
     /// Text meant for people, such as `INFO`.
     pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
-        let text = text.as_ref();
+        self.verbatim_as(*b"txt", text.as_ref());
+    }
+
+    /// Text in some format; a plain string in RESP2.
+    pub fn verbatim_as(&mut self, format: [u8; 3], text: &[u8]) {
         if !self.is_resp3() {
             return self.bulk(text);
         }
         put_header(&mut self.bytes, b'=', text.len() + 4);
-        [b"txt:", text, b"\r\n"].into_iter().for_each(|part| self.raw(part));
+        [&format[..], b":", text, b"\r\n"].into_iter().for_each(|part| self.raw(part));
+    }
+
+    /// An integer of any size; a string in RESP2. Line breaks become spaces.
+    pub fn big_number(&mut self, digits: &[u8]) {
+        match self.protocol {
+            Protocol::Resp2 => self.bulk(Vec::from_iter(on_one_line(digits))),
+            Protocol::Resp3 => self.line(b'(', digits),
+        }
+    }
+
+    /// The name of a field in a map. Its value must follow.
+    pub fn field(&mut self, name: &str) -> &mut Self {
+        self.bulk(name);
+        self
     }
 
     /// A float; a string in RESP2.
@@ -206,9 +224,13 @@ impl Reply {
 
     fn line(&mut self, kind: u8, text: &[u8]) {
         self.bytes.push(kind);
-        self.bytes.extend(text.iter().map(|&b| if matches!(b, b'\r' | b'\n') { b' ' } else { b }));
+        self.bytes.extend(on_one_line(text));
         self.bytes.extend_from_slice(b"\r\n");
     }
+}
+
+fn on_one_line(text: &[u8]) -> impl Iterator<Item = u8> {
+    text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte })
 }
 
 #[cfg(test)]

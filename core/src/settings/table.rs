@@ -94,6 +94,8 @@ settings! {
         tracking_table_max_keys: usize = "1000000", Int(0, I64), Live;
         /// How long a script runs before other clients are answered `-BUSY`; 0 for never.
         busy_reply_threshold: Duration = "5000", Millis(0), Live, "lua-time-limit";
+        /// The most memory that scripts and functions may use, their code included.
+        lua_memory_limit: usize = "2gb", Size(1 << 20, I64), Live;
     }
 
     "Replication" for Data {

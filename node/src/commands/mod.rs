@@ -45,6 +45,7 @@ pub(crate) fn table(
         Group::Cluster.of(connection::cluster_commands(cluster.is_some())),
         Group::Transactions.of(transaction::commands()),
         Group::PubSub.of(publish::commands()),
+        Group::Scripting.of(crate::scripting::commands()),
         Group::Server.of(config::commands()),
         Group::Server.of(server::commands()),
         Group::Server.of(replication::commands()),

@@ -19,6 +19,7 @@ use crate::stats::{Stats, Stopwatch};
 pub(crate) enum Nesting {
     None,
     Transaction,
+    Script,
 }
 
 /// A client's batch of commands, inside the gate.
@@ -138,6 +139,11 @@ impl<'a> Context<'a> {
                 Ok(())
             }
         }
+    }
+
+    /// Makes the client's next command start a new batch.
+    pub(crate) fn end_batch(&mut self) {
+        self.stale = true;
     }
 
     /// Logs what has been done so far, and unlocks.

@@ -43,8 +43,6 @@ pub(crate) struct Persistence {
     loading: Mutex<loading::Loading>,
     /// Whether the running snapshot goes to disk, and not to a replica.
     writing_snapshot: AtomicBool,
-    /// The source of each function library, which goes into every snapshot.
-    pub(crate) functions: Mutex<Vec<Vec<u8>>>,
 }
 
 impl Persistence {
@@ -60,15 +58,6 @@ impl Persistence {
 }
 
 impl Node {
-    /// Takes the function libraries of a snapshot, in place of the node's own.
-    pub(crate) fn install_functions(
-        &self,
-        libraries: Vec<Vec<u8>>,
-    ) -> std::result::Result<(), String> {
-        *self.persistence.functions.lock() = libraries;
-        Ok(())
-    }
-
     /// Whether writes must wait, because they change keys faster than the disk takes a snapshot.
     #[inline]
     pub(crate) fn is_congested(&self) -> bool {

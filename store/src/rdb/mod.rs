@@ -27,6 +27,7 @@ pub(crate) use encode::{Records, has_expiring_fields};
 pub use error::{Cause, LoadError};
 pub use format::is_rdb;
 pub use load::load;
+pub use payload::{dump_functions, restore_functions};
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::time::UnixMillis;
 

@@ -148,7 +148,7 @@ fn parse_options(args: Args, may_make: bool) -> Result<(bool, Option<u64>)> {
         }
         read = options
             .value("entriesread")
-            .ok_or_else(|| bad_subcommand("XGROUP", args))?
+            .ok_or_else(|| Error::subcommand_syntax(args))?
             .integer()?;
         if read < -1 {
             return Err(Error::fixed("ERR value for ENTRIESREAD must be positive or -1"));
@@ -174,7 +174,7 @@ fn create(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
     let newest = db.write::<Stream>(key)?.map(|stream| stream.log().history().last_id);
     let newest = newest.or(make.then_some(StreamId::MIN)).ok_or(NO_STREAM)?;
     if args.len() > 8 {
-        return Err(bad_subcommand("XGROUP", args));
+        return Err(Error::subcommand_syntax(args));
     }
     let last_id = if args[4] == b"$" { newest } else { parse_id(args[4])? };
     let (_, groups) = db.write_or_create::<Stream>(key)?.parts_mut();
@@ -195,7 +195,7 @@ fn set_id(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
     let (_, entries_read) = parse_options(args, false)?;
     let (log, group) = named_group(db, args)?;
     let last_id = match args[4] {
-        _ if args.len() > 7 => return Err(bad_subcommand("XGROUP", args)),
+        _ if args.len() > 7 => return Err(Error::subcommand_syntax(args)),
         b"$" => log.history().last_id,
         id => parse_bound(id, 0)?,
     };

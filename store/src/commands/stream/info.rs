@@ -19,12 +19,6 @@ pub(super) fn commands() -> Vec<Command> {
     ]
 }
 
-/// Writes the name of a field in a map. Its value must follow.
-fn field<'a>(reply: &'a mut Reply, name: &str) -> &'a mut Reply {
-    reply.bulk(name);
-    reply
-}
-
 fn consumers(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
     let now = db.now();
     let stream = db.read::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
@@ -32,10 +26,10 @@ fn consumers(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
     reply.array(group.consumers().len());
     for (name, consumer) in group.consumers() {
         reply.map(4);
-        field(reply, "name").bulk(name);
-        field(reply, "pending").count(consumer.pending().len());
-        field(reply, "idle").integer(now.since(consumer.seen).max(0));
-        field(reply, "inactive").integer(consumer.active.map_or(-1, |time| now.since(time).max(0)));
+        reply.field("name").bulk(name);
+        reply.field("pending").count(consumer.pending().len());
+        reply.field("idle").integer(now.since(consumer.seen).max(0));
+        reply.field("inactive").integer(consumer.active.map_or(-1, |time| now.since(time).max(0)));
     }
     Ok(())
 }
@@ -45,9 +39,9 @@ fn groups(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
     reply.array(stream.groups().len());
     for (name, group) in stream.groups() {
         reply.map(6);
-        field(reply, "name").bulk(name);
-        field(reply, "consumers").count(group.consumers().len());
-        field(reply, "pending").count(group.pending().len());
+        reply.field("name").bulk(name);
+        reply.field("consumers").count(group.consumers().len());
+        reply.field("pending").count(group.pending().len());
         write_progress(reply, stream.log(), group);
     }
     Ok(())
@@ -55,12 +49,12 @@ fn groups(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
 
 /// Three fields on how far a group has read.
 fn write_progress(reply: &mut Reply, log: &Log, group: &Group) {
-    field(reply, "last-delivered-id").bulk(group.cursor.last_id.text());
+    reply.field("last-delivered-id").bulk(group.cursor.last_id.text());
     let read = group.cursor.entries_read.map(|read| read as i64);
     for (name, count) in [("entries-read", read), ("lag", log.lag(group.cursor))] {
         match count {
-            Some(count) => field(reply, name).integer(count),
-            None => field(reply, name).null(),
+            Some(count) => reply.field(name).integer(count),
+            None => reply.field(name).null(),
         }
     }
 }
@@ -74,32 +68,32 @@ fn stream(db: &mut Db, args: Args, reply: &mut Reply) -> Result {
         [full, option, count] if full.is("full") && option.is("count") => {
             Some(count.integer()?.try_into().map_or(DEFAULT_COUNT, or_all))
         }
-        _ => return Err(bad_subcommand("XINFO", args)),
+        _ => return Err(Error::subcommand_syntax(args)),
     };
     let (log, history) = (stream.log(), stream.log().history());
     reply.map(if full.is_some() { 9 } else { 10 });
-    field(reply, "length").count(log.len());
+    reply.field("length").count(log.len());
     // There is no tree: these are the chunks, and the chunks with the list that holds them.
-    field(reply, "radix-tree-keys").count(log.chunks().len());
-    field(reply, "radix-tree-nodes").count(log.chunks().len() + 1);
-    field(reply, "last-generated-id").bulk(history.last_id.text());
-    field(reply, "max-deleted-entry-id").bulk(history.max_deleted_id.text());
-    field(reply, "entries-added").integer(history.entries_added as i64);
-    field(reply, "recorded-first-entry-id").bulk(log.first_id().text());
+    reply.field("radix-tree-keys").count(log.chunks().len());
+    reply.field("radix-tree-nodes").count(log.chunks().len() + 1);
+    reply.field("last-generated-id").bulk(history.last_id.text());
+    reply.field("max-deleted-entry-id").bulk(history.max_deleted_id.text());
+    reply.field("entries-added").integer(history.entries_added as i64);
+    reply.field("recorded-first-entry-id").bulk(log.first_id().text());
     if let Some(count) = full {
-        write_array(field(reply, "entries"), log.entries().take(count), write_entry);
-        field(reply, "groups").array(stream.groups().len());
+        write_array(reply.field("entries"), log.entries().take(count), write_entry);
+        reply.field("groups").array(stream.groups().len());
         stream
             .groups()
             .iter()
             .for_each(|(name, group)| write_group(reply, log, name, group, count));
         return Ok(());
     }
-    field(reply, "groups").count(stream.groups().len());
+    reply.field("groups").count(stream.groups().len());
     for (name, entry) in [("first-entry", log.entries().next()), ("last-entry", log.last_entry())] {
         match entry {
-            Some(entry) => write_entry(field(reply, name), entry),
-            None => field(reply, name).null(),
+            Some(entry) => write_entry(reply.field(name), entry),
+            None => reply.field(name).null(),
         }
     }
     Ok(())
@@ -118,19 +112,19 @@ fn write_group(reply: &mut Reply, log: &Log, name: &[u8], group: &Group, count: 
         reply.integer(pending.delivery.count as i64);
     };
     reply.map(7);
-    field(reply, "name").bulk(name);
+    reply.field("name").bulk(name);
     write_progress(reply, log, group);
-    field(reply, "pel-count").count(group.pending().len());
+    reply.field("pel-count").count(group.pending().len());
     let ids = group.pending().keys().take(count);
-    write_array(field(reply, "pending"), ids, |reply, id| write_pending(reply, id, true));
-    field(reply, "consumers").array(group.consumers().len());
+    write_array(reply.field("pending"), ids, |reply, id| write_pending(reply, id, true));
+    reply.field("consumers").array(group.consumers().len());
     for (name, consumer) in group.consumers() {
         reply.map(5);
-        field(reply, "name").bulk(name);
-        field(reply, "seen-time").integer(consumer.seen.0);
-        field(reply, "active-time").integer(consumer.active.map_or(-1, |time| time.0));
-        field(reply, "pel-count").count(consumer.pending().len());
+        reply.field("name").bulk(name);
+        reply.field("seen-time").integer(consumer.seen.0);
+        reply.field("active-time").integer(consumer.active.map_or(-1, |time| time.0));
+        reply.field("pel-count").count(consumer.pending().len());
         let ids = consumer.pending().iter().take(count);
-        write_array(field(reply, "pending"), ids, |reply, id| write_pending(reply, id, false));
+        write_array(reply.field("pending"), ids, |reply, id| write_pending(reply, id, false));
     }
 }

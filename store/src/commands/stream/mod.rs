@@ -111,10 +111,3 @@ fn no_group(key: &[u8], group: &[u8]) -> Error {
     let (key, group) = (key.text(), group.text());
     Error::new(format!("NOGROUP No such consumer group '{group}' for key name '{key}'"))
 }
-
-fn bad_subcommand(container: &str, args: Args) -> Error {
-    Error::err(format_args!(
-        "unknown subcommand or wrong number of arguments for '{}'. Try {container} HELP.",
-        args[1].text()
-    ))
-}

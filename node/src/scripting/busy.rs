@@ -1,0 +1,168 @@
+//! Scripts that run for long: letting other clients in, and letting them kill it.
+
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use standfast_core::command::{Args, Error, Result};
+
+use super::lua::{Invocation, Kind};
+use crate::client::Origin;
+use crate::gate::Occupancy;
+use crate::{Context, Node};
+
+/// For this long, the other workers simply block.
+const BRIEF: Duration = Duration::from_millis(10);
+
+const KILLED: Error = Error::fixed("ERR Script killed by user with SCRIPT KILL...");
+
+pub(super) fn busy_error(kind: Kind) -> Error {
+    let container = if kind == Kind::Script { "SCRIPT" } else { "FUNCTION" };
+    Error::new(format!(
+        "BUSY Redis is busy running a script. You can only call {container} KILL or SHUTDOWN NOSAVE."
+    ))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    Killable,
+    Killed,
+    /// Stopping it now would leave half of its writes.
+    Writing,
+}
+
+/// What other clients can learn of a script that runs for long.
+pub(super) struct Running {
+    pub(super) kind: Kind,
+    pub(super) name: Vec<u8>,
+    pub(super) request: Vec<Vec<u8>>,
+    pub(super) started: Instant,
+    origin: Origin,
+    fate: Fate,
+}
+
+/// `SCRIPT KILL` and `FUNCTION KILL`.
+pub(super) fn kill(cx: &mut Context, kind: Kind) -> Result {
+    match &mut *cx.node.scripting.running.lock() {
+        None => return Err(Error::fixed("NOTBUSY No scripts in execution right now.")),
+        Some(Running { origin: Origin::Stream, .. }) => {
+            return Err(Error::fixed(
+                "UNKILLABLE The busy script was sent by a master instance in the context of \
+                 replication and cannot be killed.",
+            ));
+        }
+        Some(Running { fate: Fate::Writing, .. }) => {
+            return Err(Error::fixed(
+                "UNKILLABLE Sorry the script already executed write commands against the dataset. \
+                 You can either wait the script termination or kill the server in a hard way \
+                 using the SHUTDOWN NOSAVE command.",
+            ));
+        }
+        Some(running) if running.kind != kind => return Err(busy_error(running.kind)),
+        Some(running) => running.fate = Fate::Killed,
+    }
+    cx.reply().ok();
+    Ok(())
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    /// No one else knows of the script, so it pays for nothing shared.
+    Brief,
+    Long,
+    Overdue,
+}
+
+/// Keeps the time of a running script.
+pub(super) struct Timer<'a> {
+    node: &'a Node,
+    call: &'a Invocation<'a>,
+    request: Args<'a>,
+    origin: Origin,
+    started: Instant,
+    threshold: Duration,
+    stage: Stage,
+    has_written: bool,
+}
+
+impl<'a> Timer<'a> {
+    pub(super) fn start(
+        cx: &Context<'_>,
+        node: &'a Node,
+        call: &'a Invocation<'a>,
+        request: Args<'a>,
+    ) -> Self {
+        let threshold = Some(cx.db.settings().busy_reply_threshold).filter(|time| !time.is_zero());
+        Self {
+            node,
+            call,
+            request,
+            origin: cx.client.origin,
+            started: Instant::now(),
+            threshold: threshold.unwrap_or(Duration::MAX),
+            stage: Stage::Brief,
+            has_written: false,
+        }
+    }
+
+    pub(super) fn is_brief(&self) -> bool {
+        self.stage == Stage::Brief
+    }
+
+    pub(super) fn has_written(&self) -> bool {
+        self.has_written
+    }
+
+    /// Fails if the script has been killed. If not, and it `writes` next, it no longer can be.
+    pub(super) fn poll(&mut self, writes: bool) -> Result {
+        let elapsed = self.started.elapsed();
+        if self.stage < Stage::Overdue && elapsed >= self.threshold {
+            tracing::warn!(
+                "a script is still running after {} ms; other clients get -BUSY",
+                elapsed.as_millis()
+            );
+            self.advance(Stage::Overdue, Occupancy::Overdue(busy_error(self.call.kind)));
+        } else if self.stage < Stage::Long && elapsed >= BRIEF {
+            self.advance(Stage::Long, Occupancy::Long);
+        }
+        if !self.is_brief()
+            && let Some(running) = &mut *self.node.scripting.running.lock()
+        {
+            match running.fate {
+                Fate::Killed => return Err(KILLED),
+                _ if writes => running.fate = Fate::Writing,
+                _ => {}
+            }
+        }
+        self.has_written |= writes;
+        Ok(())
+    }
+
+    #[cold]
+    fn advance(&mut self, stage: Stage, occupancy: Occupancy) {
+        self.stage = stage;
+        self.node.scripting.running.lock().get_or_insert_with(|| Running {
+            kind: self.call.kind,
+            name: self.call.name.to_vec(),
+            request: self.request.iter().map(|word| word.to_vec()).collect(),
+            started: self.started,
+            origin: self.origin,
+            fate: if self.has_written { Fate::Writing } else { Fate::Killable },
+        });
+        // This offers the worker's other tasks to a new thread, and would take them back if that
+        // had not started yet. A task that has run proves that someone else now serves clients.
+        tokio::task::block_in_place(|| {
+            self.node.gate.occupy(occupancy);
+            let (done, wait) = mpsc::channel::<()>();
+            self.node.runtime.spawn(async move { drop(done) });
+            _ = wait.recv_timeout(Duration::from_secs(1));
+        });
+    }
+}
+
+impl Drop for Timer<'_> {
+    fn drop(&mut self) {
+        if !self.is_brief() {
+            *self.node.scripting.running.lock() = None;
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! Lua scripts and functions.
+//!
+//! Code may touch any key, so it runs alone behind the gate, on one interpreter. The effects of
+//! its commands gather in the journal, and reach the log as one transaction.
+
+mod busy;
+mod cache;
+mod digest;
+mod execution;
+mod function;
+mod header;
+mod libraries;
+mod lua;
+mod script;
+
+use std::sync::{Arc, OnceLock};
+
+use arc_swap::ArcSwap;
+use busy::Running;
+use cache::Cache;
+use libraries::{Libraries, Loading};
+use lua::Interpreter;
+use parking_lot::{Mutex, MutexGuard};
+use standfast_core::command::{Access, Args, Argument, Flags, KeyPosition, Result};
+use standfast_core::server::Report;
+use standfast_core::settings::Settings;
+
+use crate::Node;
+use crate::commands::{Declared, NodeHandler};
+
+pub(crate) fn commands() -> Vec<Declared> {
+    [script::commands(), function::commands()].concat()
+}
+
+/// Whether code may run on a stale replica is up to its own flags.
+const CALLER: Flags =
+    Flags::NOSCRIPT.union(Flags::STALE).union(Flags::SKIP_MONITOR).union(Flags::EXCLUSIVE);
+
+/// A command that runs code.
+fn writing_caller(name: &'static str, handler: NodeHandler) -> Declared {
+    Declared::new(name, -3, handler)
+        .flags(CALLER | Flags::MAY_REPLICATE)
+        .keys(KeyPosition::CountedBy(2), Access::ReadUpdate)
+}
+
+/// A command that runs code, and does not let it write.
+fn reading_caller(name: &'static str, handler: NodeHandler) -> Declared {
+    Declared::new(name, -3, handler)
+        .flags(CALLER | Flags::READONLY)
+        .keys(KeyPosition::CountedBy(2), Access::Read)
+}
+
+fn is_flush_mode(options: Args) -> bool {
+    options.len() < 2 && options.iter().all(|mode| mode.is("sync") || mode.is("async"))
+}
+
+#[derive(Default)]
+pub(crate) struct Scripting {
+    /// Made at its first use, and locked while code runs.
+    engine: OnceLock<Mutex<Engine>>,
+    libraries: ArcSwap<Libraries>,
+    running: Mutex<Option<Running>>,
+}
+
+struct Engine {
+    lua: Interpreter,
+    cache: Cache,
+}
+
+impl Scripting {
+    fn engine(&self, settings: &Settings) -> MutexGuard<'_, Engine> {
+        let new = || Mutex::new(Engine { lua: Interpreter::new(), cache: Cache::default() });
+        let mut engine = self.engine.get_or_init(new).lock();
+        engine.lua.set_memory_limit(settings.lua_memory_limit);
+        engine
+    }
+
+    fn edit_libraries<T>(
+        &self,
+        settings: &Settings,
+        edit: impl FnOnce(&mut Libraries, &mut Interpreter) -> Result<T>,
+    ) -> Result<T> {
+        let mut engine = self.engine(settings);
+        let mut libraries = Libraries::clone(&self.libraries.load());
+        let outcome = edit(&mut libraries, &mut engine.lua)?;
+        self.libraries.store(Arc::new(libraries));
+        Ok(outcome)
+    }
+
+    /// The source of each library, for a snapshot.
+    pub(crate) fn sources(&self) -> Vec<Vec<u8>> {
+        self.libraries.load().sources()
+    }
+
+    /// For the memory section of `INFO`. A script that asks gets zeros for the interpreter.
+    pub(crate) fn report(&self, report: &mut Report) {
+        let engine = self.engine.get().and_then(Mutex::try_lock);
+        let (memory, scripts) =
+            engine.map_or((0, 0), |engine| (engine.lua.used_memory(), engine.cache.len()));
+        let libraries = self.libraries.load();
+        report
+            .field("used_memory_lua", memory)
+            .field("used_memory_vm_total", memory)
+            .field("number_of_cached_scripts", scripts)
+            .field("number_of_functions", libraries.function_count())
+            .field("number_of_libraries", libraries.iter().len());
+    }
+}
+
+impl Node {
+    /// Takes the libraries of a snapshot in place of the node's own, or fails and changes nothing.
+    pub(crate) fn install_functions(
+        &self,
+        sources: Vec<Vec<u8>>,
+    ) -> std::result::Result<(), String> {
+        if sources.is_empty() {
+            self.scripting.libraries.store(Arc::default());
+            return Ok(());
+        }
+        let how = Loading { replace: false, patience: Loading::FOR_DATA };
+        let outcome = self.scripting.edit_libraries(&self.settings(), |libraries, lua| {
+            *libraries = Libraries::default();
+            libraries.load(lua, &sources, how)
+        });
+        outcome.map(drop).map_err(|error| format!("a library of functions does not load: {error}"))
+    }
+}
