@@ -104,6 +104,15 @@ impl Operation {
                 reply.integer(old);
                 return false;
             }
+            // Redis's check overflows on the very lowest values, and takes them for too high. Its
+            // replicas run this command as it is, so the mistake must be shared.
+            Action::Set(value)
+                if matches!(self.overflow, Overflow::Saturate)
+                    && field.width < 64
+                    && field.limits().1 - i128::from(value) > i64::MAX.into() =>
+            {
+                i128::MAX
+            }
             Action::Set(value) if field.signed => i128::from(value),
             // To an unsigned field, a negative value is a very large one.
             Action::Set(value) => i128::from(value as u64),
@@ -179,6 +188,7 @@ mod tests {
              bitfield k overflow sat incrby i8 0 -1 set u4 #1 -1 get u8 0 => [-128 0 143]
              bitfield k overflow fail incrby u8 0 113 incrby u8 0 112 => [nil 255]
              bitfield k set i64 3 -9223372036854775808 incrby i64 3 -1 => [-576460752303423488 9223372036854775807]
+             bitfield low overflow sat set i8 0 -9223372036854775808 get i8 0 => [0 127]
              bitfield_ro k get u3 0 get u63 1000 => [7 0]",
         );
     }

@@ -8,15 +8,28 @@ use crate::harness::{Frame, Server, python, show};
 
 const THEIRS: [Product; 3] = [Redis7; 3];
 
+impl Deployment {
+    /// Runs a script that is told the group, the master's process ID and the sentinels' ports.
+    fn run_python(&mut self, script: &str) {
+        let mut arguments = vec![GROUP.to_owned(), self.nodes[0].process().id().to_string()];
+        arguments.extend(self.sentinels.iter().map(|sentinel| sentinel.port().to_string()));
+        python(script, &Vec::from_iter(arguments.iter().map(String::as_str)));
+    }
+}
+
 #[test]
 #[ignore = "needs redis-py"]
 fn redis_py_writes_through_a_failover() {
     let mut deployment = Deployment::start(&OURS, &OURS);
-    let mut arguments = vec![GROUP.to_owned(), deployment.nodes[0].process().id().to_string()];
-    arguments.extend(deployment.sentinels.iter().map(|sentinel| sentinel.port().to_string()));
-    python("sentinel_failover.py", &Vec::from_iter(arguments.iter().map(String::as_str)));
+    deployment.run_python("sentinel_failover.py");
     let new = deployment.wait_for_successor(0);
     deployment.nodes[new].client().expect("MGET before after", "[kept, written]");
+}
+
+#[test]
+#[ignore = "needs RQ"]
+fn rq_finishes_its_jobs_through_a_failover() {
+    Deployment::start(&OURS, &OURS).run_python("rq_failover.py");
 }
 
 #[test]
