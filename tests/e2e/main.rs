@@ -7,14 +7,11 @@
 mod harness;
 
 mod access;
+mod applications;
 mod cluster;
 mod differential;
 mod harness_itself;
 mod persistence;
-mod protocol;
-mod replication;
-mod applications;
-mod harness_itself;
 mod protocol;
 mod replication;
 mod scripting;

@@ -54,8 +54,6 @@ pub(super) fn is_defined(request: &[Vec<u8>], oracle: &mut Connection) -> bool {
             .iter()
             .filter(|word| word.contains(&b'-'))
             .all(|id| !ask("XRANGE", key, &[id, id]).items.is_empty()),
-        // Redis's own arithmetic overflows here.
-        "bitfield" if has("SAT") && request.iter().any(|word| word.starts_with(b"-9223")) => false,
         // If the write fails, Redis still lengthens the string, but does not tell its replicas.
         "bitfield" if has("FAIL") && ask("STRLEN", key, &[]).number() < Some(50.0) => false,
         // Redis notices only some damage to a HyperLogLog.

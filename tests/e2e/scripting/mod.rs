@@ -4,7 +4,7 @@ mod busy;
 mod with_redis;
 
 use crate::harness::Product::Standfast;
-use crate::harness::{Client, Frame, Server, show};
+use crate::harness::{Client, Frame, Server, show, wait_for};
 
 const LIBRARY: &str = r##""#!lua name=counters
     redis.register_function('bump', function(keys) return redis.call('incr', keys[1]) end)
@@ -83,6 +83,38 @@ fn replicas_get_effects_and_libraries() {
     client.ok("FUNCTION DELETE counters");
     client.expect("WAIT 1 0", ":1");
     reader.expect("FUNCTION LIST", "[]");
+}
+
+#[test]
+fn libraries_outlive_a_restart() {
+    for (setting, persist) in [("appendonly no", "SAVE"), ("appendonly yes", "WAITAOF 1 0 0")] {
+        let mut node = Server::node(Standfast, &[setting]);
+        let mut client = node.client();
+        load_library(&mut client);
+        client.expect("FCALL bump 1 n", ":1");
+        client.ok(persist);
+        node.restart();
+        node.client().expect("FCALL bump 1 n", ":2");
+    }
+}
+
+#[test]
+fn in_a_cluster_a_script_keeps_to_the_slots_that_it_may_use() {
+    let node = Server::cluster(Standfast, &["cluster-require-full-coverage no"]);
+    let mut client = node.client();
+    // `b` and `c` are in these slots, and `a` is not.
+    client.ok("CLUSTER ADDSLOTSRANGE 0 9999");
+    wait_for("the cluster to be up", || client.call("GET b") == Frame::Null);
+    let read = |header, key| format!(r#"EVAL "{header} return redis.call('exists', '{key}')" 1 b"#);
+    client.expect(&read("", "c"), ":0");
+    client.expect(&read(r"#!lua flags=allow-cross-slot-keys\n", "c"), ":0");
+    client.expect_error(
+        &read(r"#!lua\n", "c"),
+        "ERR Script attempted to access keys that do not hash",
+    );
+    client.expect_error(&read("", "a"), "ERR Script attempted to access a");
+    client
+        .expect_error(&read(r"#!lua flags=no-cluster\n", "b"), "ERR Can not run script on cluster");
 }
 
 #[test]
