@@ -1,5 +1,6 @@
 //! Runs a script or a function for a client, and the commands that it calls.
 
+use standfast_core::acl::Stage;
 use standfast_core::command::{Access, Args, Error, Flags, Result, Spec};
 use standfast_core::resp::Reply;
 use standfast_core::slot::Slot;
@@ -100,7 +101,7 @@ impl Execution<'_, '_> {
         if flags.contains(Flags::NOSCRIPT) {
             return Err(Error::fixed("ERR This Redis command is not allowed from script"));
         }
-        self.cx.session.admit(spec)?;
+        self.cx.session.authorize(spec, args, Stage::Script)?;
         let read_only = self.terms.read_only || self.terms.declares(ScriptFlags::NO_WRITES);
         if read_only && flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
@@ -156,7 +157,7 @@ impl Host for Execution<'_, '_> {
         let command = self.cx.node.commands.find(args);
         let command = command
             .map_err(|_| Error::fixed("ERR Invalid command passed to redis.acl_check_cmd()"))?;
-        Ok(self.cx.session.admit(&command.spec).is_ok())
+        Ok(self.cx.session.may_run(&command.spec, args))
     }
 
     fn set_replicating(&mut self, replicating: bool) {

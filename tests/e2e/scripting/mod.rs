@@ -38,6 +38,17 @@ fn a_script_neither_blocks_nor_changes_its_clients_database() {
 }
 
 #[test]
+fn a_script_has_only_the_rights_of_its_client() {
+    let node = Server::node(Standfast, &["user limited on nopass ~own +@all"]);
+    let mut client = node.client();
+    client.ok("AUTH limited any");
+    client
+        .expect_error(r#"EVAL "return redis.call('get', 'other')" 0"#, "ERR ACL failure in script");
+    let check = "return {redis.acl_check_cmd('get', 'own'), redis.acl_check_cmd('get', 'other')}";
+    client.expect(&format!(r#"EVAL "{check}" 0"#), "[:1, nil]");
+}
+
+#[test]
 fn scripts_on_several_threads_are_atomic() {
     let node = Server::node(Standfast, &["threads 4"]);
     let transfer = r#"EVAL "local n = redis.call('get', 'a') or 0 redis.call('set', 'a', n + 1) redis.call('set', 'b', n + 1)" 0"#;
