@@ -48,6 +48,9 @@ pub trait Cluster: StatusSource {
     /// Lets a request run here, or gives the error that sends the client elsewhere.
     fn route(&self, route: Route<'_>) -> Result;
 
+    /// Whether this master may have been replaced while it was away.
+    fn is_rejoining(&self) -> bool;
+
     /// Passes on a message that a client of this node has published.
     fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]);
 

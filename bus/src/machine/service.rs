@@ -77,6 +77,11 @@ impl Bus {
         self.service.coverage
     }
 
+    /// Whether this master has been away, and has yet to hear that it has not been replaced.
+    pub fn is_rejoining(&self) -> bool {
+        self.service.rejoin.is_some()
+    }
+
     /// Whether this node's view may be out of date, because it is or was cut off.
     pub(super) fn is_isolated(&self) -> bool {
         self.myself().is_voter()

@@ -84,6 +84,10 @@ impl Cluster for Member {
         self.router().route(route, &self.config)
     }
 
+    fn is_rejoining(&self) -> bool {
+        self.driver().state().bus.is_rejoining()
+    }
+
     fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]) {
         let scope = if topic == Topic::Shard { Scope::Shard } else { Scope::Cluster };
         self.driver().operate(|bus, _| bus.publish(scope, channel, message));

@@ -144,6 +144,10 @@ fn synchronise(cx: &mut Context, request: SyncRequest) -> Result {
     if cx.mode.role == (Role::Replica { link_up: false }) || !cx.may_wait() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
+    // It may have come back empty, and the replica may be about to replace it.
+    if cx.node.cluster.as_ref().is_some_and(|cluster| cluster.is_rejoining()) {
+        return Err(Error::fixed("NOMASTERLINK Can't SYNC until the cluster confirms my role"));
+    }
     cx.client.interruption = Some(Interruption::Replicate(request));
     Ok(())
 }

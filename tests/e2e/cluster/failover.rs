@@ -49,6 +49,16 @@ fn a_frozen_master_is_replaced_and_sends_its_clients_on() {
 }
 
 #[test]
+fn a_restarted_master_feeds_no_replica_until_its_role_is_confirmed() {
+    let mut cluster = Cluster::start(&[Standfast; 4], &["save \"\""]);
+    cluster[0].client().pipeline(["SET {b} kept", "WAIT 1 0", "CLUSTER SAVECONFIG"]);
+    [1, 2].into_iter().for_each(|master| cluster[master].freeze());
+    cluster[0].restart();
+    cluster[3].wait_for_log("until the cluster confirms");
+    cluster[3].client().expect("DBSIZE", ":1");
+}
+
+#[test]
 fn planned_failovers_lose_no_write_and_fail_none() {
     let cluster = Cluster::of(Standfast, 4);
     let writer = cluster.writer();
