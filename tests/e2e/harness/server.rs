@@ -126,6 +126,8 @@ impl Server {
         wait_for(&format!("{name} to answer"), || {
             assert!(self.is_running(), "{name} exited while starting");
             match self.try_call("PING") {
+                // This refusal comes before `-LOADING`, so only the log can tell.
+                Some(Frame::Error(error)) if error.starts_with("NOAUTH") => self.has_loaded(),
                 Some(Frame::Error(error)) => !error.starts_with("LOADING"),
                 reply => reply.is_some(),
             }
@@ -251,6 +253,14 @@ impl Server {
     #[track_caller]
     pub(crate) fn http_get(&self, path: &str) -> Response {
         http_get(self.port() + 1000, path).expect("the server answers HTTP")
+    }
+
+    /// Whether the log, unless it goes elsewhere, says that the data has been loaded.
+    fn has_loaded(&mut self) -> bool {
+        let log = self.process().output().to_lowercase();
+        self.daemon == Daemon::Sentinel
+            || !log.contains("starting")
+            || log.contains("ready to accept")
     }
 
     fn name(&self) -> String {

@@ -97,7 +97,9 @@ fn passwords_come_from_options_or_the_environment(product: Product) {
     tool(&format!("{create} --user default -a sesame")).succeeds();
 
     let source = Server::node(product, &["requirepass other"]);
-    source.client().pipeline(["AUTH other", "SET {06S}key value"]);
+    let mut client = source.client();
+    client.ok("AUTH other");
+    client.ok("SET {06S}key value");
     let import = format!("--from {} -a sesame -y", source.address());
     nodes.run("import", &import).fails_with("--from-password");
     nodes.run("import", &format!("{import} --from-password other")).succeeds();
