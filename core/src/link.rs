@@ -1,11 +1,13 @@
 //! Outbound connections, on which we send the requests.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
+use tokio::task::JoinSet;
 
 use crate::address::Address;
 use crate::resp::{Frame, FrameError, encode_request};
@@ -56,6 +58,15 @@ pub async fn dial(address: &Address, source: Option<IpAddr>) -> io::Result<TcpSt
         }
     }
     outcome
+}
+
+/// Every address that `seeds` stand for. A name that fails, or takes longer than `limit`, has none.
+pub async fn resolve_all(seeds: &[Address], limit: Duration) -> BTreeSet<Address> {
+    let look_up = |Address { host, port }| async move {
+        within(limit, lookup_host((host, port))).await.into_iter().flatten().map(Address::from)
+    };
+    let lookups: JoinSet<_> = seeds.iter().cloned().map(look_up).collect();
+    lookups.join_all().await.into_iter().flatten().collect()
 }
 
 async fn dial_resolved(target: SocketAddr, source: Option<IpAddr>) -> io::Result<TcpStream> {

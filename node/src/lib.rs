@@ -9,6 +9,7 @@ mod cluster;
 mod commands;
 mod dispatch;
 mod expiry;
+mod failover;
 mod gate;
 mod info;
 mod log;
@@ -30,6 +31,7 @@ use std::process::ExitCode;
 
 pub use cluster::{Cluster, ClusterHandler, Route};
 pub use dispatch::Context;
+pub use failover::{Fitness, Objection, Watchers};
 pub use mode::{Pause, Paused};
 pub use node::Node;
 pub use persistence::{Fault, Inventory, check};

@@ -12,6 +12,7 @@ use standfast_store::{Db, Journal, Keyspace, Layout};
 use crate::Cluster;
 use crate::blocking::Blocked;
 use crate::commands::Handler;
+use crate::failover::Failover;
 use crate::gate::{Access, Gate};
 use crate::log::Log;
 use crate::migrate::Migrations;
@@ -33,6 +34,7 @@ pub struct Node {
     pub(crate) modes: Modes,
     pub(crate) log: Arc<Log>,
     pub(crate) replication: Replication,
+    pub(crate) failover: Failover,
     pub(crate) snapshots: Snapshots,
     pub(crate) persistence: Persistence,
     pub(crate) migrations: Migrations,
@@ -60,6 +62,7 @@ impl Node {
             modes: Modes::default(),
             log: Arc::new(Log::new(settings.repl_backlog_size)),
             replication: Replication::default(),
+            failover: Failover::default(),
             snapshots: Snapshots::default(),
             persistence: Persistence::default(),
             migrations: Migrations::default(),

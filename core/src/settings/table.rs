@@ -82,7 +82,7 @@ settings! {
         threads: usize = "0", Int(0, 1024), Fixed;
         /// How many numbered databases there are. A cluster uses only the first.
         databases: usize = "16", Int(1, 65536), Fixed;
-        /// How long a shutdown waits for replicas to catch up.
+        /// How long a shutdown waits for replicas to catch up, and for one to take over.
         shutdown_timeout: Duration = "10", Seconds(0), Live;
         /// The `SHUTDOWN` options that SIGINT stands for.
         shutdown_on_sigint: ShutdownFlags = "default", List, Live;
@@ -221,6 +221,24 @@ settings! {
         latency_tracking_info_percentiles: Vec<f64> = "50 99 99.9", List, Live;
     }
 
+    "Finding sentinels" for All {
+        /// Sentinels that a node asks for its role, or that a sentinel greets. A name may stand for many.
+        sentinel_seeds: Vec<Address> = "", List, Fixed;
+    }
+
+    "Watched nodes" for Data {
+        /// The name under which the `sentinel-seeds` watch this node's group, if they watch several.
+        sentinel_group: Option<String> = "", Text, Fixed;
+        /// The user name to give sentinels.
+        sentinel_user: Option<String> = "", Text, Live;
+        /// The password to give sentinels.
+        sentinel_pass: Option<Secret> = "", Text, Live;
+        /// How long a restarted master waits to hear from its sentinels or replicas.
+        restart_grace: Duration = "10", Seconds(1), Live;
+        /// Keep a master that restarts with less data from wiping its replicas, even if nothing watches it.
+        restart_protection: bool = "no", YesNo, Live;
+    }
+
     "Failover" for Voters {
         /// Suspect a node at once when its connection breaks and a new one is refused.
         failover_on_crash: bool = "yes", YesNo, Fixed;
@@ -233,6 +251,8 @@ settings! {
         cluster_config_file: PathBuf = "nodes.conf", Text, Fixed;
         /// The port of the cluster bus; 0 for `port` + 10000.
         cluster_port: u16 = "0", PORT, Fixed;
+        /// Where to look for members that have moved, by client port. A name may stand for many.
+        cluster_seeds: Vec<Address> = "", List, Live;
         /// The silence after which a node is suspected.
         cluster_node_timeout: Duration = "15000", Millis(0), Live;
         /// A replica cut off for this many node timeouts does not stand for election; 0 for no limit.

@@ -119,6 +119,24 @@ impl Syntax<Option<Address>> for List {
     }
 }
 
+impl Syntax<Vec<Address>> for List {
+    const LIST: bool = true;
+
+    fn read(&self, words: &[Word], _: Option<&Vec<Address>>) -> Parsed<Vec<Address>> {
+        let entries = words.iter().flat_map(|word| word.split(|byte| b", ".contains(byte)));
+        let address = |entry| text(entry)?.parse::<Address>().map_err(|error| error.to_string());
+        entries.filter(|entry| !entry.is_empty()).map(address).collect()
+    }
+
+    fn write(&self, value: &Vec<Address>) -> Vec<Vec<Word>> {
+        one_line(value.iter().map(word))
+    }
+
+    fn describe(&self) -> String {
+        "HOST:PORT ...".into()
+    }
+}
+
 /// How much unsent output a client may have before it is disconnected. 0 is no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct BufferLimit {

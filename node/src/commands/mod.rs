@@ -49,6 +49,7 @@ pub(crate) fn table(
         Group::Server.of(config::commands()),
         Group::Server.of(server::commands()),
         Group::Server.of(replication::commands()),
+        Group::Server.of(crate::failover::commands()),
         Group::Server.of(persistence::commands()),
         Group::Generic.of(migrate::commands()),
     ];

@@ -5,6 +5,7 @@ use standfast_core::server::Topic;
 
 use super::{ALWAYS, Declared};
 use crate::Context;
+use crate::failover::is_hello;
 
 pub(super) fn commands() -> Vec<Declared> {
     let pubsub = ALWAYS | Flags::PUBSUB;
@@ -43,6 +44,13 @@ fn publish(cx: &mut Context, args: Args, topic: Topic) -> Result {
     };
     match &cx.node.cluster {
         Some(cluster) => cluster.publish(topic, channel, message),
+        None if is_hello("publish", args) => {
+            cx.node.note_hello(message);
+            // Hellos pass a pause, which promises a constant offset.
+            if cx.mode.pause().is_none() {
+                cx.db.emit(args);
+            }
+        }
         None => cx.db.emit(args),
     }
     cx.reply().count(receivers);

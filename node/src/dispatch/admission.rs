@@ -7,6 +7,7 @@ use standfast_store::Place;
 use super::Context;
 use crate::client::{Origin, Task};
 use crate::commands::Command;
+use crate::failover::is_hello;
 use crate::mode::Role;
 use crate::{Pause, Route};
 
@@ -32,6 +33,9 @@ impl Context<'_> {
         if spec.name == "ping" && self.client.origin == Origin::Client {
             // That is how sentinels learn that a master can no longer take writes.
             self.check_disk()?;
+            if self.mode.is_master() {
+                self.node.check_fitness(&self.session.client)?;
+            }
         }
         self.check_state(self.flags_of(spec))
     }
@@ -82,12 +86,14 @@ impl Context<'_> {
     }
 
     #[inline]
-    pub(super) fn is_paused(&self, spec: &Spec) -> bool {
+    pub(super) fn is_paused(&self, spec: &Spec, args: Args<'_>) -> bool {
         let Some(pause) = self.mode.pause() else { return false };
         let writes = self.flags_of(spec).intersects(Flags::WRITE | Flags::MAY_REPLICATE);
         // A pause often waits for a replica to catch up, so it must not keep replicas out.
         let exempt =
             self.client.origin == Origin::Stream || matches!(spec.name, "replconf" | "psync");
+        // A sentinel's pings and orders queue behind its hellos.
+        let writes = writes && !is_hello(spec.name, args);
         !exempt && (writes || pause == Pause::All)
     }
 

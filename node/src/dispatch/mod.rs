@@ -216,7 +216,7 @@ impl Context<'_> {
         if let Err(error) = self.admit(command, args) {
             return self.reject(Some(command), error);
         }
-        if self.is_paused(&command.spec) {
+        if self.is_paused(&command.spec, args) {
             let pause = self.mode.pause();
             let lifted = self.node.modes.until(move |mode| mode.pause() != pause);
             self.client.interruption = Some(Interruption::Stall(Box::pin(lifted)));

@@ -90,6 +90,7 @@ impl Node {
         if self.cluster.is_none() {
             self.server.config.update(|settings| settings.replicaof = master);
         }
+        self.alert_sentinels();
         true
     }
 

@@ -10,12 +10,13 @@ impl Node {
     pub(crate) fn report_replication(&self, report: &mut Report) {
         let (settings, history, upstream) = (self.settings(), self.log.history(), self.upstream());
         report.field("role", if upstream.is_some() { "slave" } else { "master" });
+        self.report_fitness(upstream.is_none(), report);
         if let Some(upstream) = upstream {
             report_upstream(&upstream, report);
             report
                 .field("slave_read_repl_offset", history.end)
                 .field("slave_repl_offset", history.end)
-                .field("slave_priority", settings.replica_priority)
+                .field("slave_priority", self.priority())
                 .flag("slave_read_only", settings.replica_read_only)
                 .flag("replica_announced", settings.replica_announced);
         }

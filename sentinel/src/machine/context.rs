@@ -183,6 +183,16 @@ impl Context {
         link.is_some_and(|link| link.send(request, words, self.clock.now, &mut self.outbox))
     }
 
+    /// Where the other end of an open link can reach this sentinel.
+    pub(super) fn own_address(&self, id: LinkId) -> Option<Address> {
+        let (local, Options { announce_ip, announce_port, .. }) =
+            (self.link(id).local_ip()?, &self.options);
+        Some(Address::new(
+            if announce_ip.is_empty() { local.to_string() } else { announce_ip.clone() },
+            if *announce_port == 0 { self.environment.port } else { *announce_port },
+        ))
+    }
+
     /// The other end's address, in the form that clients and peers are given.
     pub(super) fn public_address(&self, id: LinkId) -> Address {
         let link = self.link(id);

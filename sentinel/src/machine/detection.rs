@@ -50,7 +50,8 @@ impl Group {
         // The wait lets the news of a failover that demoted it arrive first.
         let demoted_for_good = self.master.upstream().is_some()
             && ctx.clock.reached(self.master.role_since + self.policy.down_after + 2 * INFO_PERIOD);
-        slow_to_load || demoted_for_good
+        let resigned = self.master.report_since(self.configured).is_some_and(|it| it.unfit);
+        slow_to_load || demoted_for_good || resigned
     }
 
     /// A node that a script has held up for the whole timeout may yet be saved.

@@ -148,7 +148,7 @@ impl Group {
     }
 
     fn count_votes(&self, ctx: &Context, epoch: Epoch) -> Outcome {
-        let needed = self.majority().max(self.policy.quorum);
+        let needed = self.votes_needed();
         let answered = || self.peers.iter().filter(|peer| peer.canvassed == epoch);
         let count = |vote: Vote| answered().filter(|peer| peer.vote == vote).count();
         let mine = 1 + count(Vote { epoch, leader: Some(ctx.id) });

@@ -153,23 +153,22 @@ impl Group {
         let master_down_for = self.master.down_since.map(|since| ctx.clock.since(since));
         let max_age = if master_down_for.is_some() { MAX_REPORT_AGE } else { 3 * INFO_PERIOD };
         let max_cut_off = master_down_for.unwrap_or_default() + 10 * self.policy.down_after;
-        let rank = |node: &Node| {
-            let report = node.report.as_ref().filter(|r| ctx.clock.since(r.asked) <= max_age)?;
-            let cut_off = node.upstream().is_some_and(|upstream| upstream.down_for > max_cut_off);
-            let standing = match report.is_master() {
-                // An earlier leader promoted it and got no further. It may have taken writes.
-                true if node.turned && master_down_for.is_some() => 0,
-                false => 1,
-                // A former master, whose offset counts writes that the others never saw.
-                true => 2,
+        let rank =
+            |node: &Node| {
+                let report =
+                    node.report.as_ref().filter(|r| ctx.clock.since(r.asked) <= max_age)?;
+                let cut_off =
+                    node.upstream().is_some_and(|upstream| upstream.down_for > max_cut_off);
+                let standing = match report.is_master() {
+                    // An earlier leader promoted it and got no further. It may have taken writes.
+                    true if node.turned && master_down_for.is_some() => 0,
+                    false => 1,
+                    // A former master, whose offset counts writes that the others never saw.
+                    true => 2,
+                };
+                (node.is_reachable(ctx) && node.priority != 0 && !cut_off && !report.unfit)
+                    .then_some((standing, node.priority, Reverse(report.offset), report.run_id))
             };
-            (node.is_reachable(ctx) && node.priority != 0 && !cut_off).then_some((
-                standing,
-                node.priority,
-                Reverse(report.offset),
-                report.run_id,
-            ))
-        };
         self.replicas.iter().filter_map(|node| Some((rank(node)?, node.link))).min().map(|r| r.1)
     }
 
@@ -202,10 +201,14 @@ impl Group {
         part: &str,
     ) -> Address {
         let (old, new) = (ctx.public_address(self.master.link), ctx.public_address(replica));
+        if !ctx.is_unresponsive(self.master.link, self.policy.down_after) {
+            // It was only unfit to be the master, and can be told at once whom to follow.
+            self.master.down_since = None;
+        }
         if let Some(promoted) = self.replicas.iter_mut().find(|node| node.link == replica) {
             mem::swap(&mut self.master, promoted);
         }
-        self.config_epoch = epoch;
+        (self.config_epoch, self.configured) = (epoch, ctx.now());
         self.switches += 1;
         (self.failover, self.hold) = (Failover::Idle, Hold::None);
         (self.agreed_down_since, self.rebooted, self.consulted) = (None, None, None);

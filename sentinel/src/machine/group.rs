@@ -34,6 +34,8 @@ pub(super) struct Group {
     pub(super) name: GroupName,
     pub(super) policy: Policy,
     pub(super) config_epoch: Epoch,
+    /// When this sentinel took that epoch on.
+    pub(super) configured: Instant,
     pub(super) master: Node,
     pub(super) replicas: Vec<Node>,
     pub(super) peers: Vec<Peer>,
@@ -58,6 +60,7 @@ impl Group {
             name,
             policy: config.policy,
             config_epoch: config.config_epoch,
+            configured: ctx.now(),
             master: Node::new(ctx, config.master),
             replicas: Vec::new(),
             peers: Vec::new(),
@@ -140,6 +143,18 @@ impl Group {
         self.peers.len().div_ceil(2) + 1
     }
 
+    /// How many votes a leader needs.
+    pub(super) fn votes_needed(&self) -> usize {
+        self.majority().max(self.policy.quorum)
+    }
+
+    /// Whether enough sentinels are in reach to elect a leader.
+    pub(super) fn can_elect(&self, ctx: &Context) -> bool {
+        1 + self.peers.iter().filter(|peer| peer.down_since.is_none()).count()
+            >= self.votes_needed()
+            && ctx.tilt_since.is_none()
+    }
+
     /// Adds a replica, unless it is known or there is no room.
     pub(super) fn add_replica(&mut self, ctx: &mut Context, address: Address) -> Option<LinkId> {
         if self.replicas.len() >= MAX_MEMBERS || self.nodes().any(|n| n.is_at(ctx, &address)) {
@@ -167,6 +182,7 @@ impl Group {
             self.ask_peers(ctx);
             self.repair(ctx);
         }
+        self.brief_nodes(ctx);
         self.send_hellos(ctx);
         let troubled = self.master.down_since.is_some() || self.failover.is_under_way();
         for node in self.nodes_mut() {
@@ -179,7 +195,7 @@ impl Group {
         if let Some(peer) = self.peer_mut(link) {
             (peer.hello_sent, peer.asked) = (None, None);
         } else if let Some(node) = self.node_mut(link) {
-            node.hello_sent = None;
+            (node.opened, node.hello_sent, node.briefing) = (ctx.now(), None, None);
             node.stir(ctx);
         }
     }

@@ -14,7 +14,7 @@ use super::io::Severity::{Notice, Warning};
 use super::link::{LinkId, Request};
 
 pub(super) const HELLO_CHANNEL: &str = "__sentinel__:hello";
-const HELLO_PERIOD: Duration = Duration::from_secs(2);
+pub(super) const HELLO_PERIOD: Duration = Duration::from_secs(2);
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Hello<'a> {
@@ -64,16 +64,9 @@ impl Group {
     pub(super) fn send_hellos(&mut self, ctx: &mut Context) {
         let (name, master, config_epoch) = (&self.name, self.master.link, self.config_epoch);
         let mut greet = |link: LinkId, sent: &mut Option<Instant>| {
-            let Some(local) = ctx.link(link).local_ip() else { return };
+            let Some(sender) = ctx.own_address(link) else { return };
             if !ctx.clock.is_due(*sent, HELLO_PERIOD) {
                 return;
-            }
-            let mut sender = Address::new(&ctx.options.announce_ip, ctx.options.announce_port);
-            if sender.host.is_empty() {
-                sender.host = local.to_string();
-            }
-            if sender.port == 0 {
-                sender.port = ctx.environment.port;
             }
             let (id, current_epoch, master) =
                 (ctx.id, ctx.current_epoch, ctx.public_address(master));

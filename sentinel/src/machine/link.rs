@@ -72,6 +72,8 @@ pub(super) enum News {
     Opened,
     /// Its health may have changed.
     Health,
+    /// The node says that its `INFO` is worth reading again.
+    Changed,
     Hello(Vec<u8>),
     Reply {
         request: Request,
@@ -95,7 +97,7 @@ pub(super) enum Life {
     /// Never reached. A refusal may only mean that it has yet to start.
     Unknown,
     Serving,
-    /// Alive, but loading its data or without its master.
+    /// Alive, but loading its data, without its master, or asking to be replaced.
     Unready,
     /// Alive, but held up by a script.
     Busy,
@@ -309,6 +311,12 @@ impl Link {
         {
             return Some(News::Hello(message.as_bytes()?.to_vec()));
         }
+        if self.purpose == Purpose::Commands
+            && let Some([sender, _]) = reply.as_array()
+            && sender.as_str() == Some("standfast")
+        {
+            return Some(News::Changed);
+        }
         match (self.pending.pop_front(), reply) {
             (Some((Request::Ping, _)), reply) => self.note_pong(&reply, now),
             (Some((Request::Auth, _)), Frame::Error(error)) if self.purpose != Purpose::Hellos => {
@@ -327,7 +335,9 @@ impl Link {
         self.health.life = match reply {
             Frame::Simple(text) if text == "PONG" => Life::Serving,
             Frame::Array(_) if self.purpose == Purpose::Hellos => Life::Serving,
-            Frame::Error(e) if code(e, "LOADING") || code(e, "MASTERDOWN") => Life::Unready,
+            Frame::Error(e) if ["LOADING", "MASTERDOWN", "UNFIT"].iter().any(|c| code(e, c)) => {
+                Life::Unready
+            }
             Frame::Error(e) if code(e, "BUSY") => Life::Busy,
             _ => return,
         };

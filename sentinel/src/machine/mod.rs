@@ -7,6 +7,7 @@
 //! 2. carry out what [`Sentinel::poll_output`] gives;
 //! 3. call [`Sentinel::handle_timeout`] when [`Sentinel::poll_timeout`] says.
 
+mod briefing;
 mod clock;
 mod commands;
 mod context;
@@ -185,6 +186,9 @@ impl Sentinel {
                 News::Opened => group.handle_opened(&mut self.ctx, link),
                 News::Reply { request, asked, reply } => {
                     group.handle_reply(&mut self.ctx, link, (request, *asked), reply);
+                }
+                News::Changed => {
+                    group.node_mut(link).into_iter().for_each(|n| n.stir(&mut self.ctx))
                 }
                 News::Health | News::Hello(_) => {}
             }

@@ -6,6 +6,7 @@ use standfast_core::address::Address;
 use standfast_core::id::Id;
 
 use super::GroupName;
+use super::briefing::Briefing;
 use super::context::Context;
 use super::link::{LinkId, Purpose, Request};
 use super::report::{DEFAULT_PRIORITY, Report, Upstream};
@@ -32,9 +33,12 @@ pub(super) struct Node {
     /// Whether it was seen to take that role while running, under the present configuration.
     pub(super) turned: bool,
     pub(super) hello_sent: Option<Instant>,
+    pub(super) briefing: Option<Briefing>,
     /// When it was last told whom to follow.
     pub(super) ordered: Option<Instant>,
     pub(super) script_kill_sent: bool,
+    /// When its connection was opened. Another process may have been there before.
+    pub(super) opened: Instant,
     info_asked: Option<Instant>,
     /// When something last happened to it. It is asked for `INFO` less often as this recedes.
     stirred: Instant,
@@ -52,8 +56,10 @@ impl Node {
             role_since: ctx.now(),
             turned: false,
             hello_sent: None,
+            briefing: None,
             ordered: None,
             script_kill_sent: false,
+            opened: ctx.now(),
             info_asked: None,
             stirred: ctx.now(),
         }
@@ -78,6 +84,10 @@ impl Node {
 
     pub(super) fn is_reachable(&self, ctx: &Context) -> bool {
         self.down_since.is_none() && ctx.link(self.link).is_open()
+    }
+
+    pub(super) fn is_standfast(&self) -> bool {
+        self.report_since(self.opened).is_some_and(|report| report.standfast)
     }
 
     pub(super) fn run_id(&self) -> Option<Id> {

@@ -18,6 +18,10 @@ pub(super) struct Report {
     /// `None` on a master.
     pub(super) upstream: Option<Upstream>,
     pub(super) replicas: Vec<Address>,
+    /// Whether it knows the `STANDFAST` command.
+    pub(super) standfast: bool,
+    /// Whether it is a master that asks to be replaced.
+    pub(super) unfit: bool,
 }
 
 /// A replica's relation to its master.
@@ -59,6 +63,8 @@ impl Report {
             replication_id: id("master_replid"),
             offset: ReplicationOffset(offset.unwrap_or(0)),
             upstream,
+            standfast: field("standfast_version").is_some(),
+            unfit: field("master_unfit").is_some(),
             replicas: fields.iter().filter_map(|(key, value)| listed_replica(key, value)).collect(),
             text,
         })
