@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use standfast_bus::{Body, Message, NodesConf};
+use standfast_bus::{Body, Bus, Message, NodesConf};
 use standfast_core::id::{Epoch, Id};
 
 use crate::network::Host;
@@ -22,6 +22,13 @@ impl Referee {
     pub(super) fn note_winner(&mut self, epoch: Epoch, winner: Id) {
         let other = self.winners.insert(epoch, winner);
         assert_eq!(other, None, "{winner} is the second winner of epoch {epoch}");
+    }
+
+    /// Checks what a node remembers as it starts.
+    pub(super) fn note_start(&self, bus: &Bus) {
+        let (id, remembered) = (bus.myself().id, bus.nodes_conf().last_vote_epoch);
+        let mut later = self.votes.range((id, remembered.next())..=(id, Epoch(u64::MAX)));
+        assert_eq!(later.next(), None, "{id} has forgotten a vote");
     }
 
     /// Checks a message that is leaving a node whose disk holds `disk`.

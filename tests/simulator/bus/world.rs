@@ -146,8 +146,10 @@ impl World {
         let machine = &mut self.hosts[host];
         let conf = NodesConf::parse(machine.disk.to_string().as_bytes()).unwrap();
         let (now, settings) = (self.network.now(), machine.settings.clone());
+        let bus = Bus::new(now, wall_time, self.rng.u64(..), settings, conf);
+        self.referee.note_start(&bus);
         machine.process = Some(Process {
-            bus: Bus::new(now, wall_time, self.rng.u64(..), settings, conf),
+            bus,
             links: BTreeMap::new(),
             sockets: BTreeMap::new(),
             dialling: BTreeMap::new(),
