@@ -12,5 +12,5 @@ mod table;
 mod value;
 
 pub use commands::{Handler, commands};
-pub use db::{Block, Db, Effects, Event, Expired, Journal, Tally};
+pub use db::{Block, Db, Digest, Effects, Event, Evictor, Expired, Journal, Tally};
 pub use keyspace::{DbIndex, DbSize, Keyspace, Layout, Place, Snapshot, Sweeper, WaiterId, Watch};

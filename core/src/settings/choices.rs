@@ -63,6 +63,22 @@ choices! {
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
 }
 
+impl MaxmemoryPolicy {
+    /// Whether it goes by how often a key is used.
+    #[inline]
+    pub fn is_lfu(self) -> bool {
+        matches!(self, Self::VolatileLfu | Self::AllKeysLfu)
+    }
+
+    /// Whether it evicts only keys that have an expiry.
+    pub fn is_volatile(self) -> bool {
+        matches!(
+            self,
+            Self::VolatileLru | Self::VolatileLfu | Self::VolatileRandom | Self::VolatileTtl
+        )
+    }
+}
+
 impl Access {
     /// Whether a client may; `local` says that it came over loopback or the Unix socket.
     pub fn allows(self, local: bool) -> bool {

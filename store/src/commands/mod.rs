@@ -11,6 +11,7 @@ mod hyperloglog;
 mod key;
 mod lcs;
 mod list;
+mod object;
 mod sample;
 mod scan;
 mod set;
@@ -41,6 +42,8 @@ pub fn commands() -> Vec<standfast_core::command::Command<Handler>> {
         Group::Generic.of(dump::commands()),
         Group::Generic.of(expire::commands()),
         Group::Generic.of(database::commands()),
+        Group::Generic.of(object::commands()),
+        Group::Server.of(object::memory_commands()),
         Group::Generic.of(sort::commands()),
         Group::String.of(string::commands()),
         Group::Bitmap.of(bitmap::commands()),

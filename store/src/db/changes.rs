@@ -67,6 +67,9 @@ impl Db<'_> {
         if partition.interests.get_mut(self.index, key).is_some_and(|interest| interest.touch()) {
             self.journal.ready.push((self.index, key.into()));
         }
+        if self.journal.wants_changed {
+            self.journal.changed.push((key.into(), class));
+        }
         self.notify(key, class, event);
     }
 

@@ -65,7 +65,7 @@ fn select(stream: &mut Vec<u8>, db: DbIndex) {
     encode_request(stream, &["SELECT", itoa::Buffer::new().format(db.0)]);
 }
 
-/// Something that happened to a key, for keyspace notifications and client-side caches.
+/// Something that happened to a key, for keyspace notifications.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Event {
     /// The class by which `notify-keyspace-events` selects it.
@@ -101,6 +101,8 @@ pub struct Tally {
     pub misses: u64,
     /// Keys that were deleted because they had expired.
     pub expired: u64,
+    /// Keys that were deleted to make room.
+    pub evicted: u64,
 }
 
 /// What commands did. Each worker keeps one, so that noting things down needs no allocation.
@@ -114,6 +116,10 @@ pub struct Journal {
     pub wanted_events: EventClasses,
     /// The events of those classes.
     pub events: Vec<Event>,
+    /// Whether any client caches values, and so needs `changed`.
+    pub wants_changed: bool,
+    /// The keys that changed, each with the class of the change.
+    pub changed: Vec<(Box<[u8]>, EventClasses)>,
     /// Whether a whole database was emptied or swapped, which has no events.
     pub flushed: bool,
     /// Keys that changed while clients were blocked on them.

@@ -94,7 +94,7 @@ impl Db<'_> {
     fn find_used(&mut self, key: &[u8]) -> Option<Found> {
         let found = self.find(key)?;
         if self.touching {
-            let usage = self.fresh_usage();
+            let usage = self.used_again(self.at(found).usage());
             self.holder(found).set_usage(found.table, found.handle, usage);
         }
         Some(found)
@@ -111,18 +111,6 @@ impl Db<'_> {
             self.notify(key, EventClasses::KEY_MISS, "keymiss");
         }
         found
-    }
-
-    /// The usage of a key that was used just now: the time in seconds, modulo 2^24.
-    #[inline]
-    pub(crate) fn fresh_usage(&self) -> u32 {
-        self.now.seconds() as u32 & 0xff_ffff
-    }
-
-    /// The usage of a key that comes from a file or from another node, with what they say of it.
-    pub(crate) fn restored_usage(&self, idle_seconds: Option<u64>, _frequency: Option<u8>) -> u32 {
-        let idle = idle_seconds.unwrap_or(0).min(0xff_ffff) as u32;
-        self.fresh_usage().wrapping_sub(idle) & 0xff_ffff
     }
 
     #[inline]
@@ -267,6 +255,9 @@ impl Db<'_> {
         entry.set_usage(self.fresh_usage());
         let place = self.place(key);
         if let Some(found) = self.find_raw(place, key) {
+            if self.counts_uses() {
+                entry.set_usage(self.at(found).usage());
+            }
             let old = self.holder(found).replace(found.table, found.handle, entry);
             self.free(old);
             return found;

@@ -1,11 +1,16 @@
 //! One thread's access to the keyspace: what the server locks, and what commands work on.
 
 mod changes;
+mod digest;
+mod evict;
 mod journal;
 mod keys;
 mod locks;
+mod usage;
 mod whole;
 
+pub use digest::Digest;
+pub use evict::Evictor;
 pub use journal::{Block, Effects, Event, Journal, Tally};
 use locks::Locks;
 use standfast_core::command::{Args, Result};

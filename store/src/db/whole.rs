@@ -114,6 +114,7 @@ impl Db<'_> {
     /// Exchanges two databases.
     pub(crate) fn swap(&mut self, a: DbIndex, b: DbIndex) {
         self.changed_quietly(1);
+        self.journal.flushed = true;
         self.touch_keys_of(a, [a, b]);
         self.touch_keys_of(b, [a, b]);
         for partition in 0..PARTITIONS {

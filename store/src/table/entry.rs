@@ -282,6 +282,12 @@ impl Entry {
         self.header().layout().size()
     }
 
+    /// About how many bytes the entry takes, with its value and its share of a table's slots.
+    pub(crate) fn footprint(&self) -> usize {
+        let apart = if self.is_inline() { 0 } else { self.value().heap_size() };
+        self.size() + apart + size_of::<Self>() * 10 / 7
+    }
+
     #[inline]
     pub(super) fn tag(&self) -> u16 {
         (self.0.addr().get() >> TAG_SHIFT) as u16

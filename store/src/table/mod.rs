@@ -79,11 +79,7 @@ impl Table {
     /// About how many bytes the table and its strings take, judged by a sample.
     pub(crate) fn estimated_size(&self) -> usize {
         const SAMPLE: usize = 64;
-        let size = |entry: &Entry| {
-            let apart = if entry.is_inline() { 0 } else { entry.value().heap_size() };
-            entry.size() + apart + size_of::<Entry>() * 10 / 7
-        };
-        let sample: usize = self.iter().take(SAMPLE).map(size).sum();
+        let sample: usize = self.iter().take(SAMPLE).map(Entry::footprint).sum();
         size_of::<Self>() + sample * self.len / self.len.clamp(1, SAMPLE)
     }
 
