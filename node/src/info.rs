@@ -11,13 +11,15 @@ type Section = (&'static str, bool, fn(&Node, &mut Report));
 const SECTIONS: &[Section] = &[
     ("Server", true, server),
     ("Clients", true, |node, report| node.server.report_clients(report)),
-    ("Memory", true, |node, report| node.scripting.report(report)),
+    ("Memory", true, Node::report_memory),
     ("Persistence", true, Node::report_persistence),
     ("Stats", true, stats),
     ("Replication", true, Node::report_replication),
     ("CPU", true, |node, report| node.server.report_cpu(report)),
+    ("Modules", true, |_, _| {}),
     ("Commandstats", false, commandstats),
     ("Errorstats", true, errorstats),
+    ("Latencystats", false, Node::report_latency),
     ("Cluster", true, |node, report| _ = report.flag("cluster_enabled", node.cluster.is_some())),
     ("Keyspace", true, keyspace),
 ];
@@ -38,12 +40,15 @@ fn server(node: &Node, report: &mut Report) {
     node.server.report_server(report);
     report
         .field("config_file", node.server.config.file().unwrap_or("".as_ref()).display())
+        .field("hz", 1000 / crate::housekeeping::PERIOD.as_millis())
         .field("threads", node.runtime.metrics().num_workers());
 }
 
 fn stats(node: &Node, report: &mut Report) {
     node.server.report_stats(report);
     node.migrations.report(report);
+    node.report_rates(report);
+    node.tracking.report(report);
     let syncs = &node.replication.syncs;
     report
         .field("total_commands_processed", node.commands_processed())
@@ -51,6 +56,8 @@ fn stats(node: &Node, report: &mut Report) {
         .field("sync_partial_ok", syncs.partial.get())
         .field("sync_partial_err", syncs.refused.get())
         .field("expired_keys", node.total(|stats| &stats.expired))
+        .field("evicted_keys", node.total(|stats| &stats.evicted))
+        .field("evicted_clients", node.memory.evicted_clients.get())
         .field("keyspace_hits", node.total(|stats| &stats.hits))
         .field("keyspace_misses", node.total(|stats| &stats.misses))
         .field("unexpected_error_replies", node.replication.failed_commands.get())

@@ -106,6 +106,19 @@ impl Log {
         self.history().end
     }
 
+    /// About how many bytes its chunks take.
+    pub(crate) fn memory(&self) -> u64 {
+        let state = self.state.lock();
+        let unused = state.sealed.len() * (CHUNK_CAPACITY - CHUNK);
+        state.history.end.since(state.history.start) + unused as u64
+    }
+
+    /// Gives the stream a new ID and forgets the old ones, so that no replica can continue.
+    pub(crate) fn disown(&self) {
+        let history = &mut self.state.lock().history;
+        (history.id, history.previous) = (Id::random(), None);
+    }
+
     pub(crate) fn set_backlog_size(&self, bytes: u64) {
         let mut state = self.state.lock();
         state.backlog_size = bytes;

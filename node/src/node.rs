@@ -1,10 +1,11 @@
 //! The state that all of a node's threads share.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use standfast_core::command::Table;
 use standfast_core::id::ReplicationOffset;
-use standfast_core::server::Server;
+use standfast_core::server::{ClientId, Server};
 use standfast_core::settings::{Config, Settings};
 use standfast_core::time::UnixMillis;
 use standfast_store::{Db, Journal, Keyspace, Layout};
@@ -12,9 +13,11 @@ use standfast_store::{Db, Journal, Keyspace, Layout};
 use crate::Cluster;
 use crate::blocking::Blocked;
 use crate::commands::Handler;
+use crate::diagnostics::Diagnostics;
 use crate::failover::Failover;
 use crate::gate::{Access, Gate};
 use crate::log::Log;
+use crate::memory::Memory;
 use crate::migrate::Migrations;
 use crate::mode::{Mode, Modes};
 use crate::persistence::Persistence;
@@ -23,6 +26,7 @@ use crate::scripting::Scripting;
 use crate::shutdown::Shutdown;
 use crate::snapshot::Snapshots;
 use crate::stats::Errors;
+use crate::tracking::Tracking;
 
 /// A data node.
 pub struct Node {
@@ -40,6 +44,11 @@ pub struct Node {
     pub(crate) migrations: Migrations,
     pub(crate) blocked: Blocked,
     pub(crate) scripting: Scripting,
+    pub(crate) memory: Memory,
+    pub(crate) tracking: Tracking,
+    pub(crate) diagnostics: Diagnostics,
+    /// Off only after `DEBUG SET-ACTIVE-EXPIRE 0`.
+    pub(crate) expires_actively: AtomicBool,
     pub(crate) errors: Errors,
     pub(crate) shutdown: Shutdown,
     pub(crate) runtime: tokio::runtime::Handle,
@@ -68,6 +77,10 @@ impl Node {
             migrations: Migrations::default(),
             blocked: Blocked::default(),
             scripting: Scripting::default(),
+            memory: Memory::default(),
+            tracking: Tracking::default(),
+            diagnostics: Diagnostics::default(),
+            expires_actively: AtomicBool::new(true),
             errors: Errors::default(),
             shutdown: Shutdown::default(),
             commands,
@@ -134,6 +147,7 @@ impl Node {
     ) -> Db<'a> {
         journal.wants_effects = mode.is_master() && self.log.is_active();
         journal.wanted_events = crate::notifications::wanted(settings);
+        (journal.wants_changed, journal.flushed) = (self.tracking.is_active(), false);
         let mut db = Db::new(&self.keyspace, settings, journal, UnixMillis::now(), expired);
         if access == Access::Exclusive {
             db.assume_exclusive();
@@ -146,6 +160,19 @@ impl Node {
     /// after its effects, if it had any.
     #[inline]
     pub(crate) fn commit(&self, db: &mut Db<'_>) -> Option<ReplicationOffset> {
+        self.commit_for(None, db)
+    }
+
+    /// [`Node::commit`], for what may be a client's own command.
+    #[inline]
+    pub(crate) fn commit_for(
+        &self,
+        author: Option<ClientId>,
+        db: &mut Db<'_>,
+    ) -> Option<ReplicationOffset> {
+        if db.journal.wants_changed {
+            self.tracking.announce(db.journal, author);
+        }
         let effects = &mut db.journal.effects;
         let offset = (!effects.is_empty()).then(|| self.log.append(effects));
         if !db.journal.events.is_empty() {

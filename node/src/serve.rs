@@ -39,6 +39,7 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
                 if !client.take_reply() {
                     output.truncate(mark);
                 }
+                client.tracking.iter_mut().for_each(|tracking| tracking.end_wait());
                 hold_replies(&node, &connection.session.client, client.written, &mut recorded)
                     .await?;
             }

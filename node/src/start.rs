@@ -34,6 +34,7 @@ fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
         .worker_threads(threads)
         .thread_name("worker")
         .thread_stack_size(STACK)
+        .on_thread_park(crate::memory::allocator::purge_if_requested)
         .enable_all()
         .build()
 }
@@ -47,6 +48,8 @@ async fn operate(node: &Arc<Node>, listener: Listener) -> Result<(), StartError>
         None => _ = node.exclusively(|_| node.set_master(settings.replicaof.clone())).await,
     }
     standfast_metrics::serve(Arc::clone(&node.server.config), Arc::new(Status(Arc::clone(node))))?;
+    node.memory.note_start();
+    tokio::spawn(crate::housekeeping::keep_house(Arc::clone(node)));
     tokio::spawn(expiry::expire_actively(Arc::clone(node)));
     tokio::spawn(replication::maintain(Arc::clone(node)));
     let for_clients = Arc::clone(node);

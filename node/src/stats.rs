@@ -10,6 +10,7 @@ use standfast_core::command::{Error, Spec};
 use standfast_store::Tally;
 
 use crate::Node;
+use crate::diagnostics::{Bucket, Histogram};
 
 /// A count that one thread at a time adds to, which makes that an ordinary addition.
 #[derive(Debug, Default)]
@@ -35,6 +36,7 @@ impl Count {
 pub(crate) struct CommandStats {
     pub(crate) calls: Count,
     pub(crate) nanos: Count,
+    pub(crate) durations: Histogram,
     /// Calls that were refused before they ran.
     pub(crate) rejected: Count,
     /// Calls that ran, and answered with an error.
@@ -50,6 +52,7 @@ pub(crate) struct Stats {
     pub(crate) hits: Count,
     pub(crate) misses: Count,
     pub(crate) expired: Count,
+    pub(crate) evicted: Count,
 }
 
 impl Stats {
@@ -66,12 +69,16 @@ impl Stats {
         self.hits.add(tally.hits);
         self.misses.add(tally.misses);
         self.expired.add(tally.expired);
+        self.evicted.add(tally.evicted);
     }
 
     fn reset(&self) {
         let of_commands =
             self.commands.iter().flat_map(|c| [&c.calls, &c.nanos, &c.rejected, &c.failed]);
-        of_commands.chain([&self.hits, &self.misses, &self.expired]).for_each(Count::reset);
+        of_commands
+            .chain([&self.hits, &self.misses, &self.expired, &self.evicted])
+            .for_each(Count::reset);
+        self.commands.iter().flat_map(|c| c.durations.counts()).for_each(Count::reset);
     }
 }
 
@@ -115,6 +122,7 @@ impl Node {
         self.gate.stats().for_each(Stats::reset);
         *self.errors.0.lock() = Default::default();
         self.server.reset_statistics();
+        self.memory.reset_statistics();
         self.replication.reset_statistics();
     }
 }
@@ -123,14 +131,15 @@ impl Node {
 /// commands shares one reading, and each gets an equal part.
 pub(crate) struct Stopwatch<'a> {
     stats: &'a Stats,
+    keeps_histograms: bool,
     since: Instant,
     quick: SmallVec<[u16; 64]>,
 }
 
 impl<'a> Stopwatch<'a> {
     #[inline]
-    pub(crate) fn start(stats: &'a Stats) -> Self {
-        Self { stats, since: Instant::now(), quick: SmallVec::new() }
+    pub(crate) fn start(stats: &'a Stats, keeps_histograms: bool) -> Self {
+        Self { stats, keeps_histograms, since: Instant::now(), quick: SmallVec::new() }
     }
 
     /// Notes a command that is not worth timing alone.
@@ -139,13 +148,29 @@ impl<'a> Stopwatch<'a> {
         self.quick.push(command as u16);
     }
 
+    /// Notes a command that was timed alone.
+    pub(crate) fn record(&self, command: usize, duration: Duration) {
+        self.add([command].into_iter(), duration.as_nanos() as u64);
+    }
+
+    #[inline]
+    fn add(&self, commands: impl Iterator<Item = usize>, nanos_each: u64) {
+        let bucket = self.keeps_histograms.then(|| Bucket::of(nanos_each));
+        for stats in commands.map(|id| &self.stats.commands[id]) {
+            stats.nanos.add(nanos_each);
+            if let Some(bucket) = bucket {
+                stats.durations.add(bucket);
+            }
+        }
+    }
+
     /// Divides the time since the last reading among the quick commands, and returns the time.
     #[inline]
     pub(crate) fn lap(&mut self) -> Instant {
         let now = Instant::now();
         let elapsed = now.duration_since(std::mem::replace(&mut self.since, now));
         if let Some(share) = (elapsed.as_nanos() as u64).checked_div(self.quick.len() as u64) {
-            self.quick.iter().for_each(|&id| self.stats.commands[usize::from(id)].nanos.add(share));
+            self.add(self.quick.iter().map(|&id| id.into()), share);
             self.quick.clear();
         }
         now

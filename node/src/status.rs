@@ -65,6 +65,7 @@ impl StatusSource for Status {
             .set(node.server.clients.count());
         command_metrics(node, samples);
         keyspace_metrics(node, samples);
+        node.memory_metrics(samples);
         replication_metrics(node, samples);
         node.cluster.iter().for_each(|cluster| cluster.metrics(samples));
     }

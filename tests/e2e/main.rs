@@ -16,4 +16,5 @@ mod protocol;
 mod replication;
 mod scripting;
 mod sentinel;
+mod server;
 mod tool;

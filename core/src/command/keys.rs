@@ -65,6 +65,15 @@ pub enum KeyPosition {
     Found(fn(Args<'_>) -> Range<usize>),
 }
 
+/// A keyword that keys follow, and the index at which a client starts to look for it.
+#[derive(Clone, Copy, Debug)]
+pub enum Keyword {
+    /// One key follows.
+    One(&'static str, usize),
+    /// Half of the remaining arguments are keys.
+    Half(&'static str, usize),
+}
+
 /// Some keys of a command, and what it does with them.
 #[derive(Clone, Copy, Debug)]
 pub struct Keys {

@@ -5,11 +5,12 @@ mod category;
 mod error;
 mod keys;
 mod table;
+mod tips;
 
 pub use args::{Args, Argument, Options};
 pub use category::Categories;
 pub use error::{Error, Result};
-pub use keys::{Access, KeyPosition, Keys};
+pub use keys::{Access, KeyPosition, Keys, Keyword};
 pub use table::{Registered, Table};
 
 bitflags::bitflags! {
@@ -130,6 +131,8 @@ pub struct Spec {
     pub flags: Flags,
     /// Which arguments are keys.
     pub keys: Vec<Keys>,
+    /// How clients can find the keys that are [`KeyPosition::Found`], if they can.
+    pub keywords: &'static [Keyword],
     /// How a cluster client should spread it over nodes, and combine the replies.
     pub tips: &'static [&'static str],
     /// What it does to its keys, if its options decide that.
@@ -179,7 +182,7 @@ pub struct Command<H> {
 impl<H> Command<H> {
     /// A command without flags or keys. See [`Spec`] for `name` and `arity`.
     pub fn new(name: &'static str, arity: i32, handler: H) -> Self {
-        Self { spec: Spec { name, arity, ..Spec::default() }, handler }
+        Self { spec: Spec { name, arity, tips: tips::of(name), ..Spec::default() }, handler }
     }
 
     /// Adds flags.
@@ -211,7 +214,13 @@ impl<H> Command<H> {
         self
     }
 
-    /// Gives cluster clients Redis's `request_policy` and `response_policy` tips.
+    /// Tells clients which keywords its keys follow.
+    pub fn keywords(mut self, keywords: &'static [Keyword]) -> Self {
+        self.spec.keywords = keywords;
+        self
+    }
+
+    /// Gives cluster clients tips, in place of those of the Redis command of its name.
     pub fn tips(mut self, tips: &'static [&'static str]) -> Self {
         self.spec.tips = tips;
         self

@@ -163,6 +163,12 @@ impl Client {
         self.details.lock()
     }
 
+    /// The bytes in its buffers, and in the messages that await it.
+    pub fn memory(&self) -> usize {
+        let Details { input, output, .. } = *self.details();
+        input.1 + output.1 + self.mailbox.lock().messages.mark()
+    }
+
     /// Whether it came over loopback or the Unix socket.
     pub fn is_local(&self) -> bool {
         self.addresses.is_none_or(|(peer, _)| peer.ip().to_canonical().is_loopback())

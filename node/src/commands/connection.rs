@@ -117,6 +117,8 @@ fn select(cx: &mut Context, args: Args) -> Result {
 
 fn reset(cx: &mut Context, _: Args) -> Result {
     cx.end_transaction();
+    cx.client.tracking = None;
+    cx.node.diagnostics.monitors.remove(cx.session.client.id);
     cx.session.reset();
     cx.db.select(DbIndex(0));
     cx.db.set_touching(true);

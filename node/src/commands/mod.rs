@@ -2,14 +2,19 @@
 
 mod config;
 mod connection;
+mod debug;
 mod publish;
+#[cfg(test)]
+mod reference;
 mod server;
 mod transaction;
 
 use std::sync::Arc;
 
 pub(crate) use connection::timeout;
-use standfast_core::command::{self, Args, Flags, Group, Registered, Result, Table};
+use standfast_core::command::{
+    self, Args, Argument, Error, Flags, Group, Registered, Result, Table,
+};
 use standfast_core::settings::Settings;
 pub(crate) use transaction::{Transaction, Watched};
 
@@ -36,6 +41,15 @@ pub(crate) const ALWAYS: Flags = Flags::LOADING.union(Flags::STALE);
 /// For commands that administer the node.
 pub(crate) const ADMIN: Flags = Flags::ADMIN.union(Flags::NOSCRIPT);
 
+/// The error for a request with a subcommand, that fits none of its forms.
+pub(crate) fn misused(args: Args<'_>) -> Error {
+    let [command, subcommand] = [args[0], args[1]].map(|word| word[..word.len().min(128)].text());
+    Error::err(format_args!(
+        "unknown subcommand or wrong number of arguments for '{subcommand}'. Try {} HELP.",
+        command.to_uppercase()
+    ))
+}
+
 pub(crate) fn table(
     settings: &Settings,
     cluster: Option<Arc<dyn Cluster>>,
@@ -48,6 +62,10 @@ pub(crate) fn table(
         Group::Scripting.of(crate::scripting::commands()),
         Group::Server.of(config::commands()),
         Group::Server.of(server::commands()),
+        Group::Server.of(debug::commands()),
+        Group::Server.of(crate::diagnostics::commands()),
+        Group::Server.of(crate::memory::commands()),
+        Group::Connection.of(crate::tracking::commands()),
         Group::Server.of(replication::commands()),
         Group::Server.of(crate::failover::commands()),
         Group::Server.of(persistence::commands()),

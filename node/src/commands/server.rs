@@ -2,7 +2,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use standfast_core::command::{Args, Argument, Error, Flags, Result};
+use standfast_core::command::{Args, Argument, Error, Flags, Options, Result};
 use standfast_core::server::Sections;
 use standfast_core::settings::ShutdownFlags;
 
@@ -14,6 +14,17 @@ pub(super) fn commands() -> Vec<Declared> {
         Declared::new("info", -1, info)
             .flags(ALWAYS | Flags::DANGEROUS)
             .doc("[section [section ...]]", "Describes the node's state."),
+        Declared::new("lolwut", -1, lolwut)
+            .flags(Flags::READONLY | Flags::FAST)
+            .doc("[VERSION version]", "Draws a lighthouse, and gives the version."),
+        Declared::new("module|list", 2, list_modules).flags(ADMIN).doc("", "Lists no modules."),
+        no_modules("module|load", -3, "path [arg [arg ...]]"),
+        no_modules(
+            "module|loadex",
+            -3,
+            "path [CONFIG name value [CONFIG name value ...]] [ARGS arg [arg ...]]",
+        ),
+        no_modules("module|unload", 3, "name"),
         Declared::new("shutdown", -1, shutdown)
             .flags(ALWAYS | ADMIN | Flags::NO_MULTI | Flags::ALLOW_BUSY)
             .doc(
@@ -30,6 +41,31 @@ fn info(cx: &mut Context, args: Args) -> Result {
     let report = cx.node.report(Sections(&args[1..]));
     cx.reply().verbatim(report.as_str());
     Ok(())
+}
+
+fn lolwut(cx: &mut Context, args: Args) -> Result {
+    const LIGHTHOUSE: &str = r"
+  - - -  (*)  - - -
+         |=|
+         | |
+        /===\
+ ~~~~~~/_____\~~~~~~
+";
+    Options::new(&args[1..]).value("version").map(Argument::integer).transpose()?;
+    let (ours, redis) = (standfast_core::VERSION, standfast_core::REDIS_VERSION);
+    cx.reply().verbatim(format!("{LIGHTHOUSE}\nStandfast {ours}, speaking Redis ver. {redis}\n"));
+    Ok(())
+}
+
+fn list_modules(cx: &mut Context, _: Args) -> Result {
+    cx.reply().array(0);
+    Ok(())
+}
+
+fn no_modules(name: &'static str, arity: i32, syntax: &'static str) -> Declared {
+    Declared::new(name, arity, |_, _| Err(Error::fixed("ERR Standfast has no modules")))
+        .flags(ADMIN)
+        .doc(syntax, "Is refused: there are no modules.")
 }
 
 fn time(cx: &mut Context, _: Args) -> Result {

@@ -8,6 +8,7 @@ use super::Context;
 use crate::client::{Origin, Task};
 use crate::commands::Command;
 use crate::failover::is_hello;
+use crate::memory::{OUT_OF_MEMORY, Room};
 use crate::mode::Role;
 use crate::{Pause, Route};
 
@@ -37,6 +38,13 @@ impl Context<'_> {
                 self.node.check_fitness(&self.session.client)?;
             }
         }
+        // Queueing takes memory, whatever is queued.
+        if self.out_of_memory
+            && self.client.transaction.is_some()
+            && !spec.flags.contains(Flags::UNQUEUED)
+        {
+            return Err(OUT_OF_MEMORY);
+        }
         self.check_state(self.flags_of(spec))
     }
 
@@ -58,6 +66,9 @@ impl Context<'_> {
         }
         if self.mode.loading && !flags.contains(Flags::LOADING) {
             return Err(LOADING);
+        }
+        if self.out_of_memory && flags.contains(Flags::DENYOOM) {
+            return Err(OUT_OF_MEMORY);
         }
         let writes = flags.contains(Flags::WRITE);
         if writes {
@@ -103,6 +114,28 @@ impl Context<'_> {
             return self.node.check_disk(&self.mode, self.db.settings());
         }
         Ok(())
+    }
+
+    /// Evicts keys before a request, and returns what the request must wait for, if anything.
+    pub(super) fn make_room(&mut self, spec: &Spec) -> Option<Task<()>> {
+        let grows = self.flags_of(spec).intersects(Flags::DENYOOM | Flags::MAY_REPLICATE);
+        let is_client = self.client.origin == Origin::Client;
+        self.out_of_memory = false;
+        // Only what may take memory pays for it.
+        if !(grows || self.client.transaction.is_some()) || self.access.is_none() {
+            return None;
+        }
+        match self.node.make_room(&mut self.db, &self.mode) {
+            Room::BeingFreed if is_client => {
+                return Some(Box::pin(tokio::time::sleep(std::time::Duration::from_millis(1))));
+            }
+            Room::Enough | Room::BeingFreed => {}
+            // The command goes ahead, but the batch has had its share of the worker.
+            Room::BeingMade => self.stale = true,
+            // A paused write is judged when the pause ends.
+            Room::Exhausted => self.out_of_memory = is_client && self.mode.pause().is_none(),
+        }
+        None
     }
 
     /// What a write must wait for: room for a snapshot's old values, or the end of a `MIGRATE`.

@@ -32,6 +32,10 @@ pub struct Context<'a> {
     /// `None` for the few commands that run outside the gate, while a script occupies it.
     pub(crate) access: Option<Access>,
     pub(crate) nesting: Nesting,
+    /// Whether each command is looked at alone: for a monitor, the slow log or the client's cache.
+    pub(crate) observed: bool,
+    /// Whether the node was beyond `maxmemory` when the request began, with nothing to evict.
+    pub(super) out_of_memory: bool,
     pub(super) stats: &'a Stats,
     pub(super) stopwatch: Stopwatch<'a>,
     /// A command may have changed the settings or the mode, so the batch must end.
@@ -89,18 +93,34 @@ impl<'a> Context<'a> {
     #[inline]
     pub(crate) fn try_invoke(&mut self, command: &Command, args: Args<'_>) -> Result {
         let stats = &self.stats.commands[command.id];
-        let outcome = if is_quick(command, args) {
+        let outcome = if is_quick(command, args) && !self.observed {
             self.stopwatch.quick(command.id);
             self.handle(command, args)
         } else {
             self.db.journal.confined = !self.session.may_read_any_key(&command.spec, args);
-            let start = self.stopwatch.lap();
-            let outcome = self.handle(command, args);
-            stats.nanos.add(self.stopwatch.lap().duration_since(start).as_nanos() as u64);
-            outcome
+            self.handle_alone(command, args)
         };
         stats.calls.add(1);
         outcome.inspect_err(|_| stats.failed.add(1))
+    }
+
+    /// Runs a command, and times it alone.
+    fn handle_alone(&mut self, command: &Command, args: Args<'_>) -> Result {
+        let (spec, monitored) = (&command.spec, self.node.diagnostics.monitors.any());
+        // A monitor sees a script before its commands, but `EXEC` after them.
+        if monitored && spec.name != "exec" {
+            self.show_to_monitors(spec, args);
+        }
+        let start = self.stopwatch.lap();
+        let outcome = self.handle(command, args);
+        let duration = self.stopwatch.lap().duration_since(start);
+        if monitored && spec.name == "exec" {
+            self.show_to_monitors(spec, args);
+        }
+        self.stopwatch.record(command.id, duration);
+        self.note_duration(spec, args, duration);
+        self.track(spec, args);
+        outcome
     }
 
     #[inline]
@@ -149,7 +169,7 @@ impl<'a> Context<'a> {
     /// Logs what has been done so far, and unlocks.
     #[inline]
     pub(crate) fn commit(&mut self) {
-        if let Some(offset) = self.node.commit(&mut self.db) {
+        if let Some(offset) = self.node.commit_for(Some(self.session.client.id), &mut self.db) {
             self.client.written = offset;
         }
     }

@@ -91,6 +91,8 @@ pub(crate) fn run_each<'a>(
         node.keyspace
             .prefetch(client.db, requests.iter().filter_map(|request| Some(request.key?.1)));
     }
+    // An invalidation comes before the reply to any request that was sent after the change.
+    session.collect_messages();
     let (access, written) = (first.access(client), client.written);
     let mut pass = match node.gate.enter(access) {
         Ok(pass) => pass,
@@ -162,7 +164,8 @@ fn with_context<T>(
     db.journal.wants_effects &= client.origin == Origin::Client;
     db.select(client.db);
     db.set_touching(!client.no_touch);
-    let stopwatch = Stopwatch::start(stats);
+    let stopwatch = Stopwatch::start(stats, settings.latency_tracking);
+    let observed = client.tracking.is_some() || node.diagnostics.wants_every_command(&settings);
     let mut cx = Context {
         node,
         session,
@@ -171,6 +174,8 @@ fn with_context<T>(
         mode,
         access,
         nesting: Nesting::None,
+        observed,
+        out_of_memory: false,
         stats,
         stopwatch,
         stale: false,
@@ -213,6 +218,12 @@ impl Context<'_> {
     fn execute(&mut self, request: &Request<'_>) {
         let args = request.args;
         let Some(command) = request.command else { return self.reject_unknown(args) };
+        if self.db.settings().maxmemory != 0
+            && let Some(freed) = self.make_room(&command.spec)
+        {
+            self.client.interruption = Some(Interruption::Stall(freed));
+            return;
+        }
         if let Err(error) = self.admit(command, args) {
             return self.reject(Some(command), error);
         }

@@ -14,7 +14,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: standfast_node::Allocator = standfast_node::Allocator;
 
 /// Runs, inspects and administers Standfast or Redis deployments.
 #[derive(Parser)]

@@ -64,7 +64,7 @@ pub fn commands() -> Vec<standfast_core::command::Command<Handler>> {
 mod prelude {
     pub(super) use standfast_core::command::KeyPosition as Keys;
     pub(super) use standfast_core::command::{
-        Access, Args, Argument, Error, Flags, Options, Result,
+        Access, Args, Argument, Error, Flags, Keyword, Options, Result,
     };
     pub(super) use standfast_core::resp::Reply;
     pub(super) use standfast_core::settings::EventClasses as Class;

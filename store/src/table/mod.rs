@@ -168,6 +168,7 @@ impl Table {
     }
 
     /// Adds an entry, and returns the one that had its key.
+    #[cfg(test)]
     pub(crate) fn insert(&mut self, entry: Entry) -> Option<Entry> {
         let hash = KeyHash::of(entry.key());
         if let Some(handle) = self.find(hash, entry.key()) {

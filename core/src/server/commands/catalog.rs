@@ -1,9 +1,9 @@
 //! `COMMAND`: the command table, as clients read it.
 
-use super::{ALWAYS, Handler};
+use super::{ALWAYS, Handler, grammar};
 use crate::command::{
-    Access, Args, Argument, Categories, Command, Error, Flags, KeyPosition, Keys, Registered,
-    Result, Spec, Table,
+    Access, Args, Argument, Categories, Command, Error, Flags, KeyPosition, Keys, Keyword,
+    Registered, Result, Spec, Table,
 };
 use crate::glob;
 use crate::resp::Reply;
@@ -137,8 +137,17 @@ fn write_info(table: &Table<()>, command: &Described, reply: &mut Reply) {
     fixed_range(spec).into_iter().for_each(|number| reply.integer(number));
     write_set(reply, &spec.categories().names().map(|name| format!("@{name}")).collect::<Vec<_>>());
     write_set(reply, spec.tips);
-    reply.set(spec.keys.len());
-    spec.keys.iter().for_each(|keys| write_key_spec(keys, reply));
+    let mut key_specs = Vec::new();
+    for keys in &spec.keys {
+        match (keys.position, spec.keywords) {
+            (KeyPosition::Found(_), [_, ..]) => {
+                key_specs.extend(spec.keywords.iter().map(|&keyword| (keys, Some(keyword))));
+            }
+            _ => key_specs.push((keys, None)),
+        }
+    }
+    reply.set(key_specs.len());
+    key_specs.into_iter().for_each(|(keys, keyword)| write_key_spec(keys, keyword, reply));
     reply.array(table.subcommands(command).len());
     table.subcommands(command).for_each(|subcommand| write_info(table, subcommand, reply));
 }
@@ -162,7 +171,7 @@ fn fixed_range(spec: &Spec) -> [i64; 3] {
     ranges.into_iter().reduce(join).unwrap_or_default()
 }
 
-fn write_key_spec(keys: &Keys, reply: &mut Reply) {
+fn write_key_spec(keys: &Keys, keyword: Option<Keyword>, reply: &mut Reply) {
     reply.map(3);
     reply.bulk("flags");
     write_set(reply, keys.access.flags());
@@ -170,7 +179,12 @@ fn write_key_spec(keys: &Keys, reply: &mut Reply) {
         reply.bulk(name);
         reply.map(2);
         ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
-        reply.map(fields.len());
+        if let ("keyword", Some(Keyword::One(word, _) | Keyword::Half(word, _))) = (kind, keyword) {
+            reply.map(fields.len() + 1);
+            ["keyword", word].into_iter().for_each(|word| reply.bulk(word));
+        } else {
+            reply.map(fields.len());
+        }
         for &(field, value) in fields {
             reply.bulk(field);
             reply.integer(value);
@@ -182,6 +196,13 @@ fn write_key_spec(keys: &Keys, reply: &mut Reply) {
     } else if let KeyPosition::CountedBy(index) = keys.position {
         rule("begin_search", "index", &[("index", index as i64)]);
         rule("find_keys", "keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]);
+    } else if let Some(keyword) = keyword {
+        let (from, last, limit) = match keyword {
+            Keyword::One(_, from) => (from, 0, 0),
+            Keyword::Half(_, from) => (from, -1, 2),
+        };
+        rule("begin_search", "keyword", &[("startfrom", from as i64)]);
+        rule("find_keys", "range", &[("lastkey", last), ("keystep", 1), ("limit", limit)]);
     } else {
         rule("begin_search", "unknown", &[]);
         rule("find_keys", "unknown", &[]);
@@ -200,10 +221,13 @@ fn write_docs(table: &Table<()>, commands: &[&Described], reply: &mut Reply) {
         let (spec, subcommands): (_, Vec<_>) =
             (&command.spec, table.subcommands(command).collect());
         reply.bulk(spec.name);
-        reply.map(2 + usize::from(!subcommands.is_empty()));
+        let parameters =
+            if subcommands.is_empty() { grammar::parse(spec.syntax) } else { Vec::new() };
+        reply.map(2 + usize::from(!subcommands.is_empty() || !parameters.is_empty()));
         ["summary", spec.summary, "group", spec.group.name()]
             .into_iter()
             .for_each(|word| reply.bulk(word));
+        grammar::write_arguments(&parameters, reply);
         if !subcommands.is_empty() {
             reply.bulk("subcommands");
             write_docs(table, &subcommands, reply);

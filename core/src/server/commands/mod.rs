@@ -2,6 +2,7 @@
 
 mod catalog;
 mod client;
+mod grammar;
 mod handshake;
 mod subscribe;
 

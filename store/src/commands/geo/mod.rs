@@ -18,6 +18,7 @@ pub(super) fn commands() -> Vec<Command> {
             .flags(GROW)
             .key(1, Access::Read)
             .keys(Keys::Found(search::destination), Access::Overwrite)
+            .keywords(&[Keyword::One("STORE", 5), Keyword::One("STOREDIST", 5)])
     };
     vec![
         Command::new("geoadd", -5, geoadd).flags(GROW).key(1, Access::Update).doc("key [NX | XX] [CH] longitude latitude member [longitude latitude member ...]", "Adds places, or moves them."),

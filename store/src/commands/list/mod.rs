@@ -45,7 +45,7 @@ pub(super) fn commands() -> Vec<Command> {
         Command::new("linsert", 5, linsert)
             .flags(GROW)
             .key(1, Access::Insert)
-            .doc("key BEFORE | AFTER pivot element", "Adds an element next to another."),
+            .doc("key <BEFORE | AFTER> pivot element", "Adds an element next to another."),
         Command::new("llen", 2, llen)
             .flags(READ | FAST)
             .key(1, Access::Inspect)

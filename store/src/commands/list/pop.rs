@@ -41,15 +41,15 @@ pub(super) fn commands() -> Vec<Command> {
                 "Pops the tail of the first list that has one, or waits for one.",
             ),
         popper("lmpop", -4, lmpop).keys(Keys::CountedBy(1), access).doc(
-            "numkeys key [key ...] LEFT | RIGHT [COUNT count]",
+            "numkeys key [key ...] <LEFT | RIGHT> [COUNT count]",
             "Pops elements from the first list that has any.",
         ),
         popper("blmpop", -5, blmpop).flags(blocking).keys(Keys::CountedBy(2), access).doc(
-            "timeout numkeys key [key ...] LEFT | RIGHT [COUNT count]",
+            "timeout numkeys key [key ...] <LEFT | RIGHT> [COUNT count]",
             "Pops elements from the first list that has any, or waits for some.",
         ),
         mover("lmove", 5, |db, args, reply| lmove(db, args, parse_ends(args)?, reply)).doc(
-            "source destination LEFT | RIGHT LEFT | RIGHT",
+            "source destination <LEFT | RIGHT> <LEFT | RIGHT>",
             "Moves an element from an end of one list to an end of another.",
         ),
         mover("rpoplpush", 3, |db, args, reply| lmove(db, args, TAIL_TO_HEAD, reply))
@@ -59,7 +59,7 @@ pub(super) fn commands() -> Vec<Command> {
         })
         .flags(blocking)
         .doc(
-            "source destination LEFT | RIGHT LEFT | RIGHT timeout",
+            "source destination <LEFT | RIGHT> <LEFT | RIGHT> timeout",
             "Is LMOVE, but waits for an element.",
         ),
         mover("brpoplpush", 4, |db, args, reply| {

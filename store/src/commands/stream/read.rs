@@ -11,8 +11,8 @@ pub(super) fn commands() -> Vec<Command> {
     vec![
         Command::new("xlen", 2, xlen).flags(READ | FAST).key(1, Access::Inspect).doc("key", "Returns how many entries a stream has."),
         Command::new("xrange", -4, |db, args, reply| range(db, args, false, reply)).flags(READ).key(1, Access::Read).doc("key start end [COUNT count]", "Returns the entries between two IDs."),
-        Command::new("xread", -4, xread).flags(READ | Flags::BLOCKING).keys(Keys::Found(stream_keys), Access::Read).doc("[COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id [id ...]", "Returns the entries after given IDs, and may wait for some."),
-        Command::new("xreadgroup", -7, xreadgroup).flags(WRITE | Flags::BLOCKING).keys(Keys::Found(stream_keys), Access::Read).doc("GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key [key ...] id [id ...]", "Gives a consumer new entries, or those that it has pending, and may wait for some."),
+        Command::new("xread", -4, xread).flags(READ | Flags::BLOCKING).keys(Keys::Found(stream_keys), Access::Read).keywords(&[Keyword::Half("STREAMS", 1)]).doc("[COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id [id ...]", "Returns the entries after given IDs, and may wait for some."),
+        Command::new("xreadgroup", -7, xreadgroup).flags(WRITE | Flags::BLOCKING).keys(Keys::Found(stream_keys), Access::Read).keywords(&[Keyword::Half("STREAMS", 4)]).doc("GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key [key ...] id [id ...]", "Gives a consumer new entries, or those that it has pending, and may wait for some."),
         Command::new("xrevrange", -4, |db, args, reply| range(db, args, true, reply)).flags(READ).key(1, Access::Read).doc("key end start [COUNT count]", "Returns the entries between two IDs, newest first."),
     ]
 }

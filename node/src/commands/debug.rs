@@ -1,0 +1,119 @@
+//! `DEBUG`, which tests and drills use.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use standfast_core::command::{Args, Argument, Error, Flags, Result};
+use standfast_core::resp::Reply;
+
+use super::{ADMIN, ALWAYS, Declared, Handler, misused};
+use crate::Context;
+use crate::gate::Occupancy;
+
+const FORBIDDEN: Error = Error::fixed(
+    "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \
+     run it from a local connection, otherwise you need to set this option in the configuration \
+     file, and then restart the server.",
+);
+
+const HELP: [&str; 15] = [
+    "DEBUG takes one of these subcommands:",
+    "CHANGE-REPL-ID",
+    "    Gives the replication stream a new ID, so that replicas need a full sync.",
+    "DIGEST",
+    "    Returns a fingerprint of all the data.",
+    "DIGEST-VALUE [key [key ...]]",
+    "    Returns a fingerprint of each key's value and expiry.",
+    "POPULATE count [prefix [size]]",
+    "    Makes string keys named prefix:0, prefix:1 and so on. They are not replicated.",
+    "RELOAD",
+    "    Saves the data, and loads it again.",
+    "SET-ACTIVE-EXPIRE <0 | 1>",
+    "    Stops or resumes the search for expired keys.",
+    "SLEEP seconds",
+    "    Stops all commands for a while.",
+];
+
+pub(super) fn commands() -> Vec<Declared> {
+    vec![Declared::new("debug", -2, debug).flags(ADMIN | ALWAYS | Flags::EXCLUSIVE).doc(
+        "subcommand [argument ...]",
+        "Helps to test the node, if enable-debug-command allows it. See DEBUG HELP.",
+    )]
+}
+
+fn debug(cx: &mut Context, args: Args) -> Result {
+    if !cx.db.settings().enable_debug_command.allows(cx.session.client.is_local()) {
+        return Err(FORBIDDEN);
+    }
+    let (db, reply) = (&mut cx.db, &mut cx.session.reply);
+    match (&args[1].to_ascii_lowercase()[..], &args[2..]) {
+        (b"help", []) => {
+            reply.array(HELP.len());
+            HELP.into_iter().for_each(|line| reply.simple(line));
+        }
+        (b"digest", []) => reply.simple(db.digest().to_string()),
+        (b"digest-value", keys) => {
+            reply.array(keys.len());
+            keys.iter().for_each(|key| reply.simple(db.digest_of(key).to_string()));
+        }
+        (b"change-repl-id", []) => {
+            cx.node.log.disown();
+            reply.ok();
+        }
+        (b"set-active-expire", [on]) => {
+            cx.node.expires_actively.store(on.integer()? != 0, Relaxed);
+            reply.ok();
+        }
+        (b"sleep", [seconds]) => sleep(cx, seconds.float()?),
+        (b"populate", [count, rest @ ..]) if rest.len() <= 2 => populate(cx, count.count()?, rest)?,
+        (b"reload", []) => reload(cx)?,
+        _ => return Err(misused(args)),
+    }
+    Ok(())
+}
+
+fn sleep(cx: &mut Context, seconds: f64) {
+    cx.node.gate.occupy(Occupancy::Long);
+    // The other tasks move to another thread, so that signals and timers are still served.
+    let duration = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+    tokio::task::block_in_place(|| std::thread::sleep(duration));
+    cx.reply().ok();
+}
+
+fn populate(cx: &mut Context, count: usize, options: Args) -> Result {
+    let prefix = options.first().copied().unwrap_or(b"key");
+    let size = options.get(1).map(|size| size.count()).transpose()?.filter(|&size| size > 0);
+    if size > Some(cx.db.settings().proto_max_bulk_len) {
+        return Err(Error::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
+    }
+    let setnx = cx.node.commands.commands().iter().find(|command| command.spec.name == "setnx");
+    let Some(Some(Handler::Data(setnx))) = setnx.map(|command| &command.handler) else {
+        unreachable!("SETNX is a data command")
+    };
+    cx.node.gate.occupy(Occupancy::Long);
+    cx.commit();
+    for number in 0..count {
+        let key = [prefix, format!(":{number}").as_bytes()].concat();
+        let mut value = format!("value:{number}").into_bytes();
+        value.resize(size.unwrap_or(value.len()), 0);
+        cx.db.run(*setnx, &[b"setnx", &key, &value], &mut Reply::default())?;
+        cx.db.journal.effects.clear();
+        cx.commit();
+    }
+    cx.reply().ok();
+    Ok(())
+}
+
+fn reload(cx: &mut Context) -> Result {
+    if !cx.may_wait() || cx.mode.loading {
+        return Err(Error::fixed("ERR DEBUG RELOAD is not allowed here"));
+    }
+    let node = Arc::clone(cx.node);
+    cx.defer(|mut reply| async move {
+        node.reload().await?;
+        reply.ok();
+        Ok(reply)
+    });
+    Ok(())
+}

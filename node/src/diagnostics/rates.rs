@@ -1,0 +1,42 @@
+//! The work per second that `INFO` calls instantaneous.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use standfast_core::server::Report;
+
+use crate::Node;
+
+/// A rate is the mean over this many readings.
+const WINDOW: usize = 16;
+
+/// Readings of the commands run, the bytes received and the bytes sent.
+#[derive(Default)]
+pub(super) struct Rates(Mutex<VecDeque<(Instant, [u64; 3])>>);
+
+impl Node {
+    pub(crate) fn sample_rates(&self) {
+        let (received, sent) = self.server.clients.traffic();
+        let totals = [self.commands_processed(), received, sent];
+        let mut readings = self.diagnostics.rates.0.lock();
+        // Totals fall when the statistics are reset.
+        readings.retain(|(_, old)| old.iter().zip(totals).all(|(old, new)| *old <= new));
+        readings.truncate(WINDOW);
+        readings.push_front((Instant::now(), totals));
+    }
+
+    pub(crate) fn report_rates(&self, report: &mut Report) {
+        let readings = self.diagnostics.rates.0.lock();
+        let rate = |index: usize| match readings.front().zip(readings.back()) {
+            Some(((end, new), (start, old))) if end > start => {
+                (new[index] - old[index]) as f64 / end.duration_since(*start).as_secs_f64()
+            }
+            _ => 0.0,
+        };
+        report
+            .field("instantaneous_ops_per_sec", rate(0) as u64)
+            .field("instantaneous_input_kbps", format_args!("{:.2}", rate(1) / 1024.0))
+            .field("instantaneous_output_kbps", format_args!("{:.2}", rate(2) / 1024.0));
+    }
+}

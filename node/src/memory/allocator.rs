@@ -1,0 +1,137 @@
+//! The allocator, which knows how much it has handed out.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
+
+use libmimalloc_sys as ffi;
+use mimalloc::MiMalloc;
+
+/// How far a thread's own count may stray before it is added to the total.
+const SLACK: usize = 16 * 1024;
+
+#[repr(align(128))]
+struct Totals {
+    allocated: AtomicIsize,
+    peak: AtomicIsize,
+}
+
+static TOTALS: Totals = Totals { allocated: AtomicIsize::new(0), peak: AtomicIsize::new(0) };
+/// How many purges have been asked for.
+static PURGES: AtomicUsize = AtomicUsize::new(0);
+
+/// What one thread has allocated, less what it has freed, that the total does not show yet.
+struct Unreported(Cell<isize>);
+
+impl Drop for Unreported {
+    fn drop(&mut self) {
+        report(self.0.get());
+    }
+}
+
+thread_local! {
+    static UNREPORTED: Unreported = const { Unreported(Cell::new(0)) };
+    static PURGED: Cell<usize> = const { Cell::new(0) };
+}
+
+#[cold]
+fn report(bytes: isize) {
+    TOTALS.peak.fetch_max(TOTALS.allocated.fetch_add(bytes, Relaxed) + bytes, Relaxed);
+}
+
+#[inline]
+fn count(bytes: isize) {
+    let counted = UNREPORTED.try_with(|Unreported(own)| {
+        own.set(own.get() + bytes);
+        if own.get().unsigned_abs() > SLACK {
+            report(own.take());
+        }
+    });
+    if counted.is_err() {
+        report(bytes);
+    }
+}
+
+/// The size of the block that serves a request.
+#[inline]
+fn block(size: usize) -> isize {
+    // SAFETY: this is arithmetic on the size.
+    unsafe { ffi::mi_good_size(size) as isize }
+}
+
+/// mimalloc, with a count of the bytes in use. A binary that runs a node must make this its global
+/// allocator, or `maxmemory` has nothing to go by.
+pub struct Allocator;
+
+// SAFETY: each call goes to mimalloc unchanged, and counting neither unwinds nor uses this allocator.
+unsafe impl GlobalAlloc for Allocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promises are those that mimalloc needs.
+        counted(unsafe { MiMalloc.alloc(layout) }, block(layout.size()))
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: as above.
+        counted(unsafe { MiMalloc.alloc_zeroed(layout) }, block(layout.size()))
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, old: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: as above.
+        counted(unsafe { MiMalloc.realloc(old, layout, size) }, block(size) - block(layout.size()))
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, old: *mut u8, layout: Layout) {
+        count(-block(layout.size()));
+        // SAFETY: as above.
+        unsafe { MiMalloc.dealloc(old, layout) }
+    }
+}
+
+#[inline]
+fn counted(allocation: *mut u8, bytes: isize) -> *mut u8 {
+    if !allocation.is_null() {
+        count(bytes);
+    }
+    allocation
+}
+
+/// The bytes in use: exact for this thread, and within [`SLACK`] for each other one.
+#[inline]
+pub(crate) fn allocated() -> u64 {
+    let own = UNREPORTED.try_with(|own| own.0.get()).unwrap_or(0);
+    (TOTALS.allocated.load(Relaxed) + own).max(0) as u64
+}
+
+/// The most bytes that have been in use.
+pub(super) fn peak() -> u64 {
+    allocated().max(TOTALS.peak.load(Relaxed) as u64)
+}
+
+pub(super) fn reset_peak() {
+    TOTALS.peak.store(allocated() as isize, Relaxed);
+}
+
+pub(super) fn name() -> String {
+    // SAFETY: this returns a constant.
+    format!("mimalloc-{}", unsafe { ffi::mi_version() })
+}
+
+/// Asks each thread to return its free pages to the system, which only it can do.
+pub(super) fn request_purge() {
+    PURGES.fetch_add(1, Relaxed);
+}
+
+/// Does this thread's part of a purge, if one has been asked for.
+#[inline]
+pub(crate) fn purge_if_requested() {
+    let wanted = PURGES.load(Relaxed);
+    if PURGED.replace(wanted) != wanted {
+        // SAFETY: this touches only free memory, and any thread may call it at any time.
+        unsafe { ffi::mi_collect(true) }
+    }
+}
