@@ -18,13 +18,10 @@ pub(super) fn commands() -> Vec<Command> {
                 "key [key ...]",
                 "Estimates how many distinct elements some HyperLogLogs have seen.",
             ),
-        Command::new("pfdebug", 3, pfdebug)
-            .flags(GROW | Flags::ADMIN)
-            .key(2, Access::ReadUpdate)
-            .doc(
-                "<GETREG | DECODE | ENCODING | TODENSE> key",
-                "Shows the insides of a HyperLogLog.",
-            ),
+        Command::new("pfdebug", 3, pfdebug).flags(GROW | Flags::ADMIN).key(2, Access::Read).doc(
+            "<GETREG | DECODE | ENCODING | TODENSE> key",
+            "Shows the insides of a HyperLogLog.",
+        ),
         Command::new("pfmerge", -2, pfmerge)
             .flags(GROW)
             .key(1, Access::ReadUpdate)

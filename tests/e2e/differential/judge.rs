@@ -50,10 +50,10 @@ pub(super) fn is_defined(request: &[Vec<u8>], oracle: &mut Connection) -> bool {
         // Only 8.2 has this option, and it is stricter about cursors than 7.2.
         "hscan" if has("NOVALUES") => request[2..].starts_with(&[b"0".to_vec()]),
         // Redis does not replicate dropping the references to an entry that is gone.
-        "xdelex" if has("DELREF") => request
-            .iter()
-            .filter(|word| word.contains(&b'-'))
-            .all(|id| !ask("XRANGE", key, &[id, id]).items.is_empty()),
+        "xdelex" if has("DELREF") => {
+            let mut ids = request.iter().skip_while(|word| *word != b"IDS").skip(2);
+            ids.all(|id| id.contains(&b'-') && ask("XRANGE", key, &[id, id]).items.len() == 1)
+        }
         // If the write fails, Redis still lengthens the string, but does not tell its replicas.
         "bitfield" if has("FAIL") && ask("STRLEN", key, &[]).number() < Some(50.0) => false,
         // Redis notices only some damage to a HyperLogLog.

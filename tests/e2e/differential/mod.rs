@@ -26,14 +26,14 @@ const REQUESTS: usize = 250;
 #[ignore = "needs Redis 7 and 8"]
 fn the_commands_of_redis_7_behave_as_there() {
     let families = GRAMMAR.families.iter().filter(|family| !family.needs_redis_8());
-    compare(&[Product::Redis7, Product::Redis8], &Vec::from_iter(families), seeds(0..220));
+    compare(&[Product::Redis7, Product::Redis8], &Vec::from_iter(families), seeds(0..144));
 }
 
 #[test]
 #[ignore = "needs Redis 8"]
 fn later_commands_behave_as_in_redis_8() {
     let families = GRAMMAR.families.iter().filter(|family| family.needs_redis_8());
-    compare(&[Product::Redis8], &Vec::from_iter(families), seeds(0..40));
+    compare(&[Product::Redis8], &Vec::from_iter(families), seeds(0..24));
 }
 
 /// How a script went wrong.

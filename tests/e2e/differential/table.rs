@@ -37,11 +37,26 @@ fn data_commands(product: Product) -> BTreeMap<String, Vec<Reply>> {
         .collect()
 }
 
-/// A row's arity, flags, key positions and ACL categories.
+/// A row's arity, flags, key positions and ACL categories, and the permissions that its keys need.
 fn essentials(row: &[Reply]) -> Reply {
     let mut columns = row[1..7].to_vec();
     columns.iter_mut().for_each(|column| column.items.sort());
+    let mut permissions = Vec::from_iter(row[8].items.iter().map(permissions));
+    permissions.dedup();
+    columns.push(Reply::list(permissions));
     Reply::list(columns)
+}
+
+/// Whether a key specification needs `R`, `W` or both from an ACL.
+fn permissions(specification: &Reply) -> Reply {
+    let flags = specification.items.iter().flat_map(|value| &value.items);
+    let has = |names: &[&str]| {
+        flags.clone().any(|flag| names.iter().any(|name| name.as_bytes() == flag.text))
+    };
+    let letters = [(b'R', has(&["access"])), (b'W', has(&["insert", "update", "delete"]))];
+    let text =
+        letters.into_iter().filter_map(|(letter, needed)| needed.then_some(letter)).collect();
+    Reply { kind: b'+', text, items: Vec::new() }
 }
 
 #[test]
@@ -61,7 +76,8 @@ fn data_commands_are_described_as_in_redis() {
         [Product::Standfast, Product::Redis7, Product::Redis8].map(data_commands);
     let missing = old.keys().filter(|name| !ours.contains_key(*name));
     let mut faults = Vec::from_iter(missing.map(|name| format!("{name} is missing")));
-    for (name, row) in &ours {
+    // Redis gives the third argument as the key of `MIGRATE`, although it may be empty.
+    for (name, row) in ours.iter().filter(|(name, _)| *name != "migrate") {
         let theirs = Vec::from_iter(
             [&old, &new].iter().filter_map(|table| table.get(name)).map(|row| essentials(row)),
         );
