@@ -289,12 +289,13 @@ impl Entry {
     }
 
     #[inline]
-    pub(super) fn tag(&self) -> u16 {
+    pub(crate) fn tag(&self) -> u16 {
         (self.0.addr().get() >> TAG_SHIFT) as u16
     }
 
+    /// An entry that is in a table must keep the tag that the table gave it.
     #[inline]
-    pub(super) fn set_tag(&mut self, tag: u16) {
+    pub(crate) fn set_tag(&mut self, tag: u16) {
         let tagged = self.at(0).map_addr(|address| address | usize::from(tag) << TAG_SHIFT);
         self.0 = NonNull::new(tagged).expect("an allocation is never at address zero");
     }

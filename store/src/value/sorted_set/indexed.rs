@@ -9,6 +9,7 @@
 #![allow(unsafe_code)]
 
 use std::cmp::Ordering;
+use std::fmt;
 use std::mem::ManuallyDrop;
 use std::ops::Range;
 
@@ -17,7 +18,7 @@ use super::{Scored, order};
 use crate::table::{Entry, KeyHash, Table};
 
 /// What a member takes beyond its text: its entry, and its share of the table and the tree.
-const OVERHEAD: usize = 48;
+const OVERHEAD: usize = 44;
 
 #[derive(Debug, Default)]
 pub(super) struct Indexed {
@@ -26,44 +27,64 @@ pub(super) struct Indexed {
     member_bytes: usize,
 }
 
-/// A pointer to an entry of the table. It repeats the score, so comparing seldom follows it.
-#[derive(Debug)]
+/// A pointer to an entry of the table, in 12 bytes. It carries the first 48 bits of the score, 16
+/// of them as the pointer's tag, so comparing seldom has to follow it.
+#[repr(C, packed(4))]
 struct Link {
-    score: f64,
     entry: ManuallyDrop<Entry>,
+    leading_bits: u32,
 }
 
 impl Link {
     /// # Safety
     ///
     /// The link and its clones must not be used once the entry has been changed or dropped.
-    unsafe fn new(score: f64, entry: &Entry) -> Self {
+    unsafe fn new(entry: &Entry) -> Self {
+        // Adding zero makes the two zeros one. The bits then sort as the scores do.
+        let score = score_of(entry) + 0.0;
+        let bits = if score < 0.0 { !score.to_bits() } else { score.to_bits() | 1 << 63 };
         // SAFETY: an `Entry` is a raw pointer, and this copy is never dropped or written through.
-        Self { score, entry: ManuallyDrop::new(unsafe { std::ptr::read(entry) }) }
+        let mut entry = ManuallyDrop::new(unsafe { std::ptr::read(entry) });
+        entry.set_tag((bits >> 16) as u16);
+        Self { entry, leading_bits: (bits >> 32) as u32 }
     }
 
+    #[inline]
+    fn entry(&self) -> ManuallyDrop<Entry> {
+        // SAFETY: as in `new`; the field is initialised, though it may be misaligned.
+        unsafe { (&raw const self.entry).read_unaligned() }
+    }
+
+    #[inline]
+    fn rough_score(&self) -> (u32, u16) {
+        (self.leading_bits, self.entry().tag())
+    }
+
+    #[inline]
     fn scored(&self) -> Scored<'_> {
-        (self.entry.key(), self.score)
+        let entry = self.entry();
+        // SAFETY: the key is in the entry's allocation, which outlives the use of this link.
+        (unsafe { &*std::ptr::from_ref(entry.key()) }, score_of(&entry))
     }
 }
 
 impl Clone for Link {
     fn clone(&self) -> Self {
-        // SAFETY: whoever made the first link answers for its clones.
-        unsafe { Self::new(self.score, &self.entry) }
+        Self { entry: self.entry(), leading_bits: self.leading_bits }
+    }
+}
+
+impl fmt::Debug for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.entry().fmt(f)
     }
 }
 
 impl Ord for Link {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        if self.score == other.score {
-            order(self.scored(), other.scored())
-        } else if self.score < other.score {
-            Ordering::Less
-        } else {
-            Ordering::Greater
-        }
+        let roughly = self.rough_score().cmp(&other.rough_score());
+        roughly.then_with(|| order(self.scored(), other.scored()))
     }
 }
 
@@ -118,7 +139,7 @@ impl Indexed {
             (self.table.insert_new(hash, Entry::string(member, &score.to_ne_bytes(), None)), None)
         };
         // SAFETY: entries are changed above and dropped in `remove`, each time after `unlink`.
-        self.tree.insert(unsafe { Link::new(score, &self.table[handle]) });
+        self.tree.insert(unsafe { Link::new(&self.table[handle]) });
         old
     }
 
@@ -132,7 +153,7 @@ impl Indexed {
 
     fn unlink(tree: &mut Tree<Link>, entry: &Entry) {
         // SAFETY: this link ends before the borrow of the entry does.
-        tree.remove(&unsafe { Link::new(score_of(entry), entry) });
+        tree.remove(&unsafe { Link::new(entry) });
     }
 
     pub(super) fn remove_range(&mut self, ranks: Range<usize>) {

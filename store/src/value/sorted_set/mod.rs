@@ -209,7 +209,8 @@ mod tests {
     #[test]
     fn both_forms_agree_with_a_plain_map() {
         let (settings, mut random) = (Settings::default(), fastrand::Rng::with_seed(1));
-        let scores = [f64::NEG_INFINITY, -1.5, -0.0, 0.0, 5e-324, 0.1, 7.0, f64::INFINITY];
+        let magnitudes = [0.0, 5e-324, 0.1, 0.1f64.next_up(), 0.100_000_01, 7.0, f64::INFINITY];
+        let scores = [magnitudes, magnitudes.map(|score| -score)].concat();
         for (members, steps, encoding) in [(100, 2_000, "listpack"), (3_000, 20_000, "skiplist")] {
             let (mut set, mut model) = (SortedSet::default(), Model::new());
             for step in 0..steps {
@@ -217,7 +218,7 @@ mod tests {
                 if random.u8(..4) == 0 {
                     assert_eq!(set.remove(&member), model.remove(&member).is_some());
                 } else {
-                    let score = random.choice(scores).unwrap();
+                    let score = *random.choice(&scores).unwrap();
                     assert_eq!(set.insert(&member, score, &settings), model.insert(member, score));
                 }
                 if step % (steps / 20) == 0 && set.len() > 0 {

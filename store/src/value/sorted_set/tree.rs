@@ -6,8 +6,9 @@ use std::slice;
 const MAX_ITEMS: usize = 64;
 const MIN_ITEMS: usize = MAX_ITEMS / 4;
 
-/// Nodes grow by this many items, not by doubling, so a half-full one wastes little memory.
-const GROWTH: usize = 8;
+/// Nodes grow by this many bytes, not by doubling, so a half-full one wastes little memory. The
+/// allocator has a size class at each such step.
+const GROWTH: usize = 128;
 
 /// A tree of distinct items, or one node of it.
 ///
@@ -74,8 +75,8 @@ impl<T: Ord + Clone> Tree<T> {
         self.len -= 1;
         let Some(child) = self.children.get_mut(index) else {
             assert!(self.items.remove(index) == *item, "the item is in the tree");
-            if self.items.capacity() - self.items.len() >= 2 * GROWTH {
-                self.items.shrink_to(self.items.len() + GROWTH);
+            if (self.items.capacity() - self.items.len()) * size_of::<T>() >= 2 * GROWTH {
+                self.items.shrink_to(room_for_more(&self.items));
             }
             return;
         };
@@ -158,9 +159,14 @@ fn count<T>(nodes: &[Tree<T>]) -> usize {
     nodes.iter().map(|node| node.len).sum()
 }
 
+/// The next capacity that holds more than these items.
+fn room_for_more<T>(items: &[T]) -> usize {
+    (size_of_val(items) + size_of::<T>()).next_multiple_of(GROWTH) / size_of::<T>()
+}
+
 fn insert_at<T>(items: &mut Vec<T>, index: usize, item: T) {
     if items.len() == items.capacity() {
-        items.reserve_exact(GROWTH - items.len() % GROWTH);
+        items.reserve_exact(room_for_more(items) - items.len());
     }
     items.insert(index, item);
 }
