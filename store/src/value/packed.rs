@@ -149,7 +149,10 @@ mod tests {
             packed.splice(before.position(), removed, &slices);
             model.splice(start..start + removed, items);
             assert!(packed.iter().eq(&model) && packed.len() == model.len());
-            assert_eq!(packed.heap_size(), model.iter().map(|item| size_of_item(item)).sum());
+            assert_eq!(
+                packed.heap_size(),
+                model.iter().map(|item| size_of_item(item)).sum::<usize>()
+            );
         }
     }
 }
