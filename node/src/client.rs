@@ -11,6 +11,7 @@ use standfast_store::DbIndex;
 use crate::Node;
 use crate::commands::{Transaction, Watched};
 use crate::replication::{Handshake, SyncRequest};
+use crate::sync::Unconfirmed;
 use crate::tracking::Subscription;
 
 pub(crate) type Task<T> = Pin<Box<dyn Future<Output = T> + Send>>;
@@ -64,6 +65,7 @@ pub(crate) struct ClientState {
     pub(crate) readonly: bool,
     pub(crate) no_touch: bool,
     pub(crate) tracking: Option<Box<Subscription>>,
+    pub(crate) unconfirmed: Option<Unconfirmed>,
     pub(crate) handshake: Handshake,
     pub(crate) interruption: Option<Interruption>,
     /// The first error that a command from a stream met, which has no one to be sent to.
@@ -83,6 +85,7 @@ impl ClientState {
             readonly: false,
             no_touch: false,
             tracking: None,
+            unconfirmed: None,
             handshake: Handshake::default(),
             interruption: None,
             failure: None,

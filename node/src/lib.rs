@@ -29,6 +29,7 @@ mod snapshot;
 mod start;
 mod stats;
 mod status;
+mod sync;
 mod tracking;
 
 use std::process::ExitCode;

@@ -345,15 +345,22 @@ impl Reader {
         Ok(bytes)
     }
 
+    /// Waits until there may be more to read.
+    pub(crate) async fn readable(&self) {
+        let grown = self.log.grown.notified();
+        if self.offset() >= self.log.end() && self.check().is_ok() {
+            grown.await;
+        }
+    }
+
     /// Waits for the next whole commands. Safe to cancel.
     pub(crate) async fn read(&self) -> Result<Bytes, CutOff> {
         loop {
-            let grown = self.log.grown.notified();
             let bytes = self.try_read()?;
             if !bytes.is_empty() {
                 return Ok(bytes);
             }
-            grown.await;
+            self.readable().await;
             // Other connections that are ready go first, so that one write carries all of theirs.
             tokio::task::yield_now().await;
         }

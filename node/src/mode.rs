@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use standfast_core::quorum::Standing;
 use standfast_store::Expired;
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
@@ -46,6 +47,8 @@ pub(crate) struct Mode {
     pub(crate) migrations: usize,
     /// How many replicas are within `min-replicas-max-lag`.
     pub(crate) good_replicas: usize,
+    /// With `sync-replication`, whether the node may serve.
+    pub(crate) standing: Option<Standing>,
     /// How many hold each kind of [`Pause`].
     pauses: [usize; 2],
 }
@@ -68,12 +71,20 @@ impl Mode {
     /// Whether the node may write on its own behalf, as expiry and eviction do.
     #[inline]
     pub(crate) fn is_writable(&self) -> bool {
-        self.is_master() && !self.loading && self.pause().is_none()
+        let is_entitled = matches!(self.standing, None | Some(Standing::Serving { .. }));
+        self.is_master() && is_entitled && !self.loading && self.pause().is_none()
     }
 
     #[inline]
     pub(crate) fn expired(&self) -> Expired {
-        if self.is_writable() { Expired::Delete } else { Expired::Hide }
+        if self.is_writable() {
+            Expired::Delete
+        } else if self.is_master() && self.standing.is_some() {
+            // A key that is hidden but not deleted would come back on a master with a slower clock.
+            Expired::Keep
+        } else {
+            Expired::Hide
+        }
     }
 }
 

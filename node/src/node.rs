@@ -26,6 +26,7 @@ use crate::scripting::Scripting;
 use crate::shutdown::Shutdown;
 use crate::snapshot::Snapshots;
 use crate::stats::Errors;
+use crate::sync::Synchrony;
 use crate::tracking::Tracking;
 
 /// A data node.
@@ -39,6 +40,7 @@ pub struct Node {
     pub(crate) log: Arc<Log>,
     pub(crate) replication: Replication,
     pub(crate) failover: Failover,
+    pub(crate) synchrony: Synchrony,
     pub(crate) snapshots: Snapshots,
     pub(crate) persistence: Persistence,
     pub(crate) migrations: Migrations,
@@ -72,6 +74,7 @@ impl Node {
             log: Arc::new(Log::new(settings.repl_backlog_size)),
             replication: Replication::default(),
             failover: Failover::default(),
+            synchrony: Synchrony::default(),
             snapshots: Snapshots::default(),
             persistence: Persistence::default(),
             migrations: Migrations::default(),

@@ -14,10 +14,11 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
     loop {
         connection.ready().await?;
         connection.run(|pipeline, session| {
-            (dispatch::run(&node, session, &mut client, pipeline, |_, _| {}), ())
+            (dispatch::run(&node, session, &mut client, pipeline.iter(), |_, _| {}), ())
         });
+        let unconfirmed = client.unconfirmed;
         if client.interruption.is_some() || !connection.is_mid_pipeline() {
-            hold_replies(&node, &connection.session.client, client.written, &mut recorded).await?;
+            hold_replies(&node, &connection.session.client, &mut client, &mut recorded).await?;
         }
         match client.interruption.take() {
             None => {}
@@ -40,8 +41,8 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
                     output.truncate(mark);
                 }
                 client.tracking.iter_mut().for_each(|tracking| tracking.end_wait());
-                hold_replies(&node, &connection.session.client, client.written, &mut recorded)
-                    .await?;
+                client.unconfirmed = unconfirmed;
+                hold_replies(&node, &connection.session.client, &mut client, &mut recorded).await?;
             }
             Some(Interruption::Replicate(request)) => {
                 connection.flush().await?;
@@ -53,21 +54,34 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
     }
 }
 
-/// Keeps replies back until the append-only file has what they tell of. `recorded` is how far the
-/// client had `written` when this was last done.
+/// Keeps replies back until the append-only file and the in-sync replicas have what they tell of.
+/// `recorded` is how far the client had written when this was last done.
 #[inline]
 async fn hold_replies(
     node: &Node,
-    client: &Client,
-    written: ReplicationOffset,
+    handle: &Client,
+    client: &mut ClientState,
     recorded: &mut ReplicationOffset,
 ) -> Result<(), Closed> {
-    let is_new = std::mem::replace(recorded, written) != written;
-    let Some(recording) = node.recording(is_new.then_some(written)) else { return Ok(()) };
+    let is_new = std::mem::replace(recorded, client.written) != client.written;
+    let (recording, unconfirmed) =
+        (node.recording(is_new.then_some(client.written)), client.unconfirmed.take());
+    if recording.is_none() && unconfirmed.is_none() {
+        return Ok(());
+    }
+    let safe = async {
+        if let Some(replies) = unconfirmed {
+            node.confirm(replies, is_new).await?;
+        }
+        if let Some(recording) = recording {
+            recording.await;
+        }
+        Ok(())
+    };
     tokio::select! {
         biased;
-        () = recording => Ok(()),
-        () = client.killed() => Err(Closed),
+        outcome = safe => outcome,
+        () = handle.killed() => Err(Closed),
     }
 }
 

@@ -86,7 +86,7 @@ pub(crate) async fn completed(node: &Arc<Node>) -> Paused {
             () = let_replicas_catch_up(node) => {}
         }
         if let Some(flags) = shutdown.flags()
-            && node.persist_for_exit(flags).await
+            && node.keeping_copy(node.persist_for_exit(flags)).await
         {
             daemon::stopping();
             tracing::info!("ready to exit");

@@ -44,7 +44,10 @@ async fn operate(node: &Arc<Node>, listener: Listener) -> Result<(), StartError>
     tokio::spawn(shutdown::obey_signals(Arc::clone(node), Signals::new()?));
     node.modes.update(|mode| mode.loading = true);
     match &node.cluster {
-        Some(cluster) => Arc::clone(cluster).start(Arc::clone(node))?,
+        Some(cluster) => {
+            node.open_ballot_box()?;
+            Arc::clone(cluster).start(Arc::clone(node))?;
+        }
         None => _ = node.exclusively(|_| node.set_master(settings.replicaof.clone())).await,
     }
     standfast_metrics::serve(Arc::clone(&node.server.config), Arc::new(Status(Arc::clone(node))))?;

@@ -15,6 +15,8 @@ impl StatusSource for Status {
         let (node, mode) = (&self.0, self.0.modes.get());
         if mode.loading {
             Err("loading the data from disk".into())
+        } else if let Some(obstacle) = node.sync_obstacle() {
+            Err(obstacle)
         } else if node.shutdown.is_under_way() {
             Err("shutting down".into())
         } else if mode.role == (Role::Replica { link_up: false }) {
@@ -48,6 +50,7 @@ impl StatusSource for Status {
                 "id": history.id.as_str(),
                 "offset": history.end.0,
                 "master": master,
+                "sync": node.sync_status(),
                 "replicas": replicas.collect::<Vec<_>>(),
             },
             "cluster": node.cluster.as_ref().map(|cluster| cluster.status()),
@@ -67,6 +70,7 @@ impl StatusSource for Status {
         keyspace_metrics(node, samples);
         node.memory_metrics(samples);
         replication_metrics(node, samples);
+        node.sync_metrics(samples);
         node.cluster.iter().for_each(|cluster| cluster.metrics(samples));
     }
 }

@@ -207,6 +207,7 @@ fn reset(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
         Ok(())
     })?;
     // A replica's keys were its master's.
+    driver.node.leave_group().map_err(Error::err)?;
     let node = Arc::clone(&driver.node);
     let emptied = has_keys.then(|| tokio::spawn(async move { node.discard_data().await }));
     let saved = driver.flush();
@@ -265,6 +266,11 @@ fn set_slot(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
             return Err(Error::err(refusal));
         }
     };
+    if matches!(change, SlotChange::Open(_)) && driver.config.load().sync_replication {
+        return Err(Error::err(
+            "with sync-replication, a slot cannot move key by key; use CLUSTER MIGRATESLOTS",
+        ));
+    }
     // A reshard makes thousands of these steps, so they are saved in the background.
     apply(driver, cx, |bus, now| bus.set_slot(now, slot, change)).map(|()| cx.reply().ok())
 }

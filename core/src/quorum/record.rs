@@ -48,6 +48,11 @@ pub struct Record {
 }
 
 impl Record {
+    /// Counts the changes.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
     /// Counts the masters that the group has had.
     pub fn epoch(&self) -> Epoch {
         self.epoch

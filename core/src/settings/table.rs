@@ -131,6 +131,10 @@ settings! {
         min_replicas_to_write: usize = "0", Int(0, I32), Live, "min-slaves-to-write";
         /// How recently a replica must have answered to count as healthy.
         min_replicas_max_lag: Duration = "10", Seconds(0), Live, "min-slaves-max-lag";
+        /// Answer only once every in-sync replica has what the answer tells of.
+        sync_replication: bool = "no", YesNo, Fixed;
+        /// With `sync-replication`, refuse writes while fewer replicas than this are in sync.
+        min_sync_replicas: usize = "1", Int(0, I32), Live;
     }
 
     "Snapshots" for Data {

@@ -1,6 +1,7 @@
 //! `CONFIG`.
 
 use standfast_core::command::{Args, Error, Flags, Result};
+use standfast_core::settings::Veto;
 
 use super::{ADMIN, ALWAYS, Declared};
 use crate::Context;
@@ -39,10 +40,13 @@ fn set(cx: &mut Context, args: Args) -> Result {
     let (node, pairs) = (cx.node, pairs.iter().map(|&[name, value]| (name, value)));
     node.server.config.set(pairs, cx.session.client.is_local(), |_, new| {
         node.cluster.iter().try_for_each(|cluster| cluster.check(new))?;
+        node.reconsider_copy(new)
+            .map_err(|error| Veto { setting: "appendfsync", reason: error.to_string() })?;
         node.log.set_backlog_size(new.repl_backlog_size);
         Ok(())
     })?;
     node.count_good_replicas();
+    node.apply_surroundings();
     cx.reply().ok();
     Ok(())
 }

@@ -68,6 +68,7 @@ pub(crate) fn table(
         Group::Connection.of(crate::tracking::commands()),
         Group::Server.of(replication::commands()),
         Group::Server.of(crate::failover::commands()),
+        Group::Server.of(crate::sync::commands()),
         Group::Server.of(persistence::commands()),
         Group::Generic.of(migrate::commands()),
     ];

@@ -10,6 +10,7 @@ use standfast_store::{DbIndex, Keyspace, Watch};
 use super::{ALWAYS, Command, Declared};
 use crate::Context;
 use crate::dispatch::Nesting;
+use crate::sync::touches_data;
 
 pub(super) fn commands() -> Vec<Declared> {
     let control = ALWAYS | Flags::NOSCRIPT | Flags::UNQUEUED;
@@ -74,6 +75,11 @@ impl Transaction {
             matches!(spec.group, Group::Connection | Group::PubSub | Group::Transactions);
         let alone =
             if spec.keys.is_empty() && !is_harmless { Flags::EXCLUSIVE } else { Flags::empty() };
+        if touches_data(spec, spec.flags) && !spec.flags.intersects(Flags::READONLY | Flags::WRITE)
+        {
+            // A script, which may do either.
+            self.flags |= Flags::READONLY | Flags::MAY_REPLICATE;
+        }
         self.flags =
             ((self.flags | spec.flags | alone) - ALWAYS) | (self.flags & spec.flags & ALWAYS);
         self.commands.push((command.id, args.len()));

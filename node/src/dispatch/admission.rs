@@ -4,7 +4,7 @@ use standfast_core::command::{Access, Args, Error, Flags, Result, Spec};
 use standfast_core::slot::Slot;
 use standfast_store::Place;
 
-use super::Context;
+use super::{Context, Nesting};
 use crate::client::{Origin, Task};
 use crate::commands::Command;
 use crate::failover::is_hello;
@@ -50,7 +50,7 @@ impl Context<'_> {
 
     /// A command's flags. Those of `EXEC` are those of the commands that it will run.
     #[inline]
-    fn flags_of(&self, spec: &Spec) -> Flags {
+    pub(super) fn flags_of(&self, spec: &Spec) -> Flags {
         match &self.client.transaction {
             Some(transaction) if spec.name == "exec" => transaction.flags(),
             _ => spec.flags,
@@ -73,6 +73,9 @@ impl Context<'_> {
         let writes = flags.contains(Flags::WRITE);
         if writes {
             self.check_disk()?;
+            if self.nesting != Nesting::None {
+                self.check_writable(flags)?;
+            }
         }
         match self.mode.role {
             Role::Master => {
@@ -83,7 +86,7 @@ impl Context<'_> {
             }
             // In a cluster, a write with keys is redirected to the master instead.
             Role::Replica { .. }
-                if writes && settings.replica_read_only && self.node.cluster.is_none() =>
+                if writes && self.is_read_only() && self.node.cluster.is_none() =>
             {
                 return Err(READ_ONLY);
             }
@@ -106,6 +109,11 @@ impl Context<'_> {
         // A sentinel's pings and orders queue behind its hellos.
         let writes = writes && !is_hello(spec.name, args);
         !exempt && (writes || pause == Pause::All)
+    }
+
+    /// A replica that may be promoted as an exact copy takes no writes of its own.
+    fn is_read_only(&self) -> bool {
+        self.db.settings().replica_read_only || self.mode.standing.is_some()
     }
 
     #[inline]
@@ -209,9 +217,7 @@ impl Context<'_> {
                 },
             })?;
         }
-        let refuses = flags.contains(Flags::WRITE)
-            && !self.mode.is_master()
-            && self.db.settings().replica_read_only;
+        let refuses = flags.contains(Flags::WRITE) && !self.mode.is_master() && self.is_read_only();
         if refuses { Err(READ_ONLY) } else { Ok(()) }
     }
 }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 use standfast_core::command::{Args, Flags, KeyPosition, Keys};
-use standfast_core::resp::{Pipeline, RequestParser};
+use standfast_core::resp::RequestParser;
 use standfast_core::server::Session;
 use standfast_store::{Expired, Journal, Place};
 
@@ -65,19 +65,7 @@ impl<'a> Request<'a> {
 /// Runs requests until they end or one has to wait, and returns how many it ran. `finish` is told
 /// the same while the batch is still inside the gate.
 #[inline]
-pub(crate) fn run(
-    node: &Arc<Node>,
-    session: &mut Session,
-    client: &mut ClientState,
-    pipeline: &Pipeline<'_>,
-    finish: impl FnOnce(&ClientState, usize),
-) -> usize {
-    run_each(node, session, client, pipeline.iter(), finish)
-}
-
-/// [`run`], for requests that come from anywhere.
-#[inline]
-pub(crate) fn run_each<'a>(
+pub(crate) fn run<'a>(
     node: &'a Arc<Node>,
     session: &mut Session,
     client: &mut ClientState,
@@ -233,7 +221,8 @@ impl Context<'_> {
             self.client.interruption = Some(Interruption::Stall(Box::pin(lifted)));
             return;
         }
-        if let Some(cleared) = self.obstacle(&command.spec, args) {
+        let (spec, flags) = (&command.spec, self.flags_of(&command.spec));
+        if let Some(cleared) = self.settling(spec, flags).or_else(|| self.obstacle(spec, args)) {
             self.client.interruption = Some(Interruption::Stall(cleared));
             return;
         }
@@ -244,9 +233,8 @@ impl Context<'_> {
             Some((key, place)) => self.db.lock_key(key, place),
             None => self.db.lock_keys(command.spec.keys_of(args).map(|(key, _)| key)),
         }
-        if let Err(error) =
-            self.route_request(&command.spec, args, request.key.map(|(_, place)| place))
-        {
+        let routed = self.route_request(spec, args, request.key.map(|(_, place)| place));
+        if let Err(error) = routed.and_then(|()| self.check_standing(spec, flags)) {
             self.reject(Some(command), error);
         } else if self.client.transaction.is_some() && !command.spec.flags.contains(Flags::UNQUEUED)
         {

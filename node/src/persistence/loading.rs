@@ -69,6 +69,7 @@ impl Node {
             self.exclusively(|_| self.resume_stream(mark)).await;
         }
         self.forget_changes();
+        let from_aof = directory.is_some();
         self.start_aof(directory).await.map_err(|error| {
             let settings = self.settings();
             format!(
@@ -76,6 +77,7 @@ impl Node {
                 settings.dir.join(&settings.appenddirname).display()
             )
         })?;
+        self.take_seat(mark, from_aof).await?;
         if let Some(cluster) = &self.cluster {
             self.exclusively(|db| cluster.loaded(db)).await;
         }

@@ -50,13 +50,8 @@ impl Contents for Replay<'_> {
                 self.session = Session::trusted(Arc::clone(&self.node.server), None);
             }
             let requests = rest.iter().take(64).map(|(_, args)| *args);
-            let done = dispatch::run_each(
-                self.node,
-                &mut self.session,
-                &mut self.client,
-                requests,
-                |_, _| {},
-            );
+            let done =
+                dispatch::run(self.node, &mut self.session, &mut self.client, requests, |_, _| {});
             if let Some(Interruption::Stall(until)) = self.client.interruption.take() {
                 self.node.runtime.block_on(until);
             }

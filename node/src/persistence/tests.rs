@@ -20,7 +20,7 @@ fn node(directory: &TempDir) -> Arc<Node> {
 fn runs(node: &Arc<Node>, args: Args<'_>) -> bool {
     let mut session = Session::trusted(Arc::clone(&node.server), None);
     let mut client = ClientState::new(node, Origin::Client);
-    crate::dispatch::run_each(node, &mut session, &mut client, [args].into_iter(), |_, _| {}) == 1
+    crate::dispatch::run(node, &mut session, &mut client, [args].into_iter(), |_, _| {}) == 1
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use standfast_core::id::ReplicationOffset;
 use standfast_core::link::within;
+use standfast_core::quorum::Round;
 use standfast_core::resp::{Pipeline, RequestLimits, encode_request};
 use standfast_core::server::{Input, Session};
 use standfast_store::DbIndex;
@@ -15,6 +16,7 @@ use tokio::io::AsyncWriteExt;
 use super::download::Incoming;
 use super::follow::{Phase, Upstream};
 use crate::client::{ClientState, Interruption, Origin};
+use crate::sync::Marker;
 use crate::{Node, dispatch};
 
 /// The master has checked its clients' requests against its own limits.
@@ -31,7 +33,7 @@ pub(super) async fn apply_stream(
     let handle = Arc::clone(&session.client);
     let mut client = ClientState::new(node, Origin::Stream);
     client.db = selected;
-    let mut applier = Applier { node, session, client, unfinished: Vec::new() };
+    let mut applier = Applier { node, session, client, unfinished: Vec::new(), round: None };
     let mut input = Input::starting_with(buffer.to_vec());
     // Counted in ticks, so that a stall of our own is not taken for the master's silence.
     let mut silent_ticks = 0;
@@ -52,6 +54,14 @@ pub(super) async fn apply_stream(
         node.log.wake_readers();
         aof.keep_up_with(node.log.end()).await;
         let timeout = node.server.config.load().repl_timeout;
+        if let Some(round) = applier.round.take() {
+            let confirmation = node.confirmation(round).await?;
+            // A promotion kills the link before it does anything else.
+            if !handle.is_killed() {
+                within(timeout, stream.write_all(&confirmation)).await?;
+                stream.flush().await?;
+            }
+        }
         if std::mem::take(&mut applier.client.handshake.wants_acknowledgement) && acknowledges {
             let (end, synced) = (node.log.end(), aof.synced());
             unsynced = Some(end).filter(|&end| synced.is_some_and(|synced| synced < end));
@@ -95,25 +105,45 @@ struct Applier<'a> {
     /// The start of a transaction. It enters the log only with its `EXEC`, so that a link that
     /// breaks in between asks for the whole of it again.
     unfinished: Vec<u8>,
+    /// The latest round whose marker has been reached, until it is confirmed.
+    round: Option<Round>,
 }
 
 impl Applier<'_> {
     fn apply(&mut self, pipeline: &Pipeline<'_>, bytes: &[u8]) -> usize {
-        let Self { node, session, client, unfinished } = self;
-        let done = dispatch::run(node, session, client, pipeline, |client, done| {
-            let applied = &bytes[..pipeline.bytes_of(done)];
-            // A transaction that is open now started with the last `MULTI`, here or before.
-            let opening =
-                || pipeline.iter().take(done).enumerate().filter(|(_, args)| is_multi(args)).last();
-            let finished = match client.transaction {
-                None => applied.len(),
-                Some(_) => opening().map_or(0, |(index, _)| pipeline.bytes_of(index)),
-            };
-            if finished > 0 {
-                node.log.relay(&[&std::mem::take(unfinished), &applied[..finished]], client.db);
-            }
-            unfinished.extend_from_slice(&applied[finished..]);
-        });
+        match pipeline
+            .iter()
+            .enumerate()
+            .find_map(|(at, request)| Some((at, Marker::parse(request)?)))
+        {
+            None => return self.run(pipeline, pipeline.len(), bytes),
+            Some((commands @ 1.., _)) => return self.run(pipeline, commands, bytes),
+            Some((_, Marker::Round(round))) => self.round = Some(round),
+            Some((_, Marker::Record(record))) => self.node.note_record(*record),
+            Some((_, Marker::Confirm(_))) => {}
+        }
+        1
+    }
+
+    /// Runs up to `count` commands, and relays them to the log.
+    fn run(&mut self, pipeline: &Pipeline<'_>, count: usize, bytes: &[u8]) -> usize {
+        let Self { node, session, client, unfinished, .. } = self;
+        let done =
+            dispatch::run(node, session, client, pipeline.iter().take(count), |client, done| {
+                let applied = &bytes[..pipeline.bytes_of(done)];
+                // A transaction that is open now started with the last `MULTI`, here or before.
+                let opening = || {
+                    pipeline.iter().take(done).enumerate().filter(|(_, args)| is_multi(args)).last()
+                };
+                let finished = match client.transaction {
+                    None => applied.len(),
+                    Some(_) => opening().map_or(0, |(index, _)| pipeline.bytes_of(index)),
+                };
+                if finished > 0 {
+                    node.log.relay(&[&std::mem::take(unfinished), &applied[..finished]], client.db);
+                }
+                unfinished.extend_from_slice(&applied[finished..]);
+            });
         if let Some(error) = client.failure.take() {
             node.replication.failed_commands.add(1);
             tracing::error!(

@@ -11,6 +11,7 @@ use crate::Context;
 use crate::client::{Interruption, Origin};
 use crate::commands::{ADMIN, ALWAYS, Declared, timeout};
 use crate::mode::Role;
+use crate::sync::{CAPABILITY, Enlistment};
 
 pub(crate) fn commands() -> Vec<Declared> {
     let change_role = ADMIN | Flags::STALE | Flags::EXCLUSIVE;
@@ -51,6 +52,8 @@ pub(crate) struct Handshake {
     pub(super) takes_new_id: bool,
     /// It wants a snapshot, and no stream.
     pub(super) snapshot_only: bool,
+    /// It has accepted our offer of synchronous replication.
+    pub(crate) enlistment: Option<Enlistment>,
     /// It is our master, and waits to hear our offset.
     pub(super) wants_acknowledgement: bool,
 }
@@ -127,7 +130,11 @@ fn replconf(cx: &mut Context, args: Args) -> Result {
             }
         }
     }
-    cx.reply().ok();
+    if cx.mode.standing.is_some() && pairs.iter().any(|[_, value]| value.is(CAPABILITY)) {
+        cx.reply().simple(format!("OK {CAPABILITY}"));
+    } else {
+        cx.reply().ok();
+    }
     Ok(())
 }
 

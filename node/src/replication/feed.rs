@@ -19,6 +19,7 @@ use super::replicas::{Phase, Replica};
 use super::{Handshake, SyncRequest};
 use crate::Node;
 use crate::log::Reader;
+use crate::sync::Marker;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// A replica sends nothing but short acknowledgements.
@@ -38,7 +39,7 @@ pub(crate) async fn feed(
         .addresses
         .map_or_else(|| "localhost".to_owned(), |(peer, _)| Address::from(peer).host);
     let address = Address::new(handshake.host.clone().unwrap_or(peer), handshake.port);
-    let replica = node.replication.replicas.add(address, Arc::clone(client));
+    let replica = node.replication.replicas.add(address, handshake.enlistment, Arc::clone(client));
     let (from_replica, out) = tokio::io::split(stream);
     let mut feed = Feed { node: &node, replica: &replica, handshake, request, out };
     let outcome = tokio::select! {
@@ -67,6 +68,12 @@ async fn listen(
     loop {
         while input.has_requests() {
             let latest = input.run(limits, |pipeline, _| {
+                let confirmed = pipeline.iter().filter_map(Marker::parse).last();
+                if let (Some(Marker::Confirm(round)), Some(enlistment)) =
+                    (confirmed, replica.enlistment)
+                {
+                    node.note_confirmation(enlistment, round);
+                }
                 (pipeline.len(), pipeline.iter().filter_map(acknowledgement).last())
             });
             if let Some((offset, synced)) = latest.map_err(io::Error::other)?
@@ -141,6 +148,7 @@ impl Feed<'_> {
             syncs.refused.add(1);
             return Ok(None);
         };
+        node.check_enlistment(self.replica.enlistment)?;
         syncs.partial.add(1);
         tracing::info!("replica {} continues from offset {offset}", self.replica.address);
         let id = if self.handshake.takes_new_id {
@@ -159,6 +167,7 @@ impl Feed<'_> {
         let transfer = self.keeping_alive(self.node.request_transfer()).await?;
         let mut transfer =
             transfer.map_err(|_| io::Error::other("there is no data to give it yet"))?;
+        self.node.check_enlistment(self.replica.enlistment)?;
         self.advance(Phase::ReceivingSnapshot);
         if self.request != SyncRequest::Legacy {
             self.send(
@@ -228,6 +237,9 @@ impl Feed<'_> {
     }
 
     async fn stream(&mut self, reader: &Reader) -> io::Result<Infallible> {
+        if let Some(enlistment) = self.replica.enlistment {
+            return self.node.stream_with_rounds(enlistment, reader, &mut self.out).await;
+        }
         loop {
             self.out.write_all(&reader.read().await.map_err(io::Error::other)?).await?;
         }

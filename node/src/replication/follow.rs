@@ -17,6 +17,7 @@ use super::apply::apply_stream;
 use super::download::{Download, Incoming};
 use crate::Node;
 use crate::mode::Role;
+use crate::sync::CAPABILITY;
 
 /// The first and the longest wait before another attempt.
 const RETRY: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
@@ -117,6 +118,9 @@ impl Upstream {
             }
         });
         self.heard(phase);
+        if !self.stopped.is_cancelled() {
+            node.note_link(phase == Phase::Streaming);
+        }
     }
 }
 
@@ -157,7 +161,8 @@ async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, Li
     link.set_timeout(settings.repl_timeout);
     link.set_max_reply(64 * 1024);
     upstream.heard(Phase::Handshake);
-    introduce(&mut link, &settings).await?;
+    let is_synchronous = introduce(&mut link, &settings).await?;
+    node.enlist(&mut link, is_synchronous).await?;
     let addresses = (link.peer_addr(), link.local_addr());
     let mut incoming = Incoming::new(link, settings.repl_timeout);
     let answer = ask_for_stream(node, &mut incoming).await?;
@@ -194,7 +199,8 @@ async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, Li
     Ok(apply_stream(node, upstream, session, incoming, selected, acknowledges).await?)
 }
 
-async fn introduce(link: &mut Link, settings: &Settings) -> Result<(), LinkError> {
+/// Returns whether the master has announced synchronous replication.
+async fn introduce(link: &mut Link, settings: &Settings) -> Result<bool, LinkError> {
     match link.call(&["PING"]).await {
         Err(LinkError::Refused(error))
             if error.starts_with("NOAUTH") || error.starts_with("NOPERM") => {}
@@ -211,7 +217,9 @@ async fn introduce(link: &mut Link, settings: &Settings) -> Result<(), LinkError
     let port = port.to_string();
     let host =
         settings.replica_announce_ip.as_deref().map(|host| vec!["REPLCONF", "ip-address", host]);
-    let abilities = vec!["REPLCONF", "capa", "eof", "capa", "psync2"];
+    let mut abilities = vec!["REPLCONF", "capa", "eof", "capa", "psync2"];
+    abilities.extend(["capa", CAPABILITY].iter().filter(|_| settings.sync_replication));
+    let mut is_synchronous = false;
     for request in [Some(vec!["REPLCONF", "listening-port", &port]), host, Some(abilities)]
         .into_iter()
         .flatten()
@@ -219,10 +227,10 @@ async fn introduce(link: &mut Link, settings: &Settings) -> Result<(), LinkError
         match link.call(&request).await {
             // An old master does not know these, and serves us all the same.
             Err(LinkError::Refused(error)) if error.starts_with("ERR") => {}
-            other => drop(other?),
+            other => is_synchronous |= other?.as_str().is_some_and(|ok| ok.ends_with(CAPABILITY)),
         }
     }
-    Ok(())
+    Ok(is_synchronous)
 }
 
 async fn ask_for_stream(node: &Node, master: &mut Incoming) -> Result<Answer, LinkError> {

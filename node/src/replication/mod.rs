@@ -74,6 +74,7 @@ impl Node {
         self.server.set_replica(master.is_some());
         let role = if master.is_some() { Role::Replica { link_up: false } } else { Role::Master };
         self.modes.update(|mode| mode.role = role);
+        self.note_role(master.is_none());
         match &master {
             Some(address) => {
                 tracing::info!("now a replica of {address}");
@@ -135,7 +136,10 @@ pub(crate) async fn maintain(node: Arc<Node>) {
         tokio::time::sleep(Duration::from_secs(1)).await;
         node.count_good_replicas();
         let (settings, mode) = (node.settings(), node.modes.get());
-        if !node.replication.replicas.all().is_empty() || !mode.is_master() || !node.log.is_active()
+        if !node.replication.replicas.all().is_empty()
+            || !mode.is_master()
+            || !node.log.is_active()
+            || mode.standing.is_some()
         {
             last_use = Instant::now();
             // A pause promises a constant offset.

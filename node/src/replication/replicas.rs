@@ -9,6 +9,8 @@ use standfast_core::id::ReplicationOffset;
 use standfast_core::server::Client;
 use tokio::sync::Notify;
 
+use crate::sync::Enlistment;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
     AwaitingSnapshot,
@@ -30,6 +32,8 @@ impl Phase {
 pub(crate) struct Replica {
     /// Where it takes clients, as far as it has told us.
     pub(crate) address: Address,
+    /// Whether it takes part in synchronous replication.
+    pub(crate) enlistment: Option<Enlistment>,
     client: Arc<Client>,
     /// Its phase, and when it last showed a sign of life.
     state: Mutex<(Phase, Instant)>,
@@ -58,9 +62,14 @@ pub(crate) struct Replicas {
 }
 
 impl Replicas {
-    pub(super) fn add(&self, address: Address, client: Arc<Client>) -> Arc<Replica> {
+    pub(super) fn add(
+        &self,
+        address: Address,
+        enlistment: Option<Enlistment>,
+        client: Arc<Client>,
+    ) -> Arc<Replica> {
         let state = Mutex::new((Phase::AwaitingSnapshot, Instant::now()));
-        let replica = Arc::new(Replica { address, client, state, synced: None.into() });
+        let replica = Arc::new(Replica { address, enlistment, client, state, synced: None.into() });
         self.connected.lock().push(Arc::clone(&replica));
         replica
     }
@@ -105,7 +114,7 @@ impl Replicas {
         }
     }
 
-    pub(super) fn disconnect(&self) {
+    pub(crate) fn disconnect(&self) {
         self.connected.lock().drain(..).for_each(|replica| replica.client.kill());
         self.changed.notify_waiters();
     }

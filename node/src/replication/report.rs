@@ -53,6 +53,7 @@ impl Node {
                 if is_active { history.start.advanced(1).0 } else { 0 },
             )
             .field("repl_backlog_histlen", history.end.since(history.start));
+        self.report_sync(report);
     }
 }
 

@@ -17,6 +17,7 @@ pub(super) enum Handler {
     Connection(server::Handler),
     Machine(machine::Handler),
     Info,
+    Vote,
     Shutdown,
 }
 
@@ -24,6 +25,7 @@ pub(super) enum Handler {
 enum Errand {
     None,
     Calls(Vec<Call>),
+    Vote(Vec<u8>),
     Shutdown,
 }
 
@@ -35,6 +37,9 @@ pub(super) fn commands() -> Table<Handler> {
         Command::new("shutdown", -1, Handler::Shutdown)
             .flags(Flags::ADMIN)
             .doc("[NOSAVE | SAVE] [NOW] [FORCE]", "Stops the sentinel."),
+        Command::new("standfast|vote", 3, Handler::Vote)
+            .flags(Flags::ADMIN)
+            .doc("request", "Asks for a vote on the in-sync set of a group."),
     ]);
     let shared = server::commands().into_iter().map(|command| command.map(Handler::Connection));
     let machine = machine::commands().into_iter().map(|command| command.map(Handler::Machine));
@@ -57,6 +62,10 @@ async fn turn(connection: &mut Connection, shared: &Shared) -> std::result::Resu
                 connection.session.reply.raw(reply.as_bytes());
             }
         }
+        Some(Errand::Vote(request)) => match shared.ballot_box.vote(&request).await {
+            Ok(response) => connection.session.reply.bulk(response),
+            Err(error) => connection.session.reply.error(&error),
+        },
         Some(Errand::Shutdown) => {
             connection.flush().await?;
             _ = shared.inputs.send(Input::Shutdown).await;
@@ -90,6 +99,7 @@ fn run(pipeline: &Pipeline<'_>, session: &mut Session, shared: &Shared) -> (usiz
                     calls.push(Call { handler, words: args.iter().map(|w| w.to_vec()).collect() });
                 }
                 Some(Handler::Info) => session.reply.verbatim(reports::info(shared, args).as_str()),
+                Some(Handler::Vote) => return Ok(Errand::Vote(args[2].to_vec())),
                 Some(Handler::Shutdown) => return check_shutdown(args).map(|()| Errand::Shutdown),
             }
             Ok(Errand::None)

@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use standfast_core::acl;
 use standfast_core::command::Table;
 use standfast_core::daemon::{self, Signals};
+use standfast_core::quorum::BallotBox;
 use standfast_core::server::{BindError, Counter, Listener, Server};
 use standfast_core::settings::{self, Directive, Origin};
 use tokio::sync::mpsc;
@@ -55,6 +56,8 @@ struct Shared {
     /// Only the [`Engine`] changes it, and never holds the lock while it waits.
     machine: Mutex<Sentinel>,
     inputs: mpsc::Sender<Input>,
+    /// Its part in synchronous replication, which is independent of the machine.
+    ballot_box: Arc<BallotBox>,
     commands_run: Counter,
     tilted: AtomicBool,
     save_failing: AtomicBool,
@@ -95,6 +98,7 @@ pub(crate) fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
         commands,
         machine: Mutex::new(Sentinel::new(state, environment, Instant::now())),
         inputs,
+        ballot_box: BallotBox::open(&settings)?,
         commands_run: Counter::default(),
         tilted: AtomicBool::new(false),
         save_failing: AtomicBool::new(false),

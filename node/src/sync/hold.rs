@@ -1,0 +1,96 @@
+//! Admits commands on the data only while the node may serve, and keeps their replies back until
+//! the replicas have confirmed them.
+
+use standfast_core::command::{Access, Error, Flags, Result, Spec};
+use standfast_core::quorum::{Obstacle, Standing, Verdict};
+use standfast_core::server::Closed;
+
+use crate::client::{Origin, Task};
+use crate::{Context, Node};
+
+const TOO_FEW: Error = Error::fixed("NOREPLICAS Not enough in-sync replicas to write.");
+
+/// Replies that a connection has yet to send, to commands that looked at the data.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Unconfirmed {
+    /// The tenure in which the first of them ran.
+    tenure: u64,
+    may_write: bool,
+}
+
+/// Whether a command reads or changes the data. `PUBLISH` does not, and sentinels depend on that.
+#[inline]
+pub(crate) fn touches_data(spec: &Spec, flags: Flags) -> bool {
+    flags.intersects(Flags::READONLY | Flags::WRITE)
+        || spec.keys.iter().any(|keys| keys.access != Access::Channel)
+}
+
+impl Context<'_> {
+    /// What a command waits for on a master that is about to serve.
+    #[inline]
+    pub(crate) fn settling(&self, spec: &Spec, flags: Flags) -> Option<Task<()>> {
+        let is_settling = |standing| standing == Some(Standing::Settling);
+        (is_settling(self.mode.standing)
+            && touches_data(spec, flags)
+            && self.client.origin == Origin::Client)
+            .then(|| Box::pin(self.node.modes.until(move |mode| !is_settling(mode.standing))) as _)
+    }
+
+    /// Refuses a command for which the promise cannot be kept, or notes that its reply must wait.
+    #[inline]
+    pub(crate) fn check_standing(&mut self, spec: &Spec, flags: Flags) -> Result {
+        match self.mode.standing {
+            None | Some(Standing::Following) => Ok(()),
+            Some(_) if !touches_data(spec, flags) || self.client.origin == Origin::Stream => Ok(()),
+            Some(Standing::Serving { tenure, .. }) => {
+                self.check_writable(flags)?;
+                let unconfirmed =
+                    self.client.unconfirmed.get_or_insert(Unconfirmed { tenure, may_write: false });
+                unconfirmed.may_write |= flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+                    || !flags.contains(Flags::READONLY);
+                Ok(())
+            }
+            // The tools that form a cluster count and flush the keys of nodes that have no slots.
+            Some(Standing::Refusing(Obstacle::NoVoters))
+                if self.node.cluster.is_some()
+                    && matches!(spec.name, "dbsize" | "flushall")
+                    && self.node.keyspace.sizes(self.db.now()).is_empty() =>
+            {
+                Ok(())
+            }
+            Some(Standing::Refusing(obstacle)) => Err(Error::new(format!("NOREPLICAS {obstacle}"))),
+            Some(Standing::Settling) => Err(TOO_FEW),
+        }
+    }
+
+    /// Refuses a write while too few replicas are in sync.
+    #[inline]
+    pub(crate) fn check_writable(&self, flags: Flags) -> Result {
+        let is_short =
+            matches!(self.mode.standing, Some(Standing::Serving { writable: false, .. }));
+        if is_short && flags.contains(Flags::WRITE) { Err(TOO_FEW) } else { Ok(()) }
+    }
+}
+
+impl Node {
+    /// Waits until replies may be sent. If they never may, the connection must close instead.
+    pub(crate) async fn confirm(
+        &self,
+        replies: Unconfirmed,
+        has_written: bool,
+    ) -> std::result::Result<(), Closed> {
+        let writes = replies.may_write && has_written;
+        let ticket = self.operate(|member, now| member.ticket(now, replies.tenure, writes));
+        let (ticket, seat) = ticket.zip(self.seat()).ok_or(Closed)?;
+        self.secure_copy(seat).await?;
+        loop {
+            let verdicts = seat.verdicts.notified();
+            let verdict = seat.member.lock().verdict(ticket);
+            match verdict {
+                Verdict::Pending => verdicts.await,
+                Verdict::Confirmed if !seat.keepsake.is_sealed() => return Ok(()),
+                Verdict::Confirmed | Verdict::Failed => return Err(Closed),
+            }
+        }
+    }
+}

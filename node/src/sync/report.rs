@@ -1,0 +1,144 @@
+//! The state of synchronous replication, for `INFO`, the status API and the metrics.
+
+use std::time::{Duration, Instant};
+
+use standfast_core::quorum::{Memory, Standing};
+use standfast_core::server::Report;
+use standfast_metrics::{Samples, Value, json};
+
+use crate::Node;
+
+struct State {
+    memory: Memory,
+    standing: Standing,
+    is_in_sync: bool,
+    commit_lag: Duration,
+}
+
+impl State {
+    fn name(&self) -> &'static str {
+        match self.standing {
+            Standing::Following => "following",
+            Standing::Settling => "settling",
+            Standing::Serving { writable: true, .. } => "serving",
+            Standing::Serving { writable: false, .. } => "read-only",
+            Standing::Refusing(_) => "refusing",
+        }
+    }
+
+    fn reason(&self) -> Option<String> {
+        match self.standing {
+            Standing::Refusing(obstacle) => Some(obstacle.to_string()),
+            Standing::Serving { writable: false, .. } => {
+                Some("fewer replicas than min-sync-replicas are in sync".into())
+            }
+            Standing::Following if self.memory.record.is_some() && !self.is_in_sync => {
+                Some("this replica is not in sync, so it cannot be promoted".into())
+            }
+            _ => None,
+        }
+    }
+
+    fn members(&self) -> Vec<String> {
+        self.memory
+            .record
+            .iter()
+            .flat_map(|record| record.members())
+            .map(ToString::to_string)
+            .collect()
+    }
+
+    fn replicas(&self) -> usize {
+        self.members().len().saturating_sub(1)
+    }
+
+    fn epoch(&self) -> u64 {
+        self.memory.record.as_ref().map_or(0, |record| record.epoch().0)
+    }
+
+    fn voters(&self) -> usize {
+        self.memory.record.as_ref().map_or(0, |record| record.voters())
+    }
+}
+
+impl Node {
+    fn sync_state(&self) -> Option<State> {
+        let member = self.seat()?.member.lock();
+        Some(State {
+            memory: member.memory().clone(),
+            standing: member.standing(),
+            is_in_sync: member.is_in_sync(),
+            commit_lag: member.commit_lag(Instant::now()),
+        })
+    }
+
+    /// The replicas that are connected and take no part, such as real Redis.
+    fn bystanders(&self) -> usize {
+        self.replication
+            .replicas
+            .all()
+            .iter()
+            .filter(|replica| replica.enlistment.is_none())
+            .count()
+    }
+
+    pub(crate) fn report_sync(&self, report: &mut Report) {
+        report.flag("sync_replication", self.settings().sync_replication);
+        let Some(state) = self.sync_state() else { return };
+        report
+            .field("sync_state", state.name())
+            .field("sync_reason", state.reason().unwrap_or_default())
+            .field("sync_copy", state.memory.copy)
+            .flag("sync_member", state.is_in_sync)
+            .field("sync_epoch", state.epoch())
+            .field("sync_members", state.members().join(","))
+            .field("sync_replicas", state.replicas())
+            .field("sync_unsupported_replicas", self.bystanders())
+            .field("sync_voters", state.voters())
+            .field("sync_commit_lag_ms", state.commit_lag.as_millis());
+    }
+
+    /// Why a master refuses all commands on its data.
+    pub(crate) fn sync_obstacle(&self) -> Option<String> {
+        let Some(Standing::Refusing(obstacle)) = self.modes.get().standing else { return None };
+        Some(obstacle.to_string())
+    }
+
+    pub(crate) fn sync_status(&self) -> Option<Value> {
+        let state = self.sync_state()?;
+        Some(json!({
+            "state": state.name(),
+            "reason": state.reason(),
+            "copy": state.memory.copy.to_string(),
+            "in_sync": state.is_in_sync,
+            "epoch": state.epoch(),
+            "members": state.members(),
+            "unsupported_replicas": self.bystanders(),
+            "voters": state.voters(),
+            "commit_lag_seconds": state.commit_lag.as_secs_f64(),
+        }))
+    }
+
+    pub(crate) fn sync_metrics(&self, samples: &mut Samples) {
+        let Some(state) = self.sync_state() else { return };
+        let is_serving = matches!(state.standing, Standing::Serving { writable: true, .. });
+        samples
+            .gauge("standfast_sync_writable", "Whether this master takes writes.")
+            .set(is_serving);
+        samples
+            .gauge("standfast_sync_member", "Whether this node is in the in-sync set.")
+            .set(state.is_in_sync);
+        samples
+            .gauge("standfast_sync_replicas", "Replicas in the in-sync set.")
+            .set(state.replicas());
+        samples
+            .gauge("standfast_sync_epoch", "How many masters the group has had.")
+            .set(state.epoch());
+        samples
+            .gauge(
+                "standfast_sync_commit_lag_seconds",
+                "How long the oldest held reply has waited.",
+            )
+            .set(state.commit_lag);
+    }
+}
