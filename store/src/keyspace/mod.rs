@@ -15,15 +15,19 @@ pub use interest::{WaiterId, Watch};
 use parking_lot::{Mutex, MutexGuard};
 pub(crate) use partition::Partition;
 use reclaim::Reclaimer;
+use smallvec::SmallVec;
 pub use snapshot::Snapshot;
 use standfast_core::slot::Slot;
 use standfast_core::time::UnixMillis;
 pub use sweep::Sweeper;
 
-use crate::table::{KeyHash, Table};
+use crate::table::{self, KeyHash, Table};
 
 /// Enough that threads seldom meet, and few enough that visiting them all takes microseconds.
 pub(crate) const PARTITIONS: usize = 256;
+
+/// The most keys that are prefetched together.
+const PREFETCHED: usize = 64;
 
 /// The number of a database, as `SELECT` takes it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -154,16 +158,28 @@ impl Keyspace {
 
     /// Brings the keys of a pipeline into the cache, so that their misses overlap instead of
     /// following one another. A partition that is busy is skipped: this is only a hint.
+    ///
+    /// Taking a lock waits for all the loads before it, so the locks are taken first and together.
+    /// They are held for about a microsecond, and never waited for.
     pub fn prefetch(&self, db: DbIndex, places: impl Iterator<Item = Place> + Clone) {
-        let visit = |place: Place, step: fn(&Table, KeyHash)| {
-            if let Some(partition) = self.partitions[place.partition()].0.try_lock()
-                && let Some(table) = partition.table(place.table(db))
-            {
-                step(table, place.hash);
+        let lock_of = |place: Place| &self.partitions[place.partition()].0;
+        places.clone().for_each(|place| table::prefetch(lock_of(place)));
+        let mut guards = SmallVec::<[MutexGuard<'_, Partition>; PREFETCHED]>::new();
+        let mut guard_of = [u8::MAX; PARTITIONS];
+        let places = places.take(PREFETCHED);
+        for place in places.clone() {
+            if let Some(guard) = lock_of(place).try_lock() {
+                guard_of[place.partition()] = guards.len() as u8;
+                guards.push(guard);
             }
-        };
-        places.clone().for_each(|place| visit(place, Table::prefetch_slots));
-        places.for_each(|place| visit(place, Table::prefetch_entry));
+        }
+        let mut tables = SmallVec::<[(&Table, KeyHash); PREFETCHED]>::new();
+        tables.extend(places.filter_map(|place| {
+            let partition = guards.get(usize::from(guard_of[place.partition()]))?;
+            Some((partition.table(place.table(db))?, place.hash))
+        }));
+        tables.iter().for_each(|(table, hash)| table.prefetch_slots(*hash));
+        tables.iter().for_each(|(table, hash)| table.prefetch_entry(*hash));
     }
 
     /// The size of each database that has keys.

@@ -11,7 +11,7 @@ use std::hash::{BuildHasher, Hasher};
 use std::ops::{Index, IndexMut, Range};
 use std::sync::LazyLock;
 
-pub(crate) use entry::Entry;
+pub(crate) use entry::{Entry, prefetch};
 use segment::Segment;
 use standfast_core::time::UnixMillis;
 
