@@ -26,6 +26,7 @@ pub(super) enum Input {
     Script(ScriptId, ScriptEvent),
     /// A client's commands. They come together so that one save serves them all.
     Calls(Vec<Call>, Protocol, oneshot::Sender<Vec<Reply>>),
+    Saved(io::Result<()>),
     Shutdown,
 }
 
@@ -58,7 +59,9 @@ pub(super) struct Engine {
     inputs: mpsc::Receiver<Input>,
     connections: Connections,
     scripts: Scripts,
-    awaiting_save: Vec<Answers>,
+    /// Replies that need a save which has yet to begin.
+    awaiting_next_save: Vec<Answers>,
+    awaiting_this_save: Vec<Answers>,
 }
 
 impl Engine {
@@ -66,7 +69,8 @@ impl Engine {
         Self {
             connections: Connections::new(shared.inputs.clone()),
             scripts: Scripts::new(shared.inputs.clone()),
-            awaiting_save: Vec::new(),
+            awaiting_next_save: Vec::new(),
+            awaiting_this_save: Vec::new(),
             shared,
             inputs,
         }
@@ -76,6 +80,7 @@ impl Engine {
     pub(super) async fn run(&mut self) {
         let mut batch = Vec::new();
         loop {
+            self.begin_save();
             self.carry_out();
             let deadline = self.shared.machine.lock().poll_timeout();
             tokio::select! {
@@ -86,10 +91,6 @@ impl Engine {
             }
             let stopping = batch.iter().any(|input| matches!(input, Input::Shutdown));
             batch.drain(..).for_each(|input| self.feed(input));
-            let was_failing = self.shared.save_failing.load(Relaxed);
-            if let (Err(error), false) = (self.save().await, was_failing) {
-                tracing::error!("cannot save the state, and will not vote until it can: {error}");
-            }
             if stopping {
                 return;
             }
@@ -111,26 +112,30 @@ impl Engine {
                 if answers.replies.iter().all(|(release, _)| *release == Release::Now) {
                     answers.send(false);
                 } else {
-                    self.awaiting_save.push(answers);
+                    self.awaiting_next_save.push(answers);
                 }
+            }
+            Input::Saved(outcome) => {
+                let saved = outcome.is_ok();
+                if let (Err(error), false) =
+                    (outcome, self.shared.save_failing.swap(!saved, Relaxed))
+                {
+                    tracing::error!("cannot save the state, so cannot vote: {error}");
+                }
+                machine.handle_saved(now, saved);
+                self.awaiting_this_save.drain(..).for_each(|answers| answers.send(saved));
             }
             Input::Shutdown => {}
         }
     }
 
-    /// Saves until the machine wants no more, and releases the replies that waited for it.
-    pub(super) async fn save(&mut self) -> io::Result<()> {
-        let mut outcome = Ok(());
-        loop {
-            let Some(state) = self.shared.machine.lock().poll_save() else { return outcome };
-            let config = Arc::clone(&self.shared.server.config);
-            let written = tokio::task::spawn_blocking(move || write(&config, &state)).await;
-            outcome = written.unwrap_or_else(|panic| Err(panic.into()));
-            let saved = outcome.is_ok();
-            self.shared.save_failing.store(!saved, Relaxed);
-            self.shared.machine.lock().handle_saved(Instant::now(), saved);
-            self.awaiting_save.drain(..).for_each(|answers| answers.send(saved));
-        }
+    fn begin_save(&mut self) {
+        let Some(state) = self.shared.machine.lock().poll_save() else { return };
+        self.awaiting_this_save.append(&mut self.awaiting_next_save);
+        let shared = Arc::clone(&self.shared);
+        tokio::task::spawn_blocking(move || {
+            _ = shared.inputs.blocking_send(Input::Saved(write(&shared.server.config, &state)));
+        });
     }
 
     fn carry_out(&mut self) {
@@ -172,7 +177,7 @@ pub(super) fn loglevel(config: &settings::Config) -> String {
     found.iter().map(|(_, value)| String::from_utf8_lossy(value)).collect()
 }
 
-fn write(config: &settings::Config, state: &Config) -> io::Result<()> {
+pub(super) fn write(config: &settings::Config, state: &Config) -> io::Result<()> {
     if state.options.loglevel != loglevel(config) {
         let change = (b"loglevel".as_slice(), state.options.loglevel.as_bytes());
         config.set([change], true, |_, _| Ok(())).map_err(io::Error::other)?;

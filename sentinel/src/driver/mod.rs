@@ -90,6 +90,7 @@ pub(crate) fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
     let mut state = read_directives(&config)?;
     state.id.get_or_insert_with(standfast_core::id::Id::random);
     state.options.loglevel = engine::loglevel(&config);
+    engine::write(&config, &state).map_err(Error::Save)?;
 
     let (inputs, receiver) = mpsc::channel(INPUT_QUEUE);
     let commands = clients::commands();
@@ -111,7 +112,6 @@ pub(crate) fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
 
 async fn run(listener: Listener, mut engine: Engine, shared: Arc<Shared>) -> Result<(), Error> {
     let mut signals = Signals::new()?;
-    engine.save().await.map_err(Error::Save)?;
     let (id, port) = (shared.snapshot().id, shared.server.config.load().port);
     tracing::info!("Sentinel {id} is ready to accept connections on port {port}");
     daemon::ready();

@@ -8,10 +8,11 @@ use standfast_core::address::Address;
 use standfast_core::id::{Epoch, Id};
 
 use super::clock::{Clock, Timers};
+use super::disk::Disk;
 use super::io::{Event, Output, Severity};
 use super::link::{Dialect, Life, Link, LinkId, Outbox, Pace, Purpose, Request};
 use super::scripts::Scripts;
-use super::{Environment, GroupName};
+use super::{Environment, GroupName, Release};
 use crate::config::{Credentials, Options, Policy};
 
 /// A part of the machine that has deadlines of its own.
@@ -24,15 +25,6 @@ pub(super) enum Task {
     Save,
 }
 
-/// Whether the state in memory is also on disk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Disk {
-    Current,
-    Behind,
-    /// The last save failed, and the next is not yet due.
-    Failing,
-}
-
 #[derive(Debug)]
 pub(super) struct Context {
     pub(super) id: Id,
@@ -43,8 +35,8 @@ pub(super) struct Context {
     pub(super) timers: Timers<Task>,
     pub(super) rng: Rng,
     pub(super) disk: Disk,
-    /// Counts the changes that must be saved.
-    pub(super) revision: u64,
+    /// When the reply to the command that is running may be sent.
+    pub(super) release: Release,
     /// Since when this sentinel has distrusted its own sense of time.
     pub(super) tilt_since: Option<Instant>,
     pub(super) links: BTreeMap<LinkId, Link>,
@@ -69,8 +61,8 @@ impl Context {
             clock: Clock::new(now),
             timers: Timers::new(),
             rng,
-            disk: Disk::Behind,
-            revision: 0,
+            disk: Disk::default(),
+            release: Release::Now,
             tilt_since: None,
             links: BTreeMap::new(),
             scripts: Scripts::default(),
@@ -88,10 +80,15 @@ impl Context {
         self.timers.wake_by(task, self.clock.now);
     }
 
-    /// Has the state saved before anything more is sent.
+    /// Has the state saved soon.
     pub(super) fn save(&mut self) {
-        self.disk = Disk::Behind;
-        self.revision += 1;
+        self.disk.note_change();
+    }
+
+    /// Has the state saved before the running command is answered.
+    pub(super) fn save_before_reply(&mut self) {
+        self.save();
+        self.release = Release::OnceSaved;
     }
 
     pub(super) fn observe_epoch(&mut self, epoch: Epoch) {

@@ -114,7 +114,7 @@ impl Group {
             if due {
                 let me = ctx.id;
                 let candidate = if ballot.is_some() { me.as_str() } else { "*" };
-                let (port, epoch) = (master.port, ballot.unwrap_or(ctx.current_epoch));
+                let (port, epoch) = (master.port, ballot.unwrap_or(ctx.disk.epoch));
                 let (port, epoch) = (port.to_string(), epoch.to_string());
                 let words =
                     ["SENTINEL", "is-master-down-by-addr", &master.host, &port, &epoch, candidate];

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use standfast_core::id::{Epoch, Id};
 
-use super::context::{Context, Disk};
+use super::context::Context;
 use super::failover::Failover;
 use super::group::Group;
 use super::io::Severity::Warning;
@@ -71,7 +71,7 @@ impl Group {
 
     fn cast_vote(&mut self, ctx: &mut Context, leader: Id, epoch: Epoch) {
         self.vote = Vote { epoch, leader: Some(leader) };
-        ctx.save();
+        self.commit(ctx);
         self.notify(ctx, Warning, "+vote-for-leader", format!("{leader} {epoch}"));
     }
 
@@ -124,7 +124,7 @@ impl Group {
     /// The epoch in which to ask for votes, once this sentinel's own is on disk.
     pub(super) fn open_ballot(&self, ctx: &Context) -> Option<Epoch> {
         match self.failover {
-            Failover::Standing { epoch, .. } if ctx.disk == Disk::Current => Some(epoch),
+            Failover::Standing { epoch, .. } if self.is_durable(ctx) => Some(epoch),
             _ => None,
         }
     }
@@ -158,7 +158,7 @@ impl Group {
             .find_map(|peer| peer.vote.leader.filter(|&leader| leader != ctx.id));
         let refused = answered().count() + 1 > mine;
         match winner {
-            _ if mine >= needed && ctx.disk == Disk::Current => Outcome::Won,
+            _ if mine >= needed && self.is_durable(ctx) => Outcome::Won,
             Some(leader) => Outcome::LostTo(leader),
             None if refused && mine + self.peers.iter().filter(awaited).count() < needed => {
                 Outcome::Split

@@ -9,7 +9,7 @@ use standfast_core::address::Address;
 use standfast_core::command::{Error, Result};
 use standfast_core::id::Epoch;
 
-use super::context::{Context, Disk};
+use super::context::Context;
 use super::election::Hold;
 use super::group::{Group, INFO_PERIOD};
 use super::io::Severity::{Notice, Warning};
@@ -126,6 +126,13 @@ impl Group {
     }
 
     fn choose(&mut self, ctx: &mut Context, epoch: Epoch, since: Instant) {
+        if !self.is_durable(ctx) {
+            // Only a forced failover comes this far before its epoch is on disk.
+            if ctx.disk.failing {
+                self.abort(ctx, "-failover-abort-not-elected", Hold::None);
+            }
+            return;
+        }
         let patience = (self.policy.down_after / 2).min(MAX_REPORT_WAIT);
         let awaited = |replica: &Node| {
             // One that fell silent together with the master has used up its time already.
@@ -134,7 +141,7 @@ impl Group {
                 && replica.report_since(since).is_none()
                 && !ctx.clock.reached(since.min(silent_since) + patience)
         };
-        if self.replicas.iter().any(awaited) || ctx.disk == Disk::Behind {
+        if self.replicas.iter().any(awaited) {
             return;
         }
         let Some(replica) = self.best_replica(ctx) else {
@@ -219,7 +226,7 @@ impl Group {
         }
         self.tune(ctx);
         self.announce();
-        ctx.save();
+        self.commit(ctx);
 
         let (old_port, new_port) = (old.port.to_string(), new.port.to_string());
         let change = [old.host.as_str(), &old_port, &new.host, &new_port];

@@ -13,6 +13,7 @@ use standfast_core::resp::Frame;
 
 use super::GroupName;
 use super::context::{Context, Task};
+use super::disk::Revision;
 use super::election::{Hold, Vote};
 use super::failover::Failover;
 use super::io::Severity::{self, Notice, Warning};
@@ -44,6 +45,8 @@ pub(super) struct Group {
     /// Since when a quorum has agreed that the master is down.
     pub(super) agreed_down_since: Option<Instant>,
     pub(super) vote: Vote,
+    /// The last change to the vote or to the configuration epoch.
+    revision: Revision,
     pub(super) hold: Hold,
     /// How many elections in a row have had no winner.
     pub(super) splits: u32,
@@ -67,6 +70,7 @@ impl Group {
             rebooted: None,
             agreed_down_since: None,
             vote: Vote { epoch: config.leader_epoch, leader: None },
+            revision: ctx.disk.note_change(),
             hold: Hold::None,
             splits: 0,
             failover: Failover::Idle,
@@ -93,6 +97,15 @@ impl Group {
             replicas: self.replicas.iter().map(|node| ctx.lasting_address(node.link)).collect(),
             peers: self.peers.iter().map(|p| (ctx.lasting_address(p.link), p.id)).collect(),
         }
+    }
+
+    /// Has a new vote or configuration saved. Until it is, no other sentinel hears of it.
+    pub(super) fn commit(&mut self, ctx: &mut Context) {
+        self.revision = ctx.disk.note_change();
+    }
+
+    pub(super) fn is_durable(&self, ctx: &Context) -> bool {
+        ctx.disk.holds(self.revision)
     }
 
     pub(super) fn release(&self, ctx: &mut Context) {

@@ -62,14 +62,16 @@ impl Group {
     }
 
     pub(super) fn send_hellos(&mut self, ctx: &mut Context) {
+        if !self.is_durable(ctx) {
+            return;
+        }
         let (name, master, config_epoch) = (&self.name, self.master.link, self.config_epoch);
         let mut greet = |link: LinkId, sent: &mut Option<Instant>| {
             let Some(sender) = ctx.own_address(link) else { return };
             if !ctx.clock.is_due(*sent, HELLO_PERIOD) {
                 return;
             }
-            let (id, current_epoch, master) =
-                (ctx.id, ctx.current_epoch, ctx.public_address(master));
+            let (id, current_epoch, master) = (ctx.id, ctx.disk.epoch, ctx.public_address(master));
             let hello = Hello { sender, id, current_epoch, group: name, master, config_epoch };
             ctx.send(link, Request::Notice, &["PUBLISH", HELLO_CHANNEL, &hello.to_string()]);
             *sent = Some(ctx.now());
@@ -136,7 +138,7 @@ impl Group {
         if self.master.is_at(ctx, &master) {
             // Whatever this sentinel began under the older configuration is void.
             (self.config_epoch, self.failover, self.hold) = (epoch, Failover::Idle, Hold::None);
-            return ctx.save();
+            return self.commit(ctx);
         }
         let known = self.replicas.iter().find(|node| node.is_at(ctx, &master)).map(|n| n.link);
         if let Some(link) = known.or_else(|| self.add_replica(ctx, master)) {

@@ -2,8 +2,8 @@
 //!
 //! Feed it with the `handle_*` methods and [`Sentinel::execute`]. After each, or after a batch:
 //!
-//! 1. while [`Sentinel::poll_save`] gives a configuration, write it durably and call
-//!    [`Sentinel::handle_saved`];
+//! 1. if [`Sentinel::poll_save`] gives a configuration, start to write it durably, and call
+//!    [`Sentinel::handle_saved`] when that ends;
 //! 2. carry out what [`Sentinel::poll_output`] gives;
 //! 3. call [`Sentinel::handle_timeout`] when [`Sentinel::poll_timeout`] says.
 
@@ -12,6 +12,7 @@ mod clock;
 mod commands;
 mod context;
 mod detection;
+mod disk;
 mod election;
 mod failover;
 mod group;
@@ -30,7 +31,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use commands::{Handler, Release, commands};
-use context::{Context, Disk, Task};
+use context::{Context, Task};
 use group::Group;
 use hello::Hello;
 pub use io::{ConnectionEvent, ConnectionId, Event, Output, ScriptEvent, ScriptId, Severity};
@@ -108,26 +109,26 @@ impl Sentinel {
         self.run_due_tasks();
     }
 
-    /// Learns whether the configuration from [`Sentinel::poll_save`] is on disk. Nothing else may
-    /// be fed in between. After a failure the sentinel goes on watching, but does not vote.
+    /// Learns whether the configuration from [`Sentinel::poll_save`] is on disk. After a failure
+    /// the sentinel goes on watching, but does not vote.
     pub fn handle_saved(&mut self, now: Instant, saved: bool) {
         self.set_time(now);
-        if saved {
-            self.ctx.disk = Disk::Current;
-        } else {
-            self.ctx.disk = Disk::Failing;
-            self.ctx.timers.wake_by(Task::Save, now + SAVE_RETRY);
+        for group in self.groups.values() {
+            if !group.is_durable(&self.ctx) {
+                self.ctx.wake(Task::Group(group.name.clone()));
+            }
         }
-        for group in self.groups.values().filter(|group| group.failover.is_under_way()) {
-            self.ctx.wake(Task::Group(group.name.clone()));
+        self.ctx.disk.finish(saved);
+        if !saved {
+            self.ctx.timers.wake_by(Task::Save, now + SAVE_RETRY);
         }
         self.run_due_tasks();
     }
 
-    /// The state that must be on disk before anything more is sent.
-    pub fn poll_save(&self) -> Option<Config> {
-        let ctx = &self.ctx;
-        (ctx.disk == Disk::Behind).then(|| Config {
+    /// The state to write, if it has changed and no save is under way.
+    pub fn poll_save(&mut self) -> Option<Config> {
+        let ctx = &mut self.ctx;
+        ctx.disk.begin(ctx.current_epoch).then(|| Config {
             id: Some(ctx.id),
             current_epoch: ctx.current_epoch,
             options: ctx.options.clone(),
@@ -135,9 +136,9 @@ impl Sentinel {
         })
     }
 
-    /// The next thing to do. There is none while a save is wanted.
+    /// The next thing to do.
     pub fn poll_output(&mut self) -> Option<Output> {
-        if self.ctx.disk == Disk::Behind { None } else { self.ctx.outbox.pop_front() }
+        self.ctx.outbox.pop_front()
     }
 
     /// When [`Sentinel::handle_timeout`] should next be called.
@@ -154,7 +155,6 @@ impl Sentinel {
         let group = Group::new(&mut self.ctx, name.into(), config);
         group.warn(&mut self.ctx, "+monitor", &format!("quorum {}", group.policy.quorum));
         self.groups.insert(group.name.clone(), group);
-        self.ctx.save();
     }
 
     /// Moves the clock, and notices if this process has been held up.
@@ -231,7 +231,7 @@ impl Sentinel {
                     self.groups.keys().for_each(|name| ctx.wake(Task::Group(name.clone())));
                 }
             }
-            Task::Save if ctx.disk == Disk::Failing => ctx.save(),
+            Task::Save if ctx.disk.failing => ctx.save(),
             Task::Save => {}
         }
     }

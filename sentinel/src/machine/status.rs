@@ -5,7 +5,7 @@ use std::time::Instant;
 use serde::Serialize;
 
 use super::Sentinel;
-use super::context::{Context, Disk};
+use super::context::Context;
 use super::failover::{Failover, Progress};
 use super::group::Group;
 use super::link::LinkId;
@@ -82,7 +82,7 @@ impl Sentinel {
             tilt_seconds: ctx
                 .tilt_since
                 .map(|since| now.saturating_duration_since(since).as_secs()),
-            save_failing: ctx.disk == Disk::Failing,
+            save_failing: ctx.disk.failing,
             running_scripts: ctx.scripts.running(),
             queued_scripts: ctx.scripts.jobs.len(),
             groups: self.groups.values().map(|group| group.status(ctx)).collect(),

@@ -48,6 +48,8 @@ fn any_faults_end_in_one_master_after_healing() {
                 _ => Fault::random(&mut world.rng, layout.hosts()),
             };
             world.inflict(fault);
+            let save_time = Duration::from_millis([1, 5, 50, 500][world.rng.usize(..4)]);
+            world.watchers[world.rng.usize(..sentinels)].save_time = save_time;
             // Short pauses land the next fault in the middle of an election.
             let longest = [30, 300, 3000][world.rng.usize(..3)];
             let pause = Duration::from_millis(world.rng.u64(..longest));
@@ -245,6 +247,21 @@ fn sentinels_that_cannot_save_elect_nobody_until_they_can() {
     assert_eq!(world.count("+elected-leader"), 0);
     world.watchers.iter_mut().for_each(|watcher| watcher.disk_full = false);
     await_successor(&mut world, MASTER, seconds(4));
+}
+
+#[test]
+fn a_slow_disk_delays_only_its_own_sentinels_vote() {
+    for_each_seed(6, |seed| {
+        let mut world = World::settled(seed, Layout::USUAL);
+        world.watchers[0].save_time = seconds(5);
+        world.command(0, "SENTINEL FLUSHCONFIG");
+        world.run_for(seconds(3));
+        assert_eq!(world.count("+sdown"), 0);
+        world.inflict(Fault::Crash(MASTER));
+        await_successor(&mut world, MASTER, 2 * MOMENT);
+        world.run_for(seconds(10));
+        assert_eq!(world.count("+tilt"), 0);
+    });
 }
 
 #[test]

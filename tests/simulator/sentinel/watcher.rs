@@ -16,6 +16,13 @@ use crate::network::{Host, Network, Packet, Socket};
 
 static COMMANDS: LazyLock<Table<Handler>> = LazyLock::new(|| Table::new(commands()));
 
+struct Save {
+    config: Config,
+    ends: Instant,
+    /// How many of the held replies were made before it began.
+    covers: usize,
+}
+
 pub(super) struct Watcher {
     pub(super) machine: Sentinel,
     /// What a crash leaves.
@@ -26,7 +33,7 @@ pub(super) struct Watcher {
     pub(super) frozen_until: Instant,
     host: Host,
     /// A save that is under way. A crash loses it.
-    saving: Option<Config>,
+    saving: Option<Save>,
     inbox: VecDeque<(Socket, Packet<Vec<u8>>)>,
     replies: Vec<(Socket, Release, Reply)>,
     connections: BTreeMap<Socket, ConnectionId>,
@@ -64,30 +71,44 @@ impl Watcher {
     /// Does all that can be done now, and returns the events that were published.
     pub(super) fn run(&mut self, network: &mut Network<Vec<u8>>) -> Vec<Event> {
         let (now, mut events) = (network.now(), Vec::new());
-        if now >= self.frozen_until {
-            if let Some(config) = self.saving.take() {
-                if !self.disk_full {
-                    self.disk = config;
-                }
-                self.machine.handle_saved(now, !self.disk_full);
-                self.release_replies(network, !self.disk_full);
-                self.carry_out(network, &mut events);
-            }
-            while let Some((socket, packet)) = self.inbox.pop_front() {
-                self.handle(now, socket, packet);
-            }
-            self.machine.handle_timeout(now);
-            self.saving = self.machine.poll_save();
-            if self.saving.is_some() {
-                self.frozen_until = now + self.save_time;
-            } else {
-                self.release_replies(network, false);
-                self.carry_out(network, &mut events);
+        if now < self.frozen_until {
+            network.set_timer(self.host, Some(self.frozen_until));
+            return events;
+        }
+        if let Some(save) = self.saving.take_if(|save| save.ends <= now) {
+            self.finish_save(now, save);
+        }
+        while let Some((socket, packet)) = self.inbox.pop_front() {
+            self.handle(now, socket, packet);
+        }
+        self.machine.handle_timeout(now);
+        self.release_replies(network);
+        if let Some(config) = self.machine.poll_save() {
+            self.saving = Some(Save { config, ends: now + self.save_time, covers: self.held() });
+        }
+        self.carry_out(network, &mut events);
+        let save_ends = self.saving.as_ref().map(|save| save.ends);
+        network
+            .set_timer(self.host, save_ends.into_iter().chain(self.machine.poll_timeout()).min());
+        events
+    }
+
+    fn held(&self) -> usize {
+        self.replies.iter().filter(|(_, release, _)| *release == Release::OnceSaved).count()
+    }
+
+    fn finish_save(&mut self, now: Instant, save: Save) {
+        let held = self.replies.iter_mut().filter(|(_, release, _)| *release == Release::OnceSaved);
+        for (_, release, reply) in held.take(save.covers) {
+            *release = Release::Now;
+            if self.disk_full {
+                *reply.buffer() = b"-ERR not saved\r\n".into();
             }
         }
-        let busy = (self.frozen_until > now).then_some(self.frozen_until);
-        network.set_timer(self.host, busy.or(self.machine.poll_timeout()));
-        events
+        if !self.disk_full {
+            self.disk = save.config;
+        }
+        self.machine.handle_saved(now, !self.disk_full);
     }
 
     pub(super) fn execute(&mut self, now: Instant, args: &[&[u8]]) -> (Release, Reply) {
@@ -124,12 +145,18 @@ impl Watcher {
         }
     }
 
-    fn release_replies(&mut self, network: &mut Network<Vec<u8>>, saved: bool) {
-        for (socket, release, reply) in self.replies.drain(..) {
-            let kept = saved || release == Release::Now;
-            network
-                .send(socket, if kept { reply.as_bytes() } else { b"-ERR not saved\r\n" }.into());
-        }
+    /// Sends each reply that is not held, nor behind one that is.
+    fn release_replies(&mut self, network: &mut Network<Vec<u8>>) {
+        let mut blocked = Vec::new();
+        self.replies.retain(|(socket, release, reply)| {
+            let waits = *release == Release::OnceSaved || blocked.contains(socket);
+            if waits {
+                blocked.push(*socket);
+            } else {
+                network.send(*socket, reply.as_bytes().into());
+            }
+            waits
+        });
     }
 
     fn carry_out(&mut self, network: &mut Network<Vec<u8>>, events: &mut Vec<Event>) {

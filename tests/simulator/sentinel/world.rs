@@ -1,6 +1,6 @@
 //! Sentinels and nodes on one network, and the rules that must hold among them at all times.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::time::Duration;
@@ -85,8 +85,8 @@ pub(super) struct World {
     /// The last epoch in which each sentinel stood, for each group.
     candidacies: BTreeMap<(Host, String), u64>,
     leaders: BTreeMap<(String, u64), Host>,
-    /// Each sentinel's votes, kept only where there is one group: the event does not name it.
-    votes: BTreeSet<(Host, u64)>,
+    /// The votes that each sentinel has told another of, by epoch.
+    votes: BTreeMap<(Host, i64), String>,
 }
 
 impl World {
@@ -101,7 +101,7 @@ impl World {
             events: Vec::new(),
             candidacies: BTreeMap::new(),
             leaders: BTreeMap::new(),
-            votes: BTreeSet::new(),
+            votes: BTreeMap::new(),
         };
         for group in (0..layout.groups).map(|group| layout.nodes(group)) {
             for host in group.clone() {
@@ -146,9 +146,6 @@ impl World {
 
     /// Sends a sentinel a command, as an operator would.
     pub(super) fn command(&mut self, sentinel: Host, line: &str) -> Frame {
-        while self.watchers[sentinel].frozen_until >= self.network.now() {
-            self.run_for(Duration::from_millis(1));
-        }
         let args: Vec<_> = line.split(' ').map(str::as_bytes).collect();
         let (_, reply) = self.watchers[sentinel].execute(self.network.now(), &args);
         self.run_watcher(sentinel);
@@ -161,6 +158,7 @@ impl World {
             match event {
                 network::Event::Timer(host) => self.run_watcher(host),
                 network::Event::Packet(socket, packet) if socket.host < self.layout.sentinels => {
+                    self.check_vote(socket.remote, &packet);
                     self.watchers[socket.host].receive(socket, packet);
                     self.run_watcher(socket.host);
                 }
@@ -184,6 +182,22 @@ impl World {
         }
     }
 
+    /// A reply does not name its group, so this can be checked only where there is one.
+    fn check_vote(&mut self, sender: Host, packet: &Packet<Vec<u8>>) {
+        let Packet::Message(bytes) = packet else { return };
+        if sender >= self.layout.sentinels || self.layout.groups > 1 {
+            return;
+        }
+        if let Some([Frame::Integer(_), leader, epoch] | [_, _, _, _, epoch, leader]) =
+            frame(bytes).as_array()
+            && let Some((epoch, leader)) = epoch.as_integer().zip(leader.as_str())
+            && leader != "*"
+        {
+            let first = self.votes.entry((sender, epoch)).or_insert_with(|| leader.to_owned());
+            assert_eq!(first, leader, "{sender} voted twice in epoch {epoch}");
+        }
+    }
+
     fn run_watcher(&mut self, host: Host) {
         let events = self.watchers[host].run(&mut self.network);
         // A candidate's own vote directly follows its `+try-failover`.
@@ -195,8 +209,6 @@ impl World {
                 "+try-failover" => standing_in = Some(second_word()),
                 "+vote-for-leader" => {
                     let epoch = second_word().parse().unwrap();
-                    let first = self.layout.groups > 1 || self.votes.insert((host, epoch));
-                    assert!(first, "{host} voted twice in epoch {epoch}");
                     self.candidacies.extend(standing_in.take().map(|group| ((host, group), epoch)));
                 }
                 "+elected-leader" => {

@@ -32,7 +32,7 @@ pub(super) fn commands() -> Vec<Command<Handler>> {
 }
 
 fn saved(ctx: &mut Context, reply: &mut Reply) -> Result {
-    ctx.save();
+    ctx.save_before_reply();
     reply.ok();
     Ok(())
 }
@@ -187,7 +187,7 @@ fn reset(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply) -> Result {
         group.release(ctx);
         *group = Group::new(ctx, group.name.clone(), config);
         group.warn(ctx, "+reset-master", "");
-        ctx.save();
+        ctx.save_before_reply();
         count += 1;
     }
     reply.count(count);

@@ -11,7 +11,7 @@ use standfast_core::id::{Epoch, Id};
 use standfast_core::resp::Reply;
 
 use super::Sentinel;
-use super::context::{Context, Disk, Task};
+use super::context::{Context, Task};
 use super::election::Vote;
 use super::group::Group;
 use super::hello::HELLO_CHANNEL;
@@ -30,7 +30,7 @@ type Run = fn(&mut Sentinel, Args<'_>, &mut Reply) -> Result;
 pub enum Release {
     /// At once.
     Now,
-    /// It promises something, so only after the next save has succeeded.
+    /// It promises something, so only after the next save to begin has succeeded.
     OnceSaved,
 }
 
@@ -66,14 +66,13 @@ impl Sentinel {
         reply: &mut Reply,
     ) -> Release {
         self.set_time(now);
-        let (mark, revision) = (reply.mark(), self.ctx.revision);
+        let mark = reply.mark();
         if let Err(error) = handler.0(self, args, reply) {
             reply.truncate(mark);
             reply.error(&error);
         }
-        let release = if self.ctx.revision == revision { Release::Now } else { Release::OnceSaved };
         self.run_due_tasks();
-        release
+        std::mem::replace(&mut self.ctx.release, Release::Now)
     }
 
     fn group(&self, name: &[u8]) -> Result<&Group> {
@@ -99,9 +98,8 @@ fn is_master_down(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply) ->
             group.consider_vote(ctx, candidate, Epoch(epoch.try_into().unwrap_or(0)));
             vote = group.vote;
             ctx.wake(Task::Group(group.name.clone()));
-            if ctx.disk != Disk::Current {
-                // The vote may be an earlier one that has yet to reach the disk.
-                ctx.save();
+            if !group.is_durable(ctx) {
+                ctx.save_before_reply();
             }
         }
     }
