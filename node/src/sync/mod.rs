@@ -18,7 +18,9 @@ pub(crate) use hold::{Unconfirmed, touches_data};
 use keepsake::Keepsake;
 pub(crate) use links::{CAPABILITY, Enlistment, Marker};
 use parking_lot::Mutex;
-use standfast_core::quorum::{BallotBox, Electorate, Member, Policy, Record, Round, Standing};
+use standfast_core::quorum::{
+    BallotBox, Electorate, Member, Obstacle, Policy, Record, Round, Standing,
+};
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
 use standfast_store::rdb::ReplicationMark;
@@ -96,6 +98,9 @@ impl Node {
         })
         .await;
         self.runtime.spawn(voters::drive(Arc::clone(self)));
+        if self.cluster.is_none() {
+            self.runtime.spawn(voters::follow_sentinels(Arc::clone(self)));
+        }
         Ok(())
     }
 
@@ -144,10 +149,10 @@ impl Node {
             // A link must not outlive the offer that it was made under.
             self.replication.replicas.disconnect();
         }
-        if after.standing != before.standing || after.is_promotable != before.is_promotable {
-            self.note_standing(after.standing, after.is_promotable);
+        if after.standing != before.standing {
+            self.note_standing(after.standing);
         }
-        if after.deadline < before.deadline {
+        if after.deadline < before.deadline || after.faults != before.faults {
             seat.due.notify_one();
         }
         if after.rounds.0 != before.rounds.0 || after.version != before.version {
@@ -161,7 +166,7 @@ impl Node {
         Some(outcome)
     }
 
-    fn note_standing(&self, standing: Standing, _is_promotable: bool) {
+    fn note_standing(&self, standing: Standing) {
         match standing {
             Standing::Refusing(obstacle) => tracing::warn!("refusing commands: {obstacle}"),
             Standing::Serving { writable: false, .. } => {
@@ -176,10 +181,27 @@ impl Node {
     }
 }
 
+/// What the sentinels or the cluster must know, to promote a node that can serve.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Faults {
+    must_be_replaced: bool,
+    must_not_be_promoted: bool,
+}
+
+impl Faults {
+    fn of(member: &Member) -> Self {
+        let is_out = matches!(
+            member.standing(),
+            Standing::Refusing(Obstacle::NotInSync | Obstacle::Replaced)
+        );
+        Self { must_be_replaced: is_out, must_not_be_promoted: !member.is_promotable() }
+    }
+}
+
 /// What the rest of the node depends on.
 struct Outlook {
     standing: Standing,
-    is_promotable: bool,
+    faults: Faults,
     tenure: Option<u64>,
     version: Option<u64>,
     rounds: (Round, Round),
@@ -190,7 +212,7 @@ impl Outlook {
     fn of(member: &Member) -> Self {
         Self {
             standing: member.standing(),
-            is_promotable: member.is_promotable(),
+            faults: Faults::of(member),
             tenure: member.offer().map(|(_, tenure)| tenure),
             version: member.memory().record.as_ref().map(Record::version),
             rounds: member.rounds(),

@@ -5,15 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use standfast_core::address::Address;
-use standfast_core::link::{Link, LinkError};
-use standfast_core::quorum::{Answer, Member};
+use standfast_core::link::{Credentials, Link, LinkError};
+use standfast_core::quorum::{Answer, Electorate, Member};
 use tokio::sync::watch;
 
+use super::Faults;
 use crate::Node;
 
 /// A voter that takes longer is dialled again.
 const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_REPLY: usize = 1 << 20;
+const OUT: &str = "it is not in the in-sync set";
 
 /// The latest request for one voter. Dropping it ends that voter's task.
 type Mailbox = watch::Sender<Arc<[u8]>>;
@@ -22,9 +24,13 @@ pub(super) async fn drive(node: Arc<Node>) {
     let mut mailboxes = BTreeMap::<Address, Mailbox>::new();
     let step = |member: &mut Member, now| {
         member.handle_timeout(now);
-        (member.poll_requests(), member.poll_timeout())
+        (member.poll_requests(), member.poll_timeout(), Faults::of(member))
     };
-    while let Some(((requests, deadline), seat)) = node.operate(step).zip(node.seat()) {
+    let (mut unfit, mut unpromotable) = (None, None);
+    while let Some(((requests, deadline, faults), seat)) = node.operate(step).zip(node.seat()) {
+        unfit = faults.must_be_replaced.then(|| unfit.unwrap_or_else(|| node.declare_unfit(OUT)));
+        unpromotable = (faults.must_not_be_promoted)
+            .then(|| unpromotable.unwrap_or_else(|| node.refuse_promotion(OUT)));
         if let Some((request, voters)) = requests {
             let request: Arc<[u8]> =
                 serde_json::to_vec(&request).expect("a request is plain data").into();
@@ -39,6 +45,18 @@ pub(super) async fn drive(node: Arc<Node>) {
             }
         }
         _ = tokio::time::timeout_at(deadline.into(), seat.due.notified()).await;
+    }
+}
+
+/// Outside a cluster, the voters are the sentinels that watch the node.
+pub(super) async fn follow_sentinels(node: Arc<Node>) {
+    let mut watchers = node.watchers();
+    watchers.mark_changed();
+    while watchers.changed().await.is_ok() {
+        let Some(now) = watchers.borrow_and_update().clone() else { continue };
+        let electorate =
+            Electorate { group: now.group, voters: now.sentinels, minimum: now.quorum };
+        node.set_electorate(electorate, now.down_after);
     }
 }
 
@@ -88,14 +106,14 @@ async fn ask(
 
 impl Node {
     async fn dial_voter(&self, address: &Address, timeout: Duration) -> Result<Link, LinkError> {
+        if self.cluster.is_none() {
+            return self.link_to_sentinel(address, timeout).await;
+        }
         let settings = self.settings();
         let mut link = Link::connect(address, settings.bind_source_addr, timeout).await?;
         if let Some(password) = settings.masterauth.clone() {
-            link.call(
-                &standfast_core::link::Credentials { user: settings.masteruser.clone(), password }
-                    .request(),
-            )
-            .await?;
+            link.call(&Credentials { user: settings.masteruser.clone(), password }.request())
+                .await?;
         }
         Ok(link)
     }
