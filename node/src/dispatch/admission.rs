@@ -172,9 +172,7 @@ impl Context<'_> {
         if self.node.cluster.is_none() {
             return Ok(());
         }
-        let (keys, slot) = (&mut spec.keys_of(args), place.map(Place::slot));
-        // While a slot is on the move, `MIGRATE` works on whichever of its keys are here.
-        self.route_keys(spec.flags, keys, slot, spec.name == "migrate")
+        self.route(spec.flags, &mut spec.keys_of(args), place.map(Place::slot))
     }
 
     /// In a cluster, whether this node serves some locked keys, whose slot may be known already.
@@ -183,16 +181,6 @@ impl Context<'_> {
         flags: Flags,
         keys: &mut dyn Iterator<Item = (&[u8], Access)>,
         slot: Option<Slot>,
-    ) -> Result {
-        self.route_keys(flags, keys, slot, false)
-    }
-
-    fn route_keys(
-        &mut self,
-        flags: Flags,
-        keys: &mut dyn Iterator<Item = (&[u8], Access)>,
-        slot: Option<Slot>,
-        is_migration: bool,
     ) -> Result {
         let Some(cluster) =
             self.node.cluster.as_ref().filter(|_| self.client.origin == Origin::Client)
@@ -208,13 +196,11 @@ impl Context<'_> {
             cluster.route(Route {
                 slot,
                 flags,
-                asking: is_migration || self.client.asking || flags.contains(Flags::ASKING),
+                asking: self.client.asking || flags.contains(Flags::ASKING),
                 readonly: self.client.readonly,
                 is_channel: access == Access::Channel,
                 keys: keys.len(),
-                missing: &mut || {
-                    keys.iter().filter(|(key, _)| !is_migration && !self.db.contains(key)).count()
-                },
+                missing: &mut || keys.iter().filter(|(key, _)| !self.db.contains(key)).count(),
             })?;
         }
         let refuses = flags.contains(Flags::WRITE) && !self.mode.is_master() && self.is_read_only();
