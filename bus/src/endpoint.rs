@@ -84,6 +84,15 @@ impl Endpoint {
         Address::new(self.host.as_str(), self.port)
     }
 
+    /// With `port` as a client needs it. One that differs from the bus in its use of TLS is sent to
+    /// the second port, if there is one.
+    pub fn for_client(self, differs: bool) -> Self {
+        match self.other_port {
+            1.. if differs => Self { port: self.other_port, other_port: self.port, ..self },
+            _ => self,
+        }
+    }
+
     /// Where other nodes connect.
     pub fn bus_address(&self) -> Address {
         Address::new(self.host.as_str(), self.bus_port)

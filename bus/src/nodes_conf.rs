@@ -79,15 +79,15 @@ impl NodesConf {
         self.myself.config_epoch
     }
 
-    /// Reads a file that Standfast, Redis or Valkey wrote.
-    pub fn parse(file: &[u8]) -> Result<Self, DamagedConf> {
+    /// Reads a file that Standfast, Redis or Valkey wrote, for a bus with or without TLS.
+    pub fn parse(file: &[u8], tls: bool) -> Result<Self, DamagedConf> {
         let (mut nodes, mut vars, mut last) = (Vec::new(), None, 1);
         for (text, line) in String::from_utf8_lossy(file).lines().zip(1..) {
             let damaged = |problem| DamagedConf { line, problem };
             match text.split_ascii_whitespace().collect::<Vec<_>>().as_slice() {
                 [] => continue,
                 ["vars", pairs @ ..] => vars = Some(Vars::parse(pairs).map_err(damaged)?),
-                words => nodes.push((line, NodeLine::parse(words).map_err(damaged)?)),
+                words => nodes.push((line, NodeLine::parse(words, tls).map_err(damaged)?)),
             }
             last = line;
         }
@@ -164,6 +164,11 @@ impl Vars {
 }
 
 impl NodeLine {
+    /// As it is shown to a client: see [`Endpoint::for_client`].
+    pub fn for_client(self, differs: bool) -> Self {
+        Self { endpoint: self.endpoint.for_client(differs), ..self }
+    }
+
     fn blank(id: Id) -> Self {
         Self {
             id,
@@ -186,7 +191,7 @@ impl NodeLine {
         self.flags.contains(NodeFlags::MYSELF)
     }
 
-    fn parse(words: &[&str]) -> Result<Self, String> {
+    fn parse(words: &[&str], tls: bool) -> Result<Self, String> {
         let [name, address, flags, master, ping, pong, epoch, link, slots @ ..] = words else {
             return Err(format!("a node needs eight fields, and this has {}", words.len()));
         };
@@ -199,7 +204,7 @@ impl NodeLine {
             connected: *link == "connected",
             ..Self::blank(id(name)?)
         };
-        node.read_address(address)?;
+        node.read_address(address, tls)?;
         for word in slots {
             node.read_slots(word).ok_or_else(|| is_not(word, "a slot or a range of slots"))?;
         }
@@ -207,7 +212,7 @@ impl NodeLine {
     }
 
     /// Reads `ip:port@bus-port[,hostname[,key=value]...]`.
-    fn read_address(&mut self, word: &str) -> Result<(), String> {
+    fn read_address(&mut self, word: &str, tls: bool) -> Result<(), String> {
         let mut parts = word.split(',');
         self.endpoint =
             parts.next().and_then(endpoint).ok_or_else(|| is_not(word, "an address"))?;
@@ -216,8 +221,14 @@ impl NodeLine {
             match field.split_once('=').ok_or_else(|| is_not(field, "a key=value field"))? {
                 ("shard-id", shard) => self.shard = Some(id(shard)?),
                 ("nodename", name) if is_nodename(name) => self.nodename = name.to_owned(),
-                ("tls-port" | "tcp-port", port) => {
-                    self.endpoint.other_port = number(port, "a port")?
+                // Redis 7.2 puts the plain port first even if the bus has TLS.
+                (kind @ ("tls-port" | "tcp-port"), port) => {
+                    let (other_port, is_first) =
+                        (number(port, "a port")?, (kind == "tls-port") == tls);
+                    if other_port != self.endpoint.port {
+                        self.endpoint =
+                            Endpoint { other_port, ..self.endpoint }.for_client(is_first);
+                    }
                 }
                 _ => {}
             }
@@ -307,7 +318,21 @@ mod tests {
     }
 
     fn parse(text: &str) -> Result<NodesConf, DamagedConf> {
-        NodesConf::parse(file(text).as_bytes())
+        NodesConf::parse(file(text).as_bytes(), false)
+    }
+
+    #[test]
+    fn the_first_port_is_the_one_that_is_like_the_bus() {
+        for (address, ports) in
+            [("1@9,,tls-port=3", (3, 1)), ("0@9,,tls-port=3", (3, 0)), ("3@9", (3, 0))]
+        {
+            let text = format!(
+                "A 10.0.0.1:{address} myself,master - 0 0 0 connected\n\
+                 vars currentEpoch 0 lastVoteEpoch 0"
+            );
+            let endpoint = NodesConf::parse(file(&text).as_bytes(), true).unwrap().myself.endpoint;
+            assert_eq!((endpoint.port, endpoint.other_port), ports);
+        }
     }
 
     const OURS: &str = "\

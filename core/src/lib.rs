@@ -17,6 +17,7 @@ pub mod settings;
 pub mod slot;
 pub mod stream;
 pub mod time;
+pub mod tls;
 pub mod words;
 
 /// Standfast's own version.

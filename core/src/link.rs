@@ -11,8 +11,9 @@ use tokio::task::JoinSet;
 
 use crate::address::Address;
 use crate::resp::{Frame, FrameError, encode_request};
-use crate::settings::Secret;
+use crate::settings::{Config, Secret};
 use crate::stream::Stream;
+use crate::tls::Connector;
 
 /// The longest reply that a link accepts, unless it is given a lower limit.
 const MAX_REPLY: usize = 1 << 30;
@@ -48,16 +49,50 @@ impl Credentials {
     }
 }
 
-/// Resolves `address` afresh, and connects to the first result that answers, from `source` if given.
-pub async fn dial(address: &Address, source: Option<IpAddr>) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::Error::new(io::ErrorKind::NotFound, "the name has no address"));
-    for target in lookup_host((address.host.as_str(), address.port)).await? {
-        outcome = dial_resolved(target, source).await;
-        if outcome.is_ok() {
-            break;
+/// What a connection is for, which decides whether it is encrypted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// A replica's or a sentinel's link: `tls-replication`.
+    Replication,
+    /// The bus, or the moving of keys: `tls-cluster`.
+    Cluster,
+}
+
+/// How connections are opened. By default that is over plain TCP, from any address.
+#[derive(Clone, Debug, Default)]
+pub struct Dialer {
+    /// The local address.
+    pub source: Option<IpAddr>,
+    /// What secures them.
+    pub tls: Option<Connector>,
+}
+
+impl Dialer {
+    /// As a daemon's settings and certificates stand now, so make one for each connection.
+    pub fn new(config: &Config, purpose: Purpose) -> io::Result<Self> {
+        let settings = config.load();
+        let encrypts = match purpose {
+            Purpose::Replication => settings.tls_replication,
+            Purpose::Cluster => settings.tls_cluster,
+        };
+        let tls = encrypts.then(|| config.certificates.connector()).transpose()?;
+        Ok(Self { source: settings.bind_source_addr, tls })
+    }
+
+    /// Resolves `address` afresh, and connects to the first result that answers.
+    pub async fn dial(&self, address: &Address) -> io::Result<Stream> {
+        let mut outcome = Err(io::Error::new(io::ErrorKind::NotFound, "the name has no address"));
+        for target in lookup_host((address.host.as_str(), address.port)).await? {
+            outcome = dial_resolved(target, self.source).await;
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        match &self.tls {
+            Some(tls) => tls.connect(&address.host, outcome?).await,
+            None => outcome.map(Stream::Tcp),
         }
     }
-    outcome
 }
 
 /// Every address that `seeds` stand for. A name that fails, or takes longer than `limit`, has none.
@@ -108,12 +143,11 @@ impl Link {
     /// Connects. `timeout` bounds that, and then each write and each silence within a call.
     pub async fn connect(
         address: &Address,
-        source: Option<IpAddr>,
+        dialer: &Dialer,
         timeout: Duration,
     ) -> io::Result<Self> {
-        let stream = within(timeout, dial(address, source)).await?;
-        let (local, peer) = (stream.local_addr()?, stream.peer_addr()?);
-        let stream = Stream::Tcp(stream);
+        let stream = within(timeout, dialer.dial(address)).await?;
+        let (peer, local) = stream.addresses()?;
         Ok(Self { stream, local, peer, input: Vec::new(), taken: 0, timeout, max_reply: MAX_REPLY })
     }
 

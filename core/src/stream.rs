@@ -1,11 +1,15 @@
 //! The byte streams that connections run over.
 
 use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, RawFd};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
+
+use crate::tls::TlsStream;
 
 /// An accepted or a dialled connection.
 #[derive(Debug)]
@@ -14,6 +18,35 @@ pub enum Stream {
     Tcp(TcpStream),
     /// Over a Unix socket.
     Unix(UnixStream),
+    /// Over TLS.
+    Tls(Box<TlsStream>),
+}
+
+impl Stream {
+    /// The TCP socket underneath, for its addresses and its options.
+    pub fn tcp(&self) -> Option<&TcpStream> {
+        match self {
+            Self::Tcp(tcp) => Some(tcp),
+            Self::Unix(_) => None,
+            Self::Tls(tls) => Some(tls.socket()),
+        }
+    }
+
+    /// The peer's address and ours.
+    pub fn addresses(&self) -> io::Result<(SocketAddr, SocketAddr)> {
+        let tcp = self.tcp().ok_or(io::ErrorKind::Unsupported)?;
+        Ok((tcp.peer_addr()?, tcp.local_addr()?))
+    }
+}
+
+impl AsRawFd for Stream {
+    fn as_raw_fd(&self) -> RawFd {
+        match self {
+            Self::Tcp(tcp) => tcp.as_raw_fd(),
+            Self::Unix(unix) => unix.as_raw_fd(),
+            Self::Tls(tls) => tls.socket().as_raw_fd(),
+        }
+    }
 }
 
 macro_rules! delegate {
@@ -21,6 +54,7 @@ macro_rules! delegate {
         match $stream.get_mut() {
             Self::Tcp(inner) => Pin::new(inner).$method($($argument),*),
             Self::Unix(inner) => Pin::new(inner).$method($($argument),*),
+            Self::Tls(inner) => Pin::new(inner).$method($($argument),*),
         }
     };
 }

@@ -13,6 +13,8 @@ use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use standfast_core::server::{BindError, bind_tcp, is_shut_out};
 use standfast_core::settings::{Config, Settings};
+use standfast_core::tls::{self, Visitors};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
@@ -65,7 +67,7 @@ pub fn serve(config: Arc<Config>, source: Arc<dyn StatusSource>) -> Result<Vec<S
 
 fn listen(settings: &Settings) -> Result<Vec<std::net::TcpListener>, Error> {
     let on = |port| bind_tcp(settings, port).map_err(|cause| Error::Listen { port, cause });
-    let default = match (settings.http_port, settings.port) {
+    let default = match (settings.http_port, settings.main_port()) {
         (Some(0), _) | (None, 0) => return Ok(Vec::new()),
         (Some(port), _) => return on(port),
         (None, port) => match port.checked_add(DEFAULT_PORT_OFFSET) {
@@ -110,7 +112,7 @@ async fn accept(listener: TcpListener, config: Arc<Config>, routes: Router) {
             oldest.abort();
         }
         let routes = routes_for(peer, &config.load(), &routes);
-        connections.push_back(tokio::spawn(answer(stream, routes)));
+        connections.push_back(tokio::spawn(secure_and_answer(stream, Arc::clone(&config), routes)));
         // In a burst, each connection gets its turn before later ones can push it out.
         tokio::task::yield_now().await;
     }
@@ -123,7 +125,17 @@ fn routes_for(peer: SocketAddr, settings: &Settings, routes: &Router) -> Router 
     routes.clone()
 }
 
-async fn answer(stream: TcpStream, routes: Router) {
+async fn secure_and_answer(tcp: TcpStream, config: Arc<Config>, routes: Router) {
+    if !config.load().http_tls {
+        return answer(tcp, routes).await;
+    }
+    match tls::accept(&config, Visitors::Http, tcp).await {
+        Ok(stream) => answer(stream, routes).await,
+        Err(error) => tracing::debug!("An HTTPS handshake failed: {error}"),
+    }
+}
+
+async fn answer(stream: impl AsyncRead + AsyncWrite + Unpin, routes: Router) {
     let connection = http1::Builder::new()
         .keep_alive(false)
         .half_close(true)

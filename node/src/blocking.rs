@@ -203,13 +203,15 @@ impl Node {
     }
 
     /// Ends the wait of each blocked client for whose first key `refusal` gives an error. It is
-    /// also told whether the command writes.
-    pub fn release_blocked(&self, refusal: impl Fn(&[u8], bool) -> Option<Error>) {
+    /// also told whether the command writes, and who the client is.
+    pub fn release_blocked(&self, refusal: impl Fn(&[u8], bool, &Client) -> Option<Error>) {
         let waiters: Vec<_> = self.blocked.0.lock().values().cloned().collect();
         for waiter in waiters {
             let flags = self.commands.commands()[waiter.command].spec.flags;
             let writes = flags.contains(standfast_core::command::Flags::WRITE);
-            if let Some(error) = waiter.keys.first().and_then(|key| refusal(key, writes)) {
+            if let Some(error) =
+                waiter.keys.first().and_then(|key| refusal(key, writes, &waiter.client))
+            {
                 waiter.end(Some(Err(error)));
             }
         }

@@ -26,6 +26,8 @@ pub struct Route<'a> {
     pub asking: bool,
     /// Whether the client has said `READONLY`.
     pub readonly: bool,
+    /// Whether the client came over TLS.
+    pub encrypted: bool,
     /// Whether the keys are shard channels.
     pub is_channel: bool,
     /// How many keys there are.

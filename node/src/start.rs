@@ -61,7 +61,7 @@ async fn operate(node: &Arc<Node>, listener: Listener) -> Result<(), StartError>
     });
     let starting = async {
         node.load().await?;
-        tracing::info!("ready to accept connections on port {}", settings.port);
+        tracing::info!("ready to accept connections on port {}", settings.main_port());
         daemon::ready();
         Ok::<_, StartError>(())
     };

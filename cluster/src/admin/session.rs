@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use standfast_core::address::Address;
-use standfast_core::link::{Credentials, Link, LinkError};
+use standfast_core::link::{Credentials, Dialer, Link, LinkError};
 use standfast_core::resp::{Frame, encode_request};
 use tokio::task::JoinSet;
 
@@ -36,6 +36,7 @@ pub struct Session {
     credentials: Option<Credentials>,
     /// A server that has other credentials than the rest, or none.
     exception: Option<(Address, Option<Credentials>)>,
+    dialer: Dialer,
     timeout: Duration,
     idle: Arc<Mutex<HashMap<Address, Connection>>>,
 }
@@ -50,7 +51,18 @@ struct Connection {
 impl Session {
     /// A session that offers these credentials to every server.
     pub fn new(credentials: Option<Credentials>) -> Self {
-        Self { credentials, exception: None, timeout: TIMEOUT, idle: Arc::default() }
+        Self {
+            credentials,
+            exception: None,
+            dialer: Dialer::default(),
+            timeout: TIMEOUT,
+            idle: Arc::default(),
+        }
+    }
+
+    /// The same, with connections that are opened in this way.
+    pub fn with_dialer(self, dialer: Dialer) -> Self {
+        Self { dialer, ..self }
     }
 
     /// The same, except that this one server gets these credentials.
@@ -215,7 +227,7 @@ impl Session {
     }
 
     async fn log_in(&self, address: &Address) -> Result<Connection> {
-        let link = Link::connect(address, None, self.timeout.min(TIMEOUT)).await;
+        let link = Link::connect(address, &self.dialer, self.timeout.min(TIMEOUT)).await;
         let mut link = link.map_err(|error| unreachable(address, error))?;
         let mut credentials = match &self.exception {
             Some((special, credentials)) if special == address => credentials.clone(),

@@ -37,7 +37,7 @@ pub(super) struct ConfFile {
 
 impl ConfFile {
     /// Locks the file and reads it. If it is missing or empty, a new node is written to it.
-    pub(super) fn open(path: &Path) -> Result<(Self, NodesConf), ConfError> {
+    pub(super) fn open(path: &Path, tls: bool) -> Result<(Self, NodesConf), ConfError> {
         let failed = |error| ConfError::Io(path.to_owned(), error);
         let locked = lock(path).map_err(|error| match error {
             TryLockError::WouldBlock => ConfError::Locked(path.to_owned()),
@@ -47,7 +47,9 @@ impl ConfFile {
         file.locked.read_to_end(&mut text).map_err(failed)?;
         let conf = match text.is_empty() {
             true => NodesConf::fresh(Id::random(), Id::random()),
-            false => NodesConf::parse(&text).map_err(|e| ConfError::Damaged(path.to_owned(), e))?,
+            false => {
+                NodesConf::parse(&text, tls).map_err(|e| ConfError::Damaged(path.to_owned(), e))?
+            }
         };
         // A node that cannot save could not vote, and had better say so now.
         file.save(&conf).map_err(failed)?;
@@ -93,10 +95,10 @@ mod tests {
     fn the_lock_outlasts_saves_and_ends_with_its_owner() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("nodes.conf");
-        let (mut file, conf) = ConfFile::open(&path).unwrap();
+        let (mut file, conf) = ConfFile::open(&path, false).unwrap();
         file.save(&conf).unwrap();
-        assert!(matches!(ConfFile::open(&path), Err(ConfError::Locked(_))));
+        assert!(matches!(ConfFile::open(&path, false), Err(ConfError::Locked(_))));
         drop(file);
-        assert_eq!(ConfFile::open(&path).unwrap().1, conf);
+        assert_eq!(ConfFile::open(&path, false).unwrap().1, conf);
     }
 }

@@ -14,11 +14,14 @@ use parking_lot::{Mutex, MutexGuard};
 use standfast_bus::{Bus, Closure, Event, Io, LinkId, Message, NodesConf, Replication, Scope};
 use standfast_core::address::Address;
 use standfast_core::command::{Error, Result};
+use standfast_core::link::{Dialer, Purpose};
 use standfast_core::server::bind_tcp;
 use standfast_core::settings::Config;
+use standfast_core::stream::Stream;
 use standfast_core::time::UnixMillis;
+use standfast_core::tls::{Handshakes, Visitors};
 use standfast_node::{Node, StartError};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::runtime::{self, Handle};
 use tokio::sync::{Notify, watch};
 
@@ -66,7 +69,7 @@ impl Driver {
     ) -> std::result::Result<Arc<Self>, StartError> {
         let current = config.snapshot();
         let settings = settings::for_bus(&current).map_err(|veto| veto.reason)?;
-        let (file, conf) = ConfFile::open(&current.cluster_config_file)?;
+        let (file, conf) = ConfFile::open(&current.cluster_config_file, current.tls_cluster)?;
         let listeners = bind_tcp(&current, settings::bus_port(&current).map_err(|v| v.reason)?)?;
         let now = Instant::now();
         let bus = Bus::new(now, UnixMillis::now(), fastrand::u64(..), settings, conf);
@@ -241,8 +244,22 @@ impl Driver {
     }
 
     async fn accept(self: Arc<Self>, listener: TcpListener) {
+        let mut handshakes = Handshakes::new(Arc::clone(&self.config), Visitors::Bus);
         loop {
-            if let Err(error) = listener.accept().await.and_then(|(stream, _)| self.admit(stream)) {
+            let accepted = listener.accept().await.and_then(|(tcp, _)| {
+                if !self.config.load().tls_cluster {
+                    tcp.set_nodelay(true)?;
+                    return self.admit(Stream::Tcp(tcp));
+                }
+                let driver = Arc::clone(&self);
+                handshakes.start(tcp, move |stream| {
+                    _ = driver
+                        .admit(stream)
+                        .inspect_err(|e| tracing::warn!("Refused a bus link: {e}"));
+                });
+                Ok(())
+            });
+            if let Err(error) = accepted {
                 // Without descriptors the connection stays queued, and trying at once would spin.
                 tracing::warn!("Cannot accept a bus link: {error}");
                 tokio::time::sleep(Duration::from_millis(20)).await;
@@ -250,12 +267,11 @@ impl Driver {
         }
     }
 
-    fn admit(self: &Arc<Self>, stream: TcpStream) -> io::Result<()> {
+    fn admit(self: &Arc<Self>, stream: Stream) -> io::Result<()> {
         // A peer that has left already is no trouble of ours.
-        let (Ok(peer), Ok(local)) = (stream.peer_addr(), stream.local_addr()) else {
+        let Ok((peer, local)) = stream.addresses() else {
             return Ok(());
         };
-        stream.set_nodelay(true)?;
         self.with_state(|state, now| {
             if state.links.len() >= 2 * state.bus.nodes().len() + SPARE_LINKS {
                 return Err(io::Error::other("there are too many from unknown nodes"));
@@ -269,8 +285,8 @@ impl Driver {
     }
 
     async fn dial(self: Arc<Self>, id: LinkId, address: Address, outgoing: Outgoing) {
-        let source = self.config.load().bind_source_addr;
-        match standfast_core::link::dial(&address, source).await {
+        let dial = async { Dialer::new(&self.config, Purpose::Cluster)?.dial(&address).await };
+        match dial.await {
             Ok(stream) => {
                 self.operate(|bus, now| bus.connected(now, id));
                 self.serve(id, stream, outgoing).await;
@@ -283,11 +299,11 @@ impl Driver {
         }
     }
 
-    async fn serve(self: Arc<Self>, id: LinkId, mut stream: TcpStream, outgoing: Outgoing) {
+    async fn serve(self: Arc<Self>, id: LinkId, mut stream: Stream, outgoing: Outgoing) {
         let deliver = |message| self.operate(|bus, now| bus.receive(now, id, message));
-        if let Err(error) = link::exchange(stream.split(), outgoing, deliver).await
+        if let Err(error) = link::exchange(tokio::io::split(&mut stream), outgoing, deliver).await
             && error.kind() == io::ErrorKind::InvalidData
-            && let Ok(peer) = stream.peer_addr()
+            && let Ok((peer, _)) = stream.addresses()
         {
             tracing::warn!("Closing the bus link with {peer}: {error}");
         }

@@ -74,7 +74,9 @@ impl Driver {
         });
         self.router.install(Arc::clone(&routes));
         let settings = self.config.load();
-        self.node.release_blocked(|key, writes| routes.end_of_wait(key, writes, &settings));
+        self.node.release_blocked(|key, writes, client| {
+            routes.end_of_wait(key, writes, client.encrypted, &settings)
+        });
         let pubsub = &self.node.server().pubsub;
         pubsub.close_shard_channels(|channel| !routes.is_in_shard(Slot::of(channel)));
         stale.into_iter().for_each(|slot| self.drop_keys(db, slot));

@@ -89,7 +89,7 @@ impl Routes {
     }
 
     fn decide(&self, request: Route<'_>, settings: &Settings) -> Result {
-        let Route { slot, flags, is_channel, .. } = request;
+        let Route { slot, flags, is_channel, encrypted, .. } = request;
         let writes = flags.contains(Flags::WRITE);
         let owner = self.owners.get(slot).ok_or(UNSERVED)?;
         match (self.up, is_channel) {
@@ -108,14 +108,14 @@ impl Routes {
             Some(&Transfer::MigratingTo(target)) if owner == self.me => match missing() {
                 0 => Ok(()),
                 missing if missing < request.keys => Err(TRY_AGAIN),
-                _ => Err(self.redirect("ASK", slot, target, settings)),
+                _ => Err(self.redirect("ASK", slot, target, encrypted, settings)),
             },
             Some(Transfer::ImportingFrom(_)) if request.asking => {
                 if request.keys > 1 && missing() > 0 { Err(TRY_AGAIN) } else { Ok(()) }
             }
             _ if owner == self.me => Ok(()),
             _ if owner == self.head && !writes && (request.readonly || is_channel) => Ok(()),
-            _ => Err(self.redirect("MOVED", slot, owner, settings)),
+            _ => Err(self.redirect("MOVED", slot, owner, encrypted, settings)),
         }
     }
 
@@ -124,6 +124,7 @@ impl Routes {
         &self,
         key: &[u8],
         writes: bool,
+        encrypted: bool,
         settings: &Settings,
     ) -> Option<Error> {
         // It was admitted once, so it has said whatever it had to.
@@ -132,6 +133,7 @@ impl Routes {
             flags: if writes { Flags::WRITE } else { Flags::empty() },
             asking: true,
             readonly: true,
+            encrypted,
             is_channel: false,
             keys: 1,
             missing: &mut || 0,
@@ -139,11 +141,19 @@ impl Routes {
         self.decide(request, settings).err()
     }
 
-    fn redirect(&self, kind: &str, slot: Slot, to: Id, settings: &Settings) -> Error {
+    fn redirect(
+        &self,
+        kind: &str,
+        slot: Slot,
+        to: Id,
+        encrypted: bool,
+        settings: &Settings,
+    ) -> Error {
         // The target of a migration may have become a replica since.
         let Some((endpoint, hostname)) = self.masters.get(&to) else { return TRY_AGAIN };
         let host = preferred_host(endpoint, hostname, settings.cluster_preferred_endpoint_type);
-        Error::new(format!("{kind} {slot} {}:{}", host.unwrap_or_default(), endpoint.port))
+        let port = endpoint.for_client(encrypted != settings.tls_cluster).port;
+        Error::new(format!("{kind} {slot} {}:{port}", host.unwrap_or_default()))
     }
 }
 

@@ -14,10 +14,16 @@ pub(super) fn check_at_start(config: &Config) -> Result<(), settings::Error> {
     for_bus(&config.load()).map(drop).map_err(refusal)
 }
 
+/// Of a plain and a TLS port, the one that is like the bus and then the other.
+fn bus_first(settings: &Settings, plain: u16, tls: u16) -> (u16, u16) {
+    if settings.tls_cluster { (tls, plain) } else { (plain, tls) }
+}
+
 /// The port on which the bus listens.
 pub(super) fn bus_port(settings: &Settings) -> Result<u16, Veto> {
     let refuse = |reason: &str| Veto { setting: "port", reason: reason.to_owned() };
-    match (settings.port, settings.cluster_port) {
+    match (bus_first(settings, settings.port, settings.tls_port).0, settings.cluster_port) {
+        (0, _) if settings.tls_cluster => Err(refuse("with tls-cluster, a node needs a tls-port")),
         (0, _) => Err(refuse("a cluster node needs a TCP port")),
         (port, 0) => port.checked_add(PORT_OFFSET).ok_or_else(|| {
             refuse("the cluster bus listens 10000 higher, so stay below 55536 or set cluster-port")
@@ -40,12 +46,17 @@ pub(super) fn for_bus(settings: &Settings) -> Result<standfast_bus::Settings, Ve
             reason: "Hostnames may only contain alphanumeric characters, hyphens or dots".into(),
         });
     }
+    let (port, other_port) = bus_first(
+        settings,
+        or(settings.cluster_announce_port, settings.port),
+        or(settings.cluster_announce_tls_port, settings.tls_port),
+    );
     Ok(standfast_bus::Settings {
         announced: Endpoint {
             host,
-            port: or(settings.cluster_announce_port, settings.port),
+            port,
             bus_port: or(settings.cluster_announce_bus_port, bus_port(settings)?),
-            other_port: settings.cluster_announce_tls_port,
+            other_port,
         },
         hostname,
         nodename: text(&settings.cluster_announce_human_nodename),

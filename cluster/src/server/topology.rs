@@ -9,7 +9,7 @@ use standfast_core::command::{Args, Argument, Error, Result};
 use standfast_core::id::Id;
 use standfast_core::resp::Reply;
 use standfast_core::server::Report;
-use standfast_core::settings::EndpointType;
+use standfast_core::settings::{EndpointType, Settings};
 use standfast_node::Context;
 
 use super::driver::Driver;
@@ -44,10 +44,16 @@ pub(super) fn info(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
     Ok(())
 }
 
+/// Whether the client differs from the bus in its use of TLS.
+fn differs(driver: &Driver, cx: &mut Context) -> bool {
+    cx.session().client.encrypted != driver.config.load().tls_cluster
+}
+
 pub(super) fn nodes(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
+    let differs = differs(driver, cx);
     let lines: Vec<_> = {
         let bus = &driver.state().bus;
-        bus.nodes().iter().map(|node| bus.describe(node)).collect()
+        bus.nodes().iter().map(|node| bus.describe(node).for_client(differs)).collect()
     };
     let mut text = String::new();
     lines.iter().for_each(|line| _ = writeln!(text, "{line}"));
@@ -61,7 +67,9 @@ pub(super) fn replicas(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Re
     if !master.is_master() {
         return Err(Error::err("The specified node is not a master"));
     }
-    let lines: Vec<_> = replicas_of(bus, master).map(|it| bus.describe(it).to_string()).collect();
+    let differs = differs(driver, cx);
+    let describe = |node| bus.describe(node).for_client(differs).to_string();
+    let lines: Vec<_> = replicas_of(bus, master).map(describe).collect();
     cx.reply().bulks(lines);
     Ok(())
 }
@@ -74,6 +82,7 @@ pub(super) fn count_failure_reports(driver: &Arc<Driver>, cx: &mut Context, args
 
 pub(super) fn slots(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
     let preference = driver.config.load().cluster_preferred_endpoint_type;
+    let differs = differs(driver, cx);
     let (bus, reply) = (&driver.state().bus, cx.reply());
     let runs: Vec<_> =
         bus.owners().runs().filter_map(|(run, id)| Some((run, bus.node(id)?))).collect();
@@ -84,16 +93,19 @@ pub(super) fn slots(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
         reply.array(3 + readable.len());
         reply.count(range.first());
         reply.count(range.last());
-        [owner].into_iter().chain(readable).for_each(|node| put_server(reply, node, preference));
+        [owner]
+            .into_iter()
+            .chain(readable)
+            .for_each(|node| put_server(reply, node, preference, differs));
     }
     Ok(())
 }
 
 /// A node in `CLUSTER SLOTS`: its preferred name, and then the names that were not preferred.
-fn put_server(reply: &mut Reply, node: &Node, preference: EndpointType) {
+fn put_server(reply: &mut Reply, node: &Node, preference: EndpointType, differs: bool) {
     reply.array(4);
     reply.bulk_or_null(preferred_host(&node.endpoint, &node.hostname, preference));
-    reply.count(node.endpoint.port);
+    reply.count(node.endpoint.for_client(differs).port);
     reply.bulk(node.id.as_str());
     let ip = (preference != EndpointType::Ip).then(|| ["ip", node.endpoint.host.as_str()]);
     let hostname = (preference != EndpointType::Hostname && !node.hostname.is_empty())
@@ -104,7 +116,7 @@ fn put_server(reply: &mut Reply, node: &Node, preference: EndpointType) {
 }
 
 pub(super) fn shards(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    let preference = driver.config.load().cluster_preferred_endpoint_type;
+    let settings = driver.config.snapshot();
     let (bus, reply) = (&driver.state().bus, cx.reply());
     // A master that has been replaced stays with its shard. Sharing an ID is not enough otherwise,
     // because Redis 7.0 has no shard IDs and never says when a node has left one.
@@ -126,17 +138,22 @@ pub(super) fn shards(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result 
         bounds.for_each(|slot| reply.count(slot));
         reply.bulk("nodes");
         reply.array(members.len());
-        members.iter().for_each(|node| put_member(reply, node, preference));
+        members.iter().for_each(|node| put_member(reply, node, &settings));
     }
     Ok(())
 }
 
-fn put_member(reply: &mut Reply, node: &Node, preference: EndpointType) {
+fn put_member(reply: &mut Reply, node: &Node, settings: &Settings) {
     let Node { endpoint, hostname, .. } = node;
+    let preference = settings.cluster_preferred_endpoint_type;
+    let (plain, tls) = match settings.tls_cluster {
+        true => (endpoint.other_port, endpoint.port),
+        false => (endpoint.port, endpoint.other_port),
+    };
     let fields = [
         Some(("id", Field::Text(node.id.as_str()))),
-        Some(("port", Field::Number(endpoint.port.into()))),
-        (endpoint.other_port != 0).then(|| ("tls-port", Field::Number(endpoint.other_port.into()))),
+        (plain != 0).then(|| ("port", Field::Number(plain.into()))),
+        (tls != 0).then(|| ("tls-port", Field::Number(tls.into()))),
         Some(("ip", Field::Text(endpoint.host.as_str()))),
         Some((
             "endpoint",

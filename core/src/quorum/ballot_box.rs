@@ -37,7 +37,7 @@ pub struct BallotBox {
 impl BallotBox {
     /// Reads `standfast-PORT.votes` in `dir`. A damaged file is an error, never a fresh start.
     pub fn open(settings: &Settings) -> io::Result<Arc<Self>> {
-        let path = settings.dir.join(format!("standfast-{}.votes", settings.port));
+        let path = settings.dir.join(format!("standfast-{}.votes", settings.main_port()));
         let unreadable = |cause: &dyn std::fmt::Display| {
             let advice = "restore it, or delete it to start as a new voter";
             io::Error::other(format!("cannot read {}: {cause}; {advice}", path.display()))

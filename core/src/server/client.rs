@@ -107,6 +107,8 @@ pub struct Client {
     pub id: ClientId,
     /// Its address and ours; `None` on the Unix socket.
     pub addresses: Option<(SocketAddr, SocketAddr)>,
+    /// Whether it came over TLS.
+    pub encrypted: bool,
     pub(super) descriptor: i32,
     pub(super) connected: Instant,
     details: Mutex<Details>,
@@ -124,6 +126,7 @@ impl Client {
         id: ClientId,
         addresses: Option<(SocketAddr, SocketAddr)>,
         descriptor: i32,
+        encrypted: bool,
     ) -> Self {
         let connected = Instant::now();
         let details = Details {
@@ -143,6 +146,7 @@ impl Client {
         Self {
             id,
             addresses,
+            encrypted,
             descriptor,
             connected,
             details: Mutex::new(details),

@@ -71,7 +71,7 @@ impl Server {
             .field("arch_bits", usize::BITS)
             .field("process_id", std::process::id())
             .field("run_id", self.run_id)
-            .field("tcp_port", self.config.load().port)
+            .field("tcp_port", self.config.load().main_port())
             .field("server_time_usec", now.as_micros())
             .field("uptime_in_seconds", uptime)
             .field("uptime_in_days", uptime / 86_400)

@@ -16,6 +16,7 @@ use tokio::task::JoinSet;
 use super::{Connection, Server, Session};
 use crate::settings::{BindAddress, Settings};
 use crate::stream::Stream;
+use crate::tls::{Handshakes, Visitors};
 
 const DENIED: &str = "-DENIED Standfast is running in protected mode: it has no password, so it \
     serves only clients on its own machine. Set 'requirepass', or, if the network is trusted, set \
@@ -82,6 +83,7 @@ pub fn is_shut_out(settings: &Settings, peer: IpAddr) -> bool {
 #[derive(Debug)]
 pub struct Listener {
     tcp: Vec<std::net::TcpListener>,
+    tls: Vec<std::net::TcpListener>,
     unix: Option<(std::os::unix::net::UnixListener, SocketFile)>,
 }
 
@@ -96,18 +98,19 @@ impl Drop for SocketFile {
 }
 
 impl Listener {
-    /// Binds `port` and `unixsocket`. This needs no runtime.
+    /// Binds `port`, `tls-port` and `unixsocket`. This needs no runtime.
     pub fn bind(settings: &Settings) -> Result<Self, BindError> {
-        let tcp = if settings.port == 0 { Vec::new() } else { bind_tcp(settings, settings.port)? };
+        let on = |port| if port == 0 { Ok(Vec::new()) } else { bind_tcp(settings, port) };
+        let (tcp, tls) = (on(settings.port)?, on(settings.tls_port)?);
         let unix = settings.unixsocket.as_deref().map(|path| {
             bind_unix(path, settings.unixsocketperm)
                 .map_err(|cause| BindError { address: path.display().to_string(), cause })
         });
-        if tcp.is_empty() && unix.is_none() {
+        if tcp.is_empty() && tls.is_empty() && unix.is_none() {
             let cause = io::Error::other("set 'port' and 'bind', or 'unixsocket'");
             return Err(BindError { address: "any address".to_owned(), cause });
         }
-        Ok(Self { tcp, unix: unix.transpose()? })
+        Ok(Self { tcp, tls, unix: unix.transpose()? })
     }
 
     /// Runs `serve` in a task of its own for each client. Dropping the future stops the listening;
@@ -123,9 +126,13 @@ impl Listener {
         let (unix, _file) = self.unix.unzip();
         let tcp =
             self.tcp.into_iter().map(|socket| TcpListener::from_std(socket).map(Acceptor::Tcp));
+        let tls = self.tls.into_iter().map(|socket| {
+            let handshakes = Handshakes::new(Arc::clone(&server.config), Visitors::Clients);
+            TcpListener::from_std(socket).map(|listener| Acceptor::Tls(listener, handshakes))
+        });
         let unix = unix.map(|socket| UnixListener::from_std(socket).map(Acceptor::Unix));
         let (serve, mut tasks) = (Arc::new(serve), JoinSet::new());
-        for acceptor in tcp.chain(unix) {
+        for acceptor in tcp.chain(tls).chain(unix) {
             match acceptor {
                 Ok(acceptor) => {
                     _ = tasks.spawn(acceptor.run(Arc::clone(&server), Arc::clone(&serve)))
@@ -159,18 +166,26 @@ fn bind_unix(path: &Path, mode: u32) -> io::Result<(std::os::unix::net::UnixList
 
 enum Acceptor {
     Tcp(TcpListener),
+    Tls(TcpListener, Handshakes),
     Unix(UnixListener),
 }
 
 impl Acceptor {
-    async fn run<F>(self, server: Arc<Server>, serve: Arc<impl Fn(Connection) -> F>)
-    where
+    async fn run<F>(
+        mut self,
+        server: Arc<Server>,
+        serve: Arc<impl Fn(Connection) -> F + Send + Sync + 'static>,
+    ) where
         F: Future<Output: Send> + Send + 'static,
     {
+        let welcome = move |stream| match admit(&server, stream) {
+            Ok(Some(connection)) => _ = tokio::spawn(serve(connection)),
+            Ok(None) => server.counters.rejected.add(1),
+            Err(error) => tracing::debug!("lost a client while admitting it: {error}"),
+        };
         loop {
-            match self.accept().await.and_then(|stream| admit(&server, stream)) {
-                Ok(Some(connection)) => _ = tokio::spawn(serve(connection)),
-                Ok(None) => server.counters.rejected.add(1),
+            match self.accept(welcome.clone()).await {
+                Ok(()) => {}
                 Err(error) if is_exhaustion(&error) => {
                     // The connection stays queued, so trying again at once would spin.
                     tracing::warn!("cannot accept a client: {error}");
@@ -181,11 +196,13 @@ impl Acceptor {
         }
     }
 
-    async fn accept(&self) -> io::Result<Stream> {
-        Ok(match self {
-            Self::Tcp(listener) => Stream::Tcp(listener.accept().await?.0),
-            Self::Unix(listener) => Stream::Unix(listener.accept().await?.0),
-        })
+    async fn accept(&mut self, then: impl FnOnce(Stream) + Send + 'static) -> io::Result<()> {
+        match self {
+            Self::Tcp(listener) => then(Stream::Tcp(listener.accept().await?.0)),
+            Self::Tls(listener, handshakes) => handshakes.start(listener.accept().await?.0, then),
+            Self::Unix(listener) => then(Stream::Unix(listener.accept().await?.0)),
+        }
+        Ok(())
     }
 }
 
@@ -196,21 +213,21 @@ fn is_exhaustion(error: &io::Error) -> bool {
 /// Makes a connection of a stream, or tells the client why not.
 fn admit(server: &Arc<Server>, stream: Stream) -> io::Result<Option<Connection>> {
     let settings = server.config.load();
-    let (addresses, descriptor) = match &stream {
-        Stream::Unix(unix) => (None, unix.as_raw_fd()),
-        Stream::Tcp(tcp) => {
-            tcp.set_nodelay(true)?;
-            keep_alive(SockRef::from(tcp), settings.tcp_keepalive);
-            (Some((tcp.peer_addr()?, tcp.local_addr()?)), tcp.as_raw_fd())
-        }
-    };
+    let mut addresses = None;
+    if let Some(tcp) = stream.tcp() {
+        tcp.set_nodelay(true)?;
+        keep_alive(SockRef::from(tcp), settings.tcp_keepalive);
+        addresses = Some(stream.addresses()?);
+    }
     let refusal = if server.clients.count() >= settings.maxclients {
         FULL
     } else if addresses.is_some_and(|(peer, _)| is_shut_out(&settings, peer.ip())) {
         DENIED
     } else {
         server.counters.accepted.add(1);
-        let session = Session::accepted(Arc::clone(server), addresses, descriptor);
+        let encrypted = matches!(stream, Stream::Tls(_));
+        let session =
+            Session::accepted(Arc::clone(server), addresses, stream.as_raw_fd(), encrypted);
         return Ok(Some(Connection::new(stream, session)));
     };
     tokio::spawn(tokio::time::timeout(Duration::from_millis(100), refuse(stream, refusal)));

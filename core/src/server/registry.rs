@@ -36,10 +36,12 @@ impl Clients {
         &self,
         addresses: Option<(SocketAddr, SocketAddr)>,
         descriptor: i32,
+        encrypted: bool,
     ) -> Arc<Client> {
         let mut state = self.0.lock();
         state.last_id += 1;
-        let client = Arc::new(Client::new(ClientId(state.last_id), addresses, descriptor));
+        let client =
+            Arc::new(Client::new(ClientId(state.last_id), addresses, descriptor, encrypted));
         state.connected.insert(client.id, Arc::clone(&client));
         client
     }

@@ -27,8 +27,9 @@ impl Session {
         server: Arc<Server>,
         addresses: Option<(SocketAddr, SocketAddr)>,
         descriptor: i32,
+        encrypted: bool,
     ) -> Self {
-        let client = server.clients.register(addresses, descriptor);
+        let client = server.clients.register(addresses, descriptor, encrypted);
         let (reply, login) = (Reply::default(), Login::pending());
         let mut session = Self { server, client, reply, login, closing: false, command: "NULL" };
         session.log_out();
@@ -37,7 +38,7 @@ impl Session {
 
     /// A session for commands that need no password: a master's stream, or a file's.
     pub fn trusted(server: Arc<Server>, addresses: Option<(SocketAddr, SocketAddr)>) -> Self {
-        let mut session = Self::accepted(server, addresses, -1);
+        let mut session = Self::accepted(server, addresses, -1, false);
         session.trust();
         session
     }

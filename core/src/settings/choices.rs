@@ -59,6 +59,8 @@ choices! {
     Access { No = "no", Yes = "yes", Local = "local" }
     /// Which channels a new user may use.
     NewChannels { None = "resetchannels", All = "allchannels" }
+    /// Whether a client must show a certificate.
+    ClientCertificates { No = "no", Yes = "yes", Optional = "optional" }
     /// How a cluster names its nodes to clients.
     EndpointType { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" }
 }

@@ -15,8 +15,9 @@ use super::row::{Change, Row};
 use super::source::{Source, Stored};
 use super::syntax::Parsed;
 use super::table::ROWS;
-use super::{Arguments, Daemon, Directive, Error, Settings, Word, load};
+use super::{Arguments, Daemon, Directive, Error, Origin, Settings, Word, load};
 use crate::acl::Users;
+use crate::tls::Certificates;
 use crate::{command, glob, logging};
 
 /// A change that could not be put into effect.
@@ -39,6 +40,7 @@ pub struct Config {
     /// Held while writing to disk, so that older settings never replace newer ones.
     storing: Mutex<()>,
     source: Source,
+    pub(crate) certificates: Certificates,
 }
 
 impl fmt::Debug for Config {
@@ -57,7 +59,11 @@ impl Config {
     /// Reads the file and the flags of a command line, and any state saved in `dir`.
     pub fn from_arguments(daemon: Daemon, arguments: &Arguments) -> Result<Self, Error> {
         let (source, settings) = Source::load(daemon, arguments)?;
-        Ok(Self::with_source(daemon, source, settings))
+        let origin = source.file.as_deref().map_or(Origin::Flags, |f| Origin::File(f.into()));
+        let certificates = Certificates::load(&settings).map_err(|cause| origin.error(cause))?;
+        let config = Self::with_source(daemon, source, settings);
+        config.certificates.install(certificates);
+        Ok(config)
     }
 
     fn with_source(daemon: Daemon, source: Source, settings: Settings) -> Self {
@@ -70,6 +76,7 @@ impl Config {
             set_by_client: AtomicBool::new(false),
             storing: Mutex::new(()),
             source,
+            certificates: Certificates::default(),
         }
     }
 
@@ -181,7 +188,15 @@ impl Config {
             .map_err(|cause| failed(&name, cause))?;
             seen.push(target);
         }
+        // Even an unchanged value has the files read again, as in Redis.
+        let about_tls = seen.iter().map(Target::name).find(|name| name.contains("tls"));
+        let reload = |name| {
+            let unusable = |cause| format!("Unable to update TLS configuration: {cause}");
+            Certificates::load(&new).map_err(|cause| failed(name, unusable(cause)))
+        };
+        let certificates = about_tls.map(reload).transpose()?;
         apply(&old, &new).map_err(|veto| failed(veto.setting, veto.reason))?;
+        certificates.into_iter().for_each(|loaded| self.certificates.install(loaded));
         for target in seen.iter().filter(|target| !target.affects(self.daemon)) {
             tracing::warn!("{} is set, but has no effect in {}", target.name(), self.daemon.name());
         }

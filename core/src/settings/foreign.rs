@@ -124,25 +124,13 @@ const INERT: &[(&str, &str)] = &[
     ("syslog-enabled", "no"),
     ("syslog-facility", "local0"),
     ("syslog-ident", "redis"),
-    ("tls-auth-clients", "yes"),
     ("tls-auth-clients-user", "off"),
     ("tls-auto-reload-interval", "0"),
-    ("tls-ca-cert-dir", ""),
-    ("tls-ca-cert-file", ""),
-    ("tls-cert-file", ""),
     ("tls-ciphers", ""),
-    ("tls-ciphersuites", ""),
-    ("tls-client-cert-file", ""),
-    ("tls-client-key-file", ""),
     ("tls-client-key-file-pass", ""),
     ("tls-dh-params-file", ""),
-    ("tls-key-file", ""),
     ("tls-key-file-pass", ""),
-    ("tls-prefer-server-ciphers", "no"),
-    ("tls-protocols", ""),
-    ("tls-session-cache-size", "20480"),
     ("tls-session-cache-timeout", "300"),
-    ("tls-session-caching", "yes"),
     ("use-exit-on-panic", "no"),
     ("vset-force-single-threaded-execution", "no"),
     ("watchdog-period", "0"),
@@ -154,20 +142,13 @@ const NOT_SWITCHES: &[&str] = &[
     "enable-module-command",
     "oom-score-adj",
     "sanitize-dump-payload",
-    "tls-auth-clients",
 ];
-
-const NO_TLS: &str =
-    "TLS is not supported, and going on without it would send traffic in the clear";
 
 /// Each name, the one value that is accepted, and why no other is.
 const REFUSED: &[(&str, &str, &str)] = &[
     ("cluster-databases", "1", "a cluster has one database, so keys in the others would be lost"),
     ("import-mode", "no", "it is not supported, so keys would expire during the import"),
     ("rdma-port", "0", "RDMA is not supported, so its clients could not connect"),
-    ("tls-cluster", "no", NO_TLS),
-    ("tls-port", "0", NO_TLS),
-    ("tls-replication", "no", NO_TLS),
     ("unixsocketgroup", "", "it is not supported, so another group would get the socket's rights"),
 ];
 

@@ -39,7 +39,7 @@ pub(super) struct Saved {
 impl StateFile {
     /// The port is in the file's name because daemons may share a directory.
     pub(super) fn new(settings: &Settings, name: &'static str, configured: Vec<Vec<Word>>) -> Self {
-        let path = settings.dir.join(format!("standfast-{}.state", settings.port));
+        let path = settings.dir.join(format!("standfast-{}.state", settings.main_port()));
         Self { path, name, configured: Mutex::new(configured) }
     }
 

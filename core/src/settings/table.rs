@@ -20,7 +20,7 @@ settings! {
         bind: Vec<BindAddress> = "* -::*", List, Fixed;
         /// The local address of connections that the daemon opens.
         bind_source_addr: Option<IpAddr> = "", Text, Live;
-        /// The port of the HTTP API: `auto` is `port` + 1000, and 0 turns it off.
+        /// The port of the HTTP API: `auto` is `port` (or else `tls-port`) + 1000, and 0 turns it off.
         http_port: Option<u16> = "auto", Special, Fixed;
         /// A Unix socket to listen on as well.
         unixsocket: Option<PathBuf> = "", Text, Fixed;
@@ -60,6 +60,41 @@ settings! {
         enable_debug_command: Access = "no", OneOf, Fixed;
         /// Who may change, at run time, the settings that decide where files are written.
         enable_protected_configs: Access = "no", OneOf, Fixed;
+    }
+
+    "TLS" for All {
+        /// The port for clients that speak TLS; 0 for none.
+        tls_port: u16 = "0", PORT, Fixed;
+        /// The daemon's certificate, followed by any intermediate ones, in PEM form.
+        tls_cert_file: Option<PathBuf> = "", Text, Live;
+        /// Its private key, without a passphrase.
+        tls_key_file: Option<PathBuf> = "", Text, Live;
+        /// The certificate for connections that the daemon opens, if not the same.
+        tls_client_cert_file: Option<PathBuf> = "", Text, Live;
+        /// That certificate's private key.
+        tls_client_key_file: Option<PathBuf> = "", Text, Live;
+        /// The authorities that vouch for peers.
+        tls_ca_cert_file: Option<PathBuf> = "", Text, Live;
+        /// A directory of such authorities.
+        tls_ca_cert_dir: Option<PathBuf> = "", Text, Live;
+        /// Whether clients must show a certificate. With `optional`, one that is shown must be good.
+        tls_auth_clients: ClientCertificates = "yes", OneOf, Live;
+        /// Use TLS towards the master, and on all of a sentinel's links.
+        tls_replication: bool = "no", YesNo, Live;
+        /// Use TLS on the cluster bus and for `MIGRATE`.
+        tls_cluster: bool = "no", YesNo, Fixed;
+        /// Serve the HTTP API over TLS.
+        http_tls: bool = "no", YesNo, Live;
+        /// The versions to allow, in one word; empty for `"TLSv1.2 TLSv1.3"`.
+        tls_protocols: Option<String> = "", Text, Live;
+        /// The cipher suites of TLS 1.3 to allow, between colons; empty for all.
+        tls_ciphersuites: Option<String> = "", Text, Live;
+        /// Choose a cipher suite by the daemon's order, not the client's.
+        tls_prefer_server_ciphers: bool = "no", YesNo, Live;
+        /// Let clients resume sessions.
+        tls_session_caching: bool = "yes", YesNo, Live;
+        /// How many sessions are remembered; 0 for the most, which is 100,000.
+        tls_session_cache_size: usize = "20480", Int(0, I32), Live;
     }
 
     "Process" for All {

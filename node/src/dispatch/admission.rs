@@ -198,6 +198,7 @@ impl Context<'_> {
                 flags,
                 asking: self.client.asking || flags.contains(Flags::ASKING),
                 readonly: self.client.readonly,
+                encrypted: self.session.client.encrypted,
                 is_channel: access == Access::Channel,
                 keys: keys.len(),
                 missing: &mut || keys.iter().filter(|(key, _)| !self.db.contains(key)).count(),

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use standfast_core::address::Address;
 use standfast_core::command::{Args, Argument, Error, Result};
 use standfast_core::id::{Epoch, Id};
-use standfast_core::link::{Credentials, Link, LinkError};
+use standfast_core::link::{Credentials, Dialer, Link, LinkError, Purpose};
 use standfast_core::server::Client;
 use tokio::sync::watch;
 
@@ -96,7 +96,8 @@ impl Node {
         timeout: Duration,
     ) -> std::result::Result<Link, LinkError> {
         let settings = self.settings();
-        let mut link = Link::connect(address, settings.bind_source_addr, timeout).await?;
+        let dialer = Dialer::new(&self.server.config, Purpose::Replication)?;
+        let mut link = Link::connect(address, &dialer, timeout).await?;
         link.set_max_reply(4 << 20);
         if let Some(password) = settings.sentinel_pass.clone() {
             let credentials = Credentials { user: settings.sentinel_user.clone(), password };

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use standfast_core::command::{Error, Result};
-use standfast_core::link::{Link, LinkError};
+use standfast_core::link::{Dialer, Link, LinkError, Purpose};
 use standfast_core::resp::{Frame, encode_request};
 use standfast_core::time::UnixMillis;
 use standfast_store::Db;
@@ -124,9 +124,9 @@ fn refusal(text: &str) -> Error {
 
 /// No key is sent until the database has been selected, or it might land in another.
 async fn connect(node: &Node, Request { target, timeout, .. }: &Request) -> Result<Link> {
-    let source = node.settings().bind_source_addr;
+    let dialer = Dialer::new(&node.server.config, Purpose::Cluster).or(Err(CANNOT_CONNECT))?;
     let mut link =
-        Link::connect(&target.address, source, *timeout).await.or(Err(CANNOT_CONNECT))?;
+        Link::connect(&target.address, &dialer, *timeout).await.or(Err(CANNOT_CONNECT))?;
     link.set_max_reply(64 * 1024);
     let failure = |error| match error {
         LinkError::Refused(text) => refusal(&text),

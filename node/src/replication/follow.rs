@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use standfast_core::address::Address;
 use standfast_core::id::{Id, ReplicationOffset};
-use standfast_core::link::{Credentials, Link, LinkError};
+use standfast_core::link::{Credentials, Dialer, Link, LinkError, Purpose};
 use standfast_core::server::{Client, ClientFlags, Session};
 use standfast_core::settings::Settings;
 use tokio_util::sync::CancellationToken;
@@ -157,7 +157,8 @@ enum Answer {
 async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, LinkError> {
     let settings = node.settings();
     let patience = settings.repl_timeout.min(CONNECT_TIMEOUT);
-    let mut link = Link::connect(&upstream.address, settings.bind_source_addr, patience).await?;
+    let dialer = Dialer::new(&node.server.config, Purpose::Replication)?;
+    let mut link = Link::connect(&upstream.address, &dialer, patience).await?;
     link.set_timeout(settings.repl_timeout);
     link.set_max_reply(64 * 1024);
     upstream.heard(Phase::Handshake);
@@ -210,7 +211,7 @@ async fn introduce(link: &mut Link, settings: &Settings) -> Result<bool, LinkErr
         link.call(&Credentials { user: settings.masteruser.clone(), password }.request()).await?;
     }
     let port = if settings.replica_announce_port == 0 {
-        settings.port
+        settings.replication_port()
     } else {
         settings.replica_announce_port
     };

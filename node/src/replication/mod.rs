@@ -79,7 +79,7 @@ impl Node {
             Some(address) => {
                 tracing::info!("now a replica of {address}");
                 if was_master && self.cluster.is_none() {
-                    self.release_blocked(|_, _| Some(UNBLOCKED));
+                    self.release_blocked(|_, _, _| Some(UNBLOCKED));
                 }
                 *upstream = Some(Upstream::start(self, address.clone()));
             }

@@ -55,7 +55,7 @@ impl Keepsake {
         mark: Option<ReplicationMark>,
         from_aof: bool,
     ) -> io::Result<(Self, Option<Memory>)> {
-        let path = settings.dir.join(format!("standfast-{}.copy", settings.port));
+        let path = settings.dir.join(format!("standfast-{}.copy", settings.main_port()));
         let bytes = match std::fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             other => Some(other?),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use standfast_core::address::Address;
-use standfast_core::link::{Credentials, Link, LinkError};
+use standfast_core::link::{Credentials, Dialer, Link, LinkError, Purpose};
 use standfast_core::quorum::{Answer, Electorate, Member};
 use tokio::sync::watch;
 
@@ -110,7 +110,8 @@ impl Node {
             return self.link_to_sentinel(address, timeout).await;
         }
         let settings = self.settings();
-        let mut link = Link::connect(address, settings.bind_source_addr, timeout).await?;
+        let dialer = Dialer::new(&self.server.config, Purpose::Replication)?;
+        let mut link = Link::connect(address, &dialer, timeout).await?;
         if let Some(password) = settings.masterauth.clone() {
             link.call(&Credentials { user: settings.masteruser.clone(), password }.request())
                 .await?;

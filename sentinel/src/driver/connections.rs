@@ -3,10 +3,12 @@
 use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use standfast_core::address::Address;
-use standfast_core::link::{Link, within};
+use standfast_core::link::{Dialer, Link, Purpose, within};
+use standfast_core::settings::Config;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 
@@ -31,11 +33,11 @@ impl Connections {
         Self { open: HashMap::new(), names: Names::system(), inputs }
     }
 
-    pub(super) fn open(&mut self, id: ConnectionId, address: Address, source: Option<IpAddr>) {
+    pub(super) fn open(&mut self, id: ConnectionId, address: Address, config: Arc<Config>) {
         let (sender, requests) = mpsc::channel(MAX_QUEUED_REQUESTS);
         let (ips, inputs) = (self.names.resolve(&address.host), self.inputs.clone());
         let task = tokio::spawn(async move {
-            let end = match dial(&ips.await, address.port, source).await {
+            let end = match dial(&ips.await, address.port, &config).await {
                 Ok(link) => converse(id, link, requests, &inputs).await,
                 Err(end) => end,
             };
@@ -60,14 +62,18 @@ impl Connections {
 }
 
 /// Tries each address in turn. Giving up on the last is left to the machine.
-async fn dial(ips: &[IpAddr], port: u16, source: Option<IpAddr>) -> Result<Link, ConnectionEvent> {
+async fn dial(ips: &[IpAddr], port: u16, config: &Config) -> Result<Link, ConnectionEvent> {
+    let dialer = Dialer::new(config, Purpose::Replication).map_err(|_| ConnectionEvent::Lost)?;
     let mut refusals = 0;
     for (index, ip) in ips.iter().enumerate() {
         let limit = if index + 1 < ips.len() { NEXT_ADDRESS_AFTER } else { Duration::MAX };
         let address = Address::new(ip.to_string(), port);
-        match within(limit, Link::connect(&address, source, Duration::from_secs(60))).await {
+        match within(limit, Link::connect(&address, &dialer, Duration::from_secs(60))).await {
             Ok(link) => return Ok(link),
-            Err(error) => refusals += usize::from(error.kind() == ErrorKind::ConnectionRefused),
+            Err(error) => {
+                tracing::debug!("cannot connect to {address}: {error}");
+                refusals += usize::from(error.kind() == ErrorKind::ConnectionRefused);
+            }
         }
     }
     let all_refused = refusals > 0 && refusals == ips.len();

@@ -143,8 +143,7 @@ impl Engine {
             let Some(output) = self.shared.machine.lock().poll_output() else { break };
             match output {
                 Output::Connect(id, address) => {
-                    let source = self.shared.server.config.load().bind_source_addr;
-                    self.connections.open(id, address, source);
+                    self.connections.open(id, address, Arc::clone(&self.shared.server.config));
                 }
                 Output::Send(id, request) => self.connections.send(id, request),
                 Output::Close(id) => self.connections.close(id),

@@ -81,7 +81,7 @@ pub(crate) fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
     let settings = config.snapshot();
     let listener = Listener::bind(&settings)?;
     let environment = Environment {
-        port: settings.port,
+        port: settings.replication_port(),
         own_password: settings.requirepass.clone(),
         failover_on_crash: settings.failover_on_crash,
         seed: fastrand::u64(..),
@@ -112,7 +112,7 @@ pub(crate) fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
 
 async fn run(listener: Listener, mut engine: Engine, shared: Arc<Shared>) -> Result<(), Error> {
     let mut signals = Signals::new()?;
-    let (id, port) = (shared.snapshot().id, shared.server.config.load().port);
+    let (id, port) = (shared.snapshot().id, shared.server.config.load().main_port());
     tracing::info!("Sentinel {id} is ready to accept connections on port {port}");
     daemon::ready();
     let server = Arc::clone(&shared.server);

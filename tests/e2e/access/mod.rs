@@ -1,6 +1,8 @@
 //! Who may do what: users, secrets and TLS.
 
+mod pki;
 mod table;
+mod tls;
 mod users;
 
 use crate::harness::{Client, Server};

@@ -39,6 +39,16 @@ fn a_transaction_is_checked_again_at_exec() {
 }
 
 #[test]
+fn each_call_in_a_script_is_checked() {
+    let server = node("+@all -del ~a");
+    let mut user = login(&server, "u");
+    for call in ["'get', 'b'", "'del', 'a'", "'publish', 'c', 'm'"] {
+        user.expect_error(&format!("EVAL \"redis.call({call})\" 0"), "ERR ACL failure in script");
+    }
+    assert!(user.list("ACL LOG")[0].contains("context, lua"));
+}
+
+#[test]
 fn a_blocked_client_is_not_served_a_key_that_it_has_lost() {
     let server = node("+@all ~*");
     let (mut admin, mut user) = (server.client(), login(&server, "u"));

@@ -144,7 +144,7 @@ impl World {
     fn start(&mut self, host: Host) {
         let wall_time = UnixMillis(1_700_000_000_000 + self.network.elapsed().as_millis() as i64);
         let machine = &mut self.hosts[host];
-        let conf = NodesConf::parse(machine.disk.to_string().as_bytes()).unwrap();
+        let conf = NodesConf::parse(machine.disk.to_string().as_bytes(), false).unwrap();
         let (now, settings) = (self.network.now(), machine.settings.clone());
         let bus = Bus::new(now, wall_time, self.rng.u64(..), settings, conf);
         self.referee.note_start(&bus);

@@ -58,7 +58,7 @@ fn one_bad_pair_changes_nothing() {
         );
     }
     assert_mentions(&set(&config, &[("nope", "1")]).unwrap_err(), "Unknown option");
-    assert_mentions(&set(&config, &[("tls-port", "1")]).unwrap_err(), "TLS is not supported");
+    assert_mentions(&set(&config, &[("rdma-port", "1")]).unwrap_err(), "RDMA is not supported");
     assert_eq!(**config.load(), Settings::default());
 }
 

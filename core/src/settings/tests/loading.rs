@@ -63,7 +63,7 @@ fn a_refusal_names_the_line_and_the_cause() {
         ("include absent.conf", "absent.conf: No such file"),
         ("include redis.conf", "includes itself"),
         ("loadmodule x.so", "modules are not supported"),
-        ("tls-port 6380", "TLS is not supported"),
+        ("rdma-port 6380", "RDMA is not supported"),
         ("user alice on s3cret", "Syntax error"),
         ("requirepass-file missing", "missing: No such file"),
         ("masterauth-env STANDFAST_UNSET", "is not set"),
@@ -78,7 +78,7 @@ fn a_refusal_names_the_line_and_the_cause() {
 
 #[test]
 fn inert_directives_share_one_notice() {
-    let config = Site::conf("hz 10\nio-threads 4\nhz 20\ntls-port 0\ncluster-port 1").start();
+    let config = Site::conf("hz 10\nio-threads 4\nhz 20\nrdma-port 0\ncluster-port 1").start();
     let notice = "These have no effect in standfast-node: cluster-port, hz, io-threads";
     assert_eq!(config.notices(), [notice]);
     assert_eq!(get(&config, "hz"), "20");
