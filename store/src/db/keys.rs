@@ -4,6 +4,7 @@ use standfast_core::command::{Error, Result};
 use standfast_core::settings::EventClasses;
 use standfast_core::time::UnixMillis;
 
+use super::locks::Held;
 use super::{Db, Expired};
 use crate::keyspace::{Partition, Place};
 use crate::table::{Entry, Handle};
@@ -15,10 +16,10 @@ const COSTLY_TO_FREE: usize = 256;
 /// How many expired fields one `HDEL` names to replicas.
 const FIELDS_PER_DELETION: usize = 1024;
 
-/// Where an entry is, until the next key is added or removed.
+/// Where an entry is, until the next key is added, removed or locked.
 #[derive(Clone, Copy)]
 pub(super) struct Found {
-    partition: usize,
+    held: Held,
     table: usize,
     handle: Handle,
 }
@@ -27,9 +28,9 @@ impl Db<'_> {
     /// Finds a key, expired or not.
     #[inline]
     fn find_raw(&mut self, place: Place, key: &[u8]) -> Option<Found> {
-        let (partition, table) = (place.partition(), place.table(self.index));
-        let handle = self.locks.get_mut(partition).table(table)?.find(place.hash, key)?;
-        Some(Found { partition, table, handle })
+        let (held, table) = (self.locks.hold(place.partition()), place.table(self.index));
+        let handle = self.locks[held].table(table)?.find(place.hash, key)?;
+        Some(Found { held, table, handle })
     }
 
     /// Finds a key that is alive.
@@ -115,12 +116,12 @@ impl Db<'_> {
 
     #[inline]
     fn holder(&mut self, found: Found) -> &mut Partition {
-        self.locks.get_mut(found.partition)
+        &mut self.locks[found.held]
     }
 
     #[inline]
     fn at(&self, found: Found) -> &Entry {
-        self.locks.get(found.partition).entry(found.table, found.handle)
+        self.locks[found.held].entry(found.table, found.handle)
     }
 
     #[inline]
@@ -263,9 +264,9 @@ impl Db<'_> {
             return found;
         }
         self.notify(key, EventClasses::NEW, "new");
-        let (partition, table) = (place.partition(), place.table(self.index));
-        let handle = self.locks.get_mut(partition).insert_new(table, place.hash, entry);
-        Found { partition, table, handle }
+        let (held, table) = (self.locks.hold(place.partition()), place.table(self.index));
+        let handle = self.locks[held].insert_new(table, place.hash, entry);
+        Found { held, table, handle }
     }
 
     /// Removes a key, and hands over its entry.

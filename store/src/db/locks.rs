@@ -1,5 +1,7 @@
 //! The partition locks that one thread holds.
 
+use std::ops::{Index, IndexMut};
+
 use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
@@ -14,17 +16,17 @@ pub(super) struct Locks<'a> {
     pub(super) exclusive: bool,
 }
 
+/// One of the held locks, until another is taken.
+#[derive(Clone, Copy)]
+pub(super) struct Held(usize);
+
 impl<'a> Locks<'a> {
     pub(super) fn new(keyspace: &'a Keyspace) -> Self {
         Self { keyspace, held: SmallVec::new(), exclusive: false }
     }
 
-    #[inline]
     fn search(&self, partition: usize) -> Result<usize, usize> {
-        match self.held.first() {
-            Some((first, _)) if *first == partition => Ok(0),
-            _ => self.held.binary_search_by_key(&partition, |(index, _)| *index),
-        }
+        self.held.binary_search_by_key(&partition, |(index, _)| *index)
     }
 
     /// Takes a lock that comes after all those that are held.
@@ -34,21 +36,29 @@ impl<'a> Locks<'a> {
         self.held.push((partition, self.keyspace.lock(partition)));
     }
 
-    /// A partition, which is locked now if it was not.
+    /// Locks a partition, unless it is locked already.
     #[inline]
-    pub(super) fn get_mut(&mut self, partition: usize) -> &mut Partition {
-        let at = self.search(partition).unwrap_or_else(|at| {
+    pub(super) fn hold(&mut self, partition: usize) -> Held {
+        match self.held.first() {
+            Some((first, _)) if *first == partition => Held(0),
+            _ => self.hold_another(partition),
+        }
+    }
+
+    #[inline(never)]
+    fn hold_another(&mut self, partition: usize) -> Held {
+        Held(self.search(partition).unwrap_or_else(|at| {
             debug_assert!(self.exclusive || self.held.is_empty(), "a key was not declared");
             self.held.insert(at, (partition, self.keyspace.lock(partition)));
             at
-        });
-        &mut self.held[at].1
+        }))
     }
 
-    /// A partition that is locked already.
+    /// A partition, which is locked now if it was not.
     #[inline]
-    pub(super) fn get(&self, partition: usize) -> &Partition {
-        &self.held[self.search(partition).expect("the key was looked up before")].1
+    pub(super) fn get_mut(&mut self, partition: usize) -> &mut Partition {
+        let held = self.hold(partition);
+        &mut self[held]
     }
 
     /// Visits a partition without keeping its lock, unless that was held before.
@@ -69,5 +79,21 @@ impl<'a> Locks<'a> {
     #[inline]
     pub(super) fn release(&mut self) {
         while self.held.pop().is_some() {}
+    }
+}
+
+impl Index<Held> for Locks<'_> {
+    type Output = Partition;
+
+    #[inline]
+    fn index(&self, Held(at): Held) -> &Partition {
+        &self.held[at].1
+    }
+}
+
+impl IndexMut<Held> for Locks<'_> {
+    #[inline]
+    fn index_mut(&mut self, Held(at): Held) -> &mut Partition {
+        &mut self.held[at].1
     }
 }

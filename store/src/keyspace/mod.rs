@@ -106,6 +106,16 @@ pub struct DbSize {
     pub average_ttl: i64,
 }
 
+/// The partitions' shares of the keys differ by up to a factor of two. With equal shares all tables
+/// would grow in step, and leave each size of block half used in the allocator as they moved on to
+/// the next. That costs as much memory again as the tables do.
+#[inline]
+fn partition_of(hash: KeyHash) -> usize {
+    let even = u64::from(hash.0 as u32);
+    let skewed = even + ((even * (even ^ u64::from(u32::MAX))) >> 32) / 3;
+    (skewed as usize * PARTITIONS) >> 32
+}
+
 /// Keeps each lock on cache lines of its own.
 #[derive(Default)]
 #[repr(align(128))]
@@ -145,7 +155,7 @@ impl Keyspace {
     pub fn place(&self, key: &[u8]) -> Place {
         let hash = KeyHash::of(key);
         let shard = match self.layout {
-            Layout::Databases(_) => hash.0 as usize % PARTITIONS,
+            Layout::Databases(_) => partition_of(hash),
             Layout::Slots => Slot::of(key).index(),
         };
         Place { hash, shard }
