@@ -139,7 +139,7 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
-    fn new(quorum: usize) -> Self {
+    pub(crate) fn new(quorum: usize) -> Self {
         Self {
             quorum,
             down_after: Duration::from_secs(30),

@@ -1,11 +1,13 @@
 //! The loop that feeds the machine, saves its state, and carries out its outputs.
 
+use std::collections::BTreeSet;
 use std::future::pending;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use standfast_core::address::Address;
 use standfast_core::command::Error;
 use standfast_core::resp::{Protocol, Reply};
 use standfast_core::settings;
@@ -27,6 +29,8 @@ pub(super) enum Input {
     /// A client's commands. They come together so that one save serves them all.
     Calls(Vec<Call>, Protocol, oneshot::Sender<Vec<Reply>>),
     Saved(io::Result<()>),
+    /// What the `sentinel-seeds` resolve to.
+    Seeds(BTreeSet<Address>),
     Shutdown,
 }
 
@@ -125,6 +129,7 @@ impl Engine {
                 machine.handle_saved(now, saved);
                 self.awaiting_this_save.drain(..).for_each(|answers| answers.send(saved));
             }
+            Input::Seeds(addresses) => machine.handle_seeds(now, addresses),
             Input::Shutdown => {}
         }
     }

@@ -7,14 +7,16 @@ mod names;
 mod reports;
 mod scripts;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use standfast_core::acl;
+use standfast_core::address::Address;
 use standfast_core::command::Table;
 use standfast_core::daemon::{self, Signals};
 use standfast_core::quorum::BallotBox;
@@ -23,6 +25,7 @@ use standfast_core::settings::{self, Directive, Origin};
 use tokio::sync::mpsc;
 
 use self::engine::{Engine, Input};
+use self::names::Names;
 use crate::config::Config;
 use crate::machine::{Environment, Sentinel, Status};
 
@@ -115,6 +118,7 @@ async fn run(listener: Listener, mut engine: Engine, shared: Arc<Shared>) -> Res
     let (id, port) = (shared.snapshot().id, shared.server.config.load().main_port());
     tracing::info!("Sentinel {id} is ready to accept connections on port {port}");
     daemon::ready();
+    tokio::spawn(follow_seeds(Arc::clone(&shared)));
     let server = Arc::clone(&shared.server);
     let clients = listener.serve(server, move |client| clients::serve(client, Arc::clone(&shared)));
     tokio::select! {
@@ -124,6 +128,28 @@ async fn run(listener: Listener, mut engine: Engine, shared: Arc<Shared>) -> Res
     }
     daemon::stopping();
     Ok(())
+}
+
+/// Keeps the machine told what the `sentinel-seeds` resolve to.
+async fn follow_seeds(shared: Arc<Shared>) {
+    const PERIOD: Duration = Duration::from_secs(1);
+    let (seeds, mut names) = (shared.server.config.load().sentinel_seeds.clone(), Names::system());
+    if seeds.is_empty() {
+        return;
+    }
+    loop {
+        let mut addresses = BTreeSet::new();
+        for seed in &seeds {
+            let ips = tokio::time::timeout(PERIOD, names.resolve(&seed.host)).await;
+            addresses.extend(
+                ips.into_iter().flatten().map(|ip| Address::new(ip.to_string(), seed.port)),
+            );
+        }
+        if shared.inputs.send(Input::Seeds(addresses)).await.is_err() {
+            return;
+        }
+        tokio::time::sleep(PERIOD).await;
+    }
 }
 
 fn read_directives(config: &settings::Config) -> Result<Config, settings::Error> {

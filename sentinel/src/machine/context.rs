@@ -40,6 +40,8 @@ pub(super) struct Context {
     /// Since when this sentinel has distrusted its own sense of time.
     pub(super) tilt_since: Option<Instant>,
     pub(super) links: BTreeMap<LinkId, Link>,
+    /// The links to the `sentinel-seeds`.
+    pub(super) seeds: Vec<LinkId>,
     pub(super) scripts: Scripts,
     pub(super) outbox: Outbox,
     links_made: u64,
@@ -65,6 +67,7 @@ impl Context {
             release: Release::Now,
             tilt_since: None,
             links: BTreeMap::new(),
+            seeds: Vec::new(),
             scripts: Scripts::default(),
             outbox: Outbox::new(),
             links_made: 0,

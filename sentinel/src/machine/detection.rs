@@ -50,8 +50,12 @@ impl Group {
         // The wait lets the news of a failover that demoted it arrive first.
         let demoted_for_good = self.master.upstream().is_some()
             && ctx.clock.reached(self.master.role_since + self.policy.down_after + 2 * INFO_PERIOD);
-        let resigned = self.master.report_since(self.configured).is_some_and(|it| it.unfit);
-        slow_to_load || demoted_for_good || resigned
+        let report = self.master.report_since(self.configured);
+        slow_to_load
+            || demoted_for_good
+            || report.is_some_and(|report| report.unfit || report.restarted)
+            || self.master_is_outrun(ctx)
+            || self.master_has_swapped(ctx)
     }
 
     /// A node that a script has held up for the whole timeout may yet be saved.
@@ -90,11 +94,15 @@ impl Group {
     /// They all notice a failure within a heartbeat of each other, so one that disagrees is asked
     /// again almost at once, and then less and less often.
     pub(super) fn ask_peers(&mut self, ctx: &mut Context) {
-        let Some(down_since) = self.master.down_since else { return };
         let (ballot, heartbeat) = (self.open_ballot(ctx), self.heartbeat());
+        let planned = self.plan.filter(|_| ballot.is_some()).map(|plan| plan.since);
+        let Some(down_since) = self.master.down_since.or(planned) else { return };
         let master = ctx.public_address(self.master.link);
         for peer in &mut self.peers {
             let ballot = ballot.filter(|&epoch| peer.canvassed < epoch);
+            if ballot.is_none() && self.master.down_since.is_none() {
+                continue;
+            }
             let link = ctx.link(peer.link);
             let about_us =
                 |r: &Request| matches!(r, Request::Opinion(name, _) if *name == self.name);
@@ -112,6 +120,9 @@ impl Group {
                     }
                 };
             if due {
+                if ballot.is_some() {
+                    peer.ask_for_roster(ctx, &self.name);
+                }
                 let me = ctx.id;
                 let candidate = if ballot.is_some() { me.as_str() } else { "*" };
                 let (port, epoch) = (master.port, ballot.unwrap_or(ctx.disk.epoch));
@@ -133,11 +144,12 @@ impl Group {
         reply: &Frame,
     ) {
         let about_this_failure = self.master.down_since.is_some_and(|since| since <= asked);
-        let Some(peer) = self.peer_mut(link).filter(|_| about_this_failure) else { return };
+        let counts = about_this_failure || self.plan.is_some_and(|plan| plan.since <= asked);
+        let Some(peer) = self.peer_mut(link).filter(|_| counts) else { return };
         let Some([Frame::Integer(down), leader, Frame::Integer(epoch)]) = reply.as_array() else {
             return;
         };
-        peer.agreed = (*down == 1).then_some(ctx.now());
+        peer.agreed = (*down == 1 && about_this_failure).then_some(ctx.now());
         if let (Some(ballot), Ok(epoch)) = (ballot, u64::try_from(*epoch)) {
             peer.canvassed = ballot;
             peer.vote = Vote { epoch: Epoch(epoch), leader: leader.as_bytes().and_then(Id::parse) };

@@ -40,6 +40,10 @@ pub(super) enum Hold {
     ForReplica {
         until: Instant,
     },
+    /// The last handover came to nothing. A failure does not wait for that.
+    ForPlan {
+        until: Instant,
+    },
     Until(Instant),
 }
 
@@ -58,7 +62,8 @@ impl Group {
             if leader != candidate && ctx.clock.since(since) < LOYALTY);
         // Epochs are compared within the group, so that groups can hold elections side by side.
         let fresh = epoch > self.vote.epoch && epoch > self.config_epoch;
-        if !fresh || loyal || self.failover.is_promoting() || candidate == ctx.id {
+        let on_probation = self.peers.iter().any(|it| it.id == candidate && it.on_probation);
+        if !fresh || loyal || on_probation || self.failover.is_promoting() || candidate == ctx.id {
             return;
         }
         self.cast_vote(ctx, candidate, epoch);
@@ -82,19 +87,29 @@ impl Group {
         self.warn(ctx, "+try-failover", "");
         self.cast_vote(ctx, ctx.id, epoch);
         self.hold = Hold::None;
-        // The replicas' offsets are gathered while the votes are.
-        self.replicas.iter_mut().for_each(|replica| replica.ask_for_info(ctx));
+        // The nodes' offsets are gathered while the votes are.
+        self.nodes_mut().for_each(|node| node.ask_for_info(ctx));
         epoch
     }
 
     pub(super) fn stand_if_due(&mut self, ctx: &mut Context) {
-        let Some(down_since) = self.agreed_down_since else { return };
+        let Some(since) = self.called_since() else { return };
         let precedes = |peer: &&Peer| peer.id < ctx.id && peer.is_reachable(ctx);
         let turn = TURN * self.peers.iter().filter(precedes).count() as u32;
-        if !self.is_held(ctx) && ctx.clock.reached(down_since + turn) {
-            self.elections += 1;
-            self.failover = Failover::Standing { epoch: self.open_epoch(ctx), since: ctx.now() };
+        if !self.is_held(ctx) && ctx.clock.reached(since + turn) && !self.awaits_missing_nodes(ctx)
+        {
+            self.stand(ctx);
         }
+    }
+
+    pub(super) fn stand(&mut self, ctx: &mut Context) {
+        self.elections += 1;
+        self.failover = Failover::Standing { epoch: self.open_epoch(ctx), since: ctx.now() };
+    }
+
+    /// Since when there has been a reason to replace the master.
+    pub(super) fn called_since(&self) -> Option<Instant> {
+        self.agreed_down_since.or(self.plan.map(|plan| plan.since))
     }
 
     pub(super) fn is_held(&self, ctx: &mut Context) -> bool {
@@ -105,7 +120,10 @@ impl Group {
                 !self.peers.iter().any(gone) && !ctx.clock.reached(since + self.leader_time())
             }
             Hold::ForReplica { until } => {
-                self.best_replica(ctx).is_none() && !ctx.clock.reached(until)
+                self.successor(ctx).is_none() && !ctx.clock.reached(until)
+            }
+            Hold::ForPlan { until } => {
+                self.agreed_down_since.is_none() && !ctx.clock.reached(until)
             }
             Hold::Until(until) => !ctx.clock.reached(until),
         }
@@ -132,7 +150,7 @@ impl Group {
     pub(super) fn await_votes(&mut self, ctx: &mut Context, epoch: Epoch, since: Instant) {
         let deadline = since + self.policy.failover_timeout.min(MAX_ELECTION_TIME);
         let hold = match self.count_votes(ctx, epoch) {
-            _ if self.agreed_down_since.is_none() => Hold::None,
+            _ if self.called_since().is_none() => Hold::None,
             Outcome::Won => return self.take_lead(ctx, epoch, since),
             Outcome::Open if !ctx.clock.reached(deadline) => return,
             Outcome::Open => Hold::Until(ctx.now() + TURN.mul_f64(ctx.rng.f64())),
@@ -151,14 +169,22 @@ impl Group {
         let needed = self.votes_needed();
         let answered = || self.peers.iter().filter(|peer| peer.canvassed == epoch);
         let count = |vote: Vote| answered().filter(|peer| peer.vote == vote).count();
-        let mine = 1 + count(Vote { epoch, leader: Some(ctx.id) });
+        let for_me = || answered().filter(|it| it.vote == Vote { epoch, leader: Some(ctx.id) });
+        let supporters: Vec<_> = for_me().map(|peer| peer.id).chain([ctx.id]).collect();
+        let carried =
+            |peer: &&Peer| peer.roster.as_ref().is_none_or(|it| it.is_carried_by(&supporters));
+        let (mine, valid) = (supporters.len(), 1 + for_me().filter(carried).count());
+        // A request yields to a leader of any epoch since the last failover: one is enough.
+        let oldest = if self.plan.is_some() { self.config_epoch.next() } else { epoch };
         let awaited = |peer: &&Peer| peer.canvassed != epoch && peer.is_reachable(ctx);
         let winner = answered()
-            .filter(|peer| peer.vote.epoch >= epoch && count(peer.vote) >= needed)
+            .filter(|peer| peer.vote.epoch >= oldest && count(peer.vote) >= needed)
             .find_map(|peer| peer.vote.leader.filter(|&leader| leader != ctx.id));
         let refused = answered().count() + 1 > mine;
         match winner {
-            _ if mine >= needed && self.is_durable(ctx) => Outcome::Won,
+            _ if valid >= needed && self.is_carried_by(&supporters) && self.is_durable(ctx) => {
+                Outcome::Won
+            }
             Some(leader) => Outcome::LostTo(leader),
             None if refused && mine + self.peers.iter().filter(awaited).count() < needed => {
                 Outcome::Split

@@ -1,23 +1,20 @@
 //! The leader's work: choose a replica, promote it, and point the others at it.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::mem;
 use std::time::{Duration, Instant};
 
 use standfast_core::address::Address;
-use standfast_core::command::{Error, Result};
 use standfast_core::id::Epoch;
 
 use super::context::Context;
 use super::election::Hold;
-use super::group::{Group, INFO_PERIOD};
+use super::group::Group;
 use super::io::Severity::{Notice, Warning};
 use super::link::LinkId;
 use super::node::Node;
+use super::report::Report;
 
-/// How old a candidate's report may be once the master is down.
-const MAX_REPORT_AGE: Duration = Duration::from_secs(5);
 /// How long a slow replica may delay the choice.
 const MAX_REPORT_WAIT: Duration = Duration::from_secs(1);
 /// How long a replica may ignore its new master, and yet hold up the others.
@@ -37,6 +34,12 @@ pub(super) enum Failover {
         since: Instant,
     },
     Promoting {
+        epoch: Epoch,
+        since: Instant,
+        replica: LinkId,
+    },
+    /// The master has been told to swap roles with the replica.
+    HandingOver {
         epoch: Epoch,
         since: Instant,
         replica: LinkId,
@@ -66,7 +69,7 @@ impl Failover {
 
     /// Whether this sentinel leads, and has yet to put a new master in place.
     pub(super) fn is_promoting(&self) -> bool {
-        matches!(self, Self::Choosing { .. } | Self::Promoting { .. })
+        matches!(self, Self::Choosing { .. } | Self::Promoting { .. } | Self::HandingOver { .. })
     }
 
     /// Redis's name for the stage.
@@ -75,7 +78,7 @@ impl Failover {
             Self::Idle => "none",
             Self::Standing { .. } => "wait_start",
             Self::Choosing { .. } => "select_slave",
-            Self::Promoting { .. } => "wait_promotion",
+            Self::Promoting { .. } | Self::HandingOver { .. } => "wait_promotion",
             Self::Repointing(_) => "reconf_slaves",
         }
     }
@@ -92,26 +95,15 @@ impl Group {
                 Failover::Promoting { epoch, since, replica } => {
                     self.promote(ctx, epoch, since, replica);
                 }
+                Failover::HandingOver { epoch, since, replica } => {
+                    self.hand_over(ctx, epoch, since, replica)
+                }
                 Failover::Repointing(_) => self.repoint(ctx),
             }
             if mem::discriminant(&self.failover) == stage {
                 return;
             }
         }
-    }
-
-    /// Starts a failover on an operator's word, without asking the other sentinels.
-    pub(super) fn force_failover(&mut self, ctx: &mut Context) -> Result {
-        if self.failover.is_under_way() {
-            return Err(Error::fixed("INPROG Failover already in progress"));
-        }
-        if self.best_replica(ctx).is_none() {
-            return Err(Error::fixed("NOGOODSLAVE No suitable replica to promote"));
-        }
-        let epoch = self.open_epoch(ctx);
-        self.take_lead(ctx, epoch, ctx.now());
-        self.announce();
-        Ok(())
     }
 
     pub(super) fn take_lead(&mut self, ctx: &mut Context, epoch: Epoch, since: Instant) {
@@ -122,6 +114,7 @@ impl Group {
 
     pub(super) fn abort(&mut self, ctx: &mut Context, why: &'static str, hold: Hold) {
         self.warn(ctx, why, "");
+        self.plan = self.plan.filter(|_| !self.failover.is_promoting());
         (self.failover, self.hold) = (Failover::Idle, hold);
     }
 
@@ -144,53 +137,40 @@ impl Group {
         if self.replicas.iter().any(awaited) {
             return;
         }
-        let Some(replica) = self.best_replica(ctx) else {
+        if self.can_hand_over(ctx) {
+            return self.begin_handover(ctx, epoch, since);
+        }
+        let why = "-failover-abort-no-good-slave";
+        if self.awaits_missing_nodes(ctx) {
+            return self.abort(ctx, why, Hold::None);
+        }
+        let Some(successor) = self.successor(ctx) else {
             let hold = Hold::ForReplica { until: self.next_round(ctx) };
-            return self.abort(ctx, "-failover-abort-no-good-slave", hold);
+            return self.abort(ctx, why, hold);
         };
-        self.event(ctx, Warning, "+selected-slave", replica);
+        self.event(ctx, Warning, "+selected-slave", successor);
+        self.begin_promotion(ctx, epoch, successor);
+    }
+
+    pub(super) fn begin_promotion(&mut self, ctx: &mut Context, epoch: Epoch, replica: LinkId) {
         self.event(ctx, Notice, "+failover-state-send-slaveof-noone", replica);
         self.node_mut(replica).map(|node| node.order(ctx, None));
         self.event(ctx, Notice, "+failover-state-wait-promotion", replica);
         self.failover = Failover::Promoting { epoch, since: ctx.now(), replica };
     }
 
-    /// The replica to promote, if any is fit.
-    pub(super) fn best_replica(&self, ctx: &Context) -> Option<LinkId> {
-        let master_down_for = self.master.down_since.map(|since| ctx.clock.since(since));
-        let max_age = if master_down_for.is_some() { MAX_REPORT_AGE } else { 3 * INFO_PERIOD };
-        let max_cut_off = master_down_for.unwrap_or_default() + 10 * self.policy.down_after;
-        let rank =
-            |node: &Node| {
-                let report =
-                    node.report.as_ref().filter(|r| ctx.clock.since(r.asked) <= max_age)?;
-                let cut_off =
-                    node.upstream().is_some_and(|upstream| upstream.down_for > max_cut_off);
-                let standing = match report.is_master() {
-                    // An earlier leader promoted it and got no further. It may have taken writes.
-                    true if node.turned && master_down_for.is_some() => 0,
-                    false => 1,
-                    // A former master, whose offset counts writes that the others never saw.
-                    true => 2,
-                };
-                (node.is_reachable(ctx) && node.priority != 0 && !cut_off && !report.unfit)
-                    .then_some((standing, node.priority, Reverse(report.offset), report.run_id))
-            };
-        self.replicas.iter().filter_map(|node| Some((rank(node)?, node.link))).min().map(|r| r.1)
-    }
-
     fn promote(&mut self, ctx: &mut Context, epoch: Epoch, since: Instant, replica: LinkId) {
         let (deadline, timed_out) =
             (since + self.policy.failover_timeout, "-failover-abort-slave-timeout");
-        let Some(node) = self.node_mut(replica).filter(|node| node.down_since.is_none()) else {
+        let down_after = self.policy.down_after;
+        let Some(node) =
+            self.node_mut(replica).filter(|_| !ctx.is_unresponsive(replica, down_after))
+        else {
             return self.abort(ctx, timed_out, Hold::None);
         };
-        if node.report_after_order().is_some_and(|r| r.asked >= since && r.is_master()) {
-            self.event(ctx, Warning, "+promoted-slave", replica);
-            self.warn(ctx, "+failover-state-reconf-slaves", "");
-            let old_master = self.switch_master(ctx, replica, epoch, "leader");
-            let (progress, since) = (BTreeMap::new(), ctx.now());
-            self.failover = Failover::Repointing(Repointing { old_master, progress, since });
+        let serves = |r: &Report| r.asked >= since && r.is_master() && !r.restarted;
+        if node.report_after_order().is_some_and(serves) {
+            self.complete_promotion(ctx, epoch, replica);
         } else if ctx.clock.reached(deadline) {
             let hold = Hold::Until(self.next_round(ctx));
             self.abort(ctx, timed_out, hold);
@@ -199,27 +179,34 @@ impl Group {
         }
     }
 
-    /// Makes a replica the master of a new configuration, and returns the old master's address.
-    pub(super) fn switch_master(
-        &mut self,
-        ctx: &mut Context,
-        replica: LinkId,
-        epoch: Epoch,
-        part: &str,
-    ) -> Address {
-        let (old, new) = (ctx.public_address(self.master.link), ctx.public_address(replica));
-        if !ctx.is_unresponsive(self.master.link, self.policy.down_after) {
-            // It was only unfit to be the master, and can be told at once whom to follow.
-            self.master.down_since = None;
+    pub(super) fn complete_promotion(&mut self, ctx: &mut Context, epoch: Epoch, replica: LinkId) {
+        let old_master = ctx.public_address(self.master.link);
+        if replica == self.master.link {
+            self.warn(ctx, "+master-confirmed", "");
+            self.begin_configuration(ctx, epoch);
+        } else {
+            self.event(ctx, Warning, "+promoted-slave", replica);
+            self.warn(ctx, "+failover-state-reconf-slaves", "");
+            self.switch_master(ctx, replica, epoch, "leader");
         }
-        if let Some(promoted) = self.replicas.iter_mut().find(|node| node.link == replica) {
-            mem::swap(&mut self.master, promoted);
-        }
+        let (progress, since) = (BTreeMap::new(), ctx.now());
+        self.failover = Failover::Repointing(Repointing { old_master, progress, since });
+    }
+
+    /// Takes on a new epoch, and drops whatever was begun or believed under the old one.
+    pub(super) fn begin_configuration(&mut self, ctx: &mut Context, epoch: Epoch) {
         (self.config_epoch, self.configured) = (epoch, ctx.now());
-        self.switches += 1;
-        (self.failover, self.hold) = (Failover::Idle, Hold::None);
+        (self.failover, self.hold, self.plan) = (Failover::Idle, Hold::None, None);
         (self.agreed_down_since, self.rebooted, self.consulted) = (None, None, None);
+        self.master_restarted = false;
+        if ctx.is_unresponsive(self.master.link, self.policy.down_after)
+            && let Some(link) = ctx.links.get_mut(&self.master.link)
+        {
+            // A leader has just found it working, which is newer than what is known here.
+            link.reprieve(ctx.clock.now, &mut ctx.outbox);
+        }
         self.forget_opinions();
+        self.forget_former_addresses(ctx);
         for node in self.nodes_mut() {
             (node.role_since, node.turned, node.ordered) = (ctx.now(), false, None);
             node.stir(ctx);
@@ -227,6 +214,27 @@ impl Group {
         self.tune(ctx);
         self.announce();
         self.commit(ctx);
+    }
+
+    /// Makes a replica the master of a new configuration.
+    pub(super) fn switch_master(
+        &mut self,
+        ctx: &mut Context,
+        replica: LinkId,
+        epoch: Epoch,
+        part: &str,
+    ) {
+        let (old, new) = (ctx.public_address(self.master.link), ctx.public_address(replica));
+        if !ctx.is_unresponsive(self.master.link, self.policy.down_after) {
+            // It was only unfit to be the master, and can be told at once whom to follow.
+            self.master.down_since = None;
+        }
+        self.left = self.master.report.as_ref().filter(|report| report.leaving).map(|_| ctx.now());
+        if let Some(promoted) = self.replicas.iter_mut().find(|node| node.link == replica) {
+            mem::swap(&mut self.master, promoted);
+        }
+        self.switches += 1;
+        self.begin_configuration(ctx, epoch);
 
         let (old_port, new_port) = (old.port.to_string(), new.port.to_string());
         let change = [old.host.as_str(), &old_port, &new.host, &new_port];
@@ -234,21 +242,20 @@ impl Group {
         self.replicas.iter().for_each(|node| self.event(ctx, Notice, "+slave", node.link));
         let arguments = [[&*self.name, part, "start"].as_slice(), &change].concat();
         ctx.run_script(&self.policy.reconfig_script, &arguments);
-        old
     }
 
     fn repoint(&mut self, ctx: &mut Context) {
         let Failover::Repointing(repointing) = &mut self.failover else { return };
         let timed_out = ctx.clock.reached(repointing.since + self.policy.failover_timeout);
         let mut progress = mem::take(&mut repointing.progress);
-        if self.agreed_down_since.is_none() {
+        if self.called_since().is_none() {
             self.follow_progress(ctx, &mut progress);
             self.send_orders(ctx, &mut progress, timed_out);
         }
         let settled = |node: &Node| {
             node.down_since.is_some() || progress.get(&node.link) == Some(&Progress::Done)
         };
-        let finished = self.replicas.iter().all(settled) || self.agreed_down_since.is_some();
+        let finished = self.replicas.iter().all(settled) || self.called_since().is_some();
         if timed_out && !finished {
             self.warn(ctx, "+failover-end-for-timeout", "");
         }

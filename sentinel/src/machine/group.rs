@@ -2,7 +2,7 @@
 //!
 //! [`Group::advance`] takes every step that the group's state allows. It runs after each piece of
 //! news and at each deadline, so no step waits for a tick. The steps are in the modules beside
-//! this one: `detection`, `election`, `failover`, `repair` and `hello`.
+//! this one: `detection`, `election`, `choice`, `failover`, `handover`, `repair` and the rest.
 
 use std::iter;
 use std::time::{Duration, Instant};
@@ -16,11 +16,13 @@ use super::context::{Context, Task};
 use super::disk::Revision;
 use super::election::{Hold, Vote};
 use super::failover::Failover;
+use super::handover::Plan;
 use super::io::Severity::{self, Notice, Warning};
 use super::link::{LinkId, Purpose, Request};
 use super::node::Node;
 use super::peer::Peer;
 use super::report::Report;
+use super::roster::Survey;
 use crate::config::{GroupConfig, Policy};
 
 /// The most replicas, and the most peers, that a group keeps track of.
@@ -53,6 +55,15 @@ pub(super) struct Group {
     pub(super) failover: Failover,
     /// When the peers were last asked whether a stray replica may be corrected.
     pub(super) consulted: Option<Instant>,
+    /// The wish to replace a master that is not down.
+    pub(super) plan: Option<Plan>,
+    /// When a master that was shutting down was last replaced.
+    pub(super) left: Option<Instant>,
+    /// Whether the master has restarted under the present configuration.
+    pub(super) master_restarted: bool,
+    /// The latest survey of which sentinels the peers know.
+    pub(super) surveyed: Option<Survey>,
+    pub(super) seeds_greeted: Option<Instant>,
     pub(super) elections: u64,
     pub(super) switches: u64,
 }
@@ -75,6 +86,11 @@ impl Group {
             splits: 0,
             failover: Failover::Idle,
             consulted: None,
+            plan: None,
+            left: None,
+            master_restarted: false,
+            surveyed: None,
+            seeds_greeted: None,
             elections: 0,
             switches: 0,
         };
@@ -95,7 +111,7 @@ impl Group {
             config_epoch: self.config_epoch,
             leader_epoch: self.vote.epoch,
             replicas: self.replicas.iter().map(|node| ctx.lasting_address(node.link)).collect(),
-            peers: self.peers.iter().map(|p| (ctx.lasting_address(p.link), p.id)).collect(),
+            peers: self.established().map(|p| (ctx.lasting_address(p.link), p.id)).collect(),
         }
     }
 
@@ -191,9 +207,11 @@ impl Group {
     pub(super) fn advance(&mut self, ctx: &mut Context) {
         if ctx.tilt_since.is_none() {
             self.detect_failures(ctx);
+            self.review_plan(ctx);
             self.advance_failover(ctx);
             self.ask_peers(ctx);
             self.repair(ctx);
+            self.review_peers(ctx);
         }
         self.brief_nodes(ctx);
         self.send_hellos(ctx);
@@ -230,21 +248,26 @@ impl Group {
             Request::Order => self.handle_order_reply(ctx, link, reply),
             Request::Opinion(_, ballot) => self.handle_opinion(ctx, link, asked, *ballot, reply),
             Request::View(_) => self.handle_view(link, asked, reply),
+            Request::Roster(_) => self.handle_roster(link, asked, reply),
+            Request::Handover => self.handle_handover_reply(ctx, reply),
             Request::Notice | Request::Auth | Request::Subscribe | Request::Ping => {}
         }
     }
 
     fn handle_order_reply(&mut self, ctx: &mut Context, link: LinkId, reply: &Frame) {
         let Some(node) = self.node_mut(link) else { return };
-        match reply {
-            Frame::Error(error) => {
-                tracing::warn!("{} refused to change its role: {error}", ctx.link(link).address);
-            }
-            // A longer text says that it followed this master already.
-            _ if reply.as_str() == Some("OK") => node.dismiss_clients(ctx),
-            _ => {}
-        }
         node.stir(ctx);
+        if let Frame::Error(error) = reply {
+            return tracing::warn!(
+                "{} refused to change its role: {error}",
+                ctx.link(link).address
+            );
+        }
+        // A longer text says that it followed this master already.
+        if reply.as_str() == Some("OK") {
+            node.dismiss_clients(ctx);
+        }
+        node.save_role(ctx);
     }
 
     fn handle_report(&mut self, ctx: &mut Context, link: LinkId, report: Report) {
@@ -264,6 +287,10 @@ impl Group {
         if rebooted {
             self.event(ctx, Notice, "+reboot", link);
             self.rebooted = if is_master { Some(ctx.now()) } else { self.rebooted };
+            self.master_restarted |= is_master;
+        }
+        if is_master && (rebooted || says_master != was_master) {
+            self.replicas.iter_mut().for_each(|replica| replica.stir(ctx));
         }
         if says_master != was_master {
             let channel = if says_master == is_master { "+role-change" } else { "-role-change" };
@@ -272,15 +299,16 @@ impl Group {
             self.notify(ctx, Notice, channel, message);
         }
         if is_master && says_master {
-            listed.into_iter().for_each(|address| self.discover_replica(ctx, address));
+            listed.into_iter().for_each(|address| self.discover_replica(ctx, address, false));
         }
         self.merge_duplicate(ctx, link);
     }
 
-    fn discover_replica(&mut self, ctx: &mut Context, address: Address) {
+    pub(super) fn discover_replica(&mut self, ctx: &mut Context, address: Address, newcomer: bool) {
         if ctx.options.admits(&address)
             && let Some(link) = self.add_replica(ctx, address)
         {
+            self.node_mut(link).into_iter().for_each(|node| node.newcomer = newcomer);
             self.tune(ctx);
             self.event(ctx, Notice, "+slave", link);
             ctx.save();

@@ -7,8 +7,6 @@ use standfast_core::address::Address;
 use standfast_core::id::{Epoch, Id};
 
 use super::context::Context;
-use super::election::Hold;
-use super::failover::Failover;
 use super::group::Group;
 use super::io::Severity::{Notice, Warning};
 use super::link::{LinkId, Request};
@@ -65,6 +63,12 @@ impl Group {
         if !self.is_durable(ctx) {
             return;
         }
+        // A paused Redis would keep the hello waiting, and all that follows it on the link.
+        let paused = !self.master.is_standfast() && self.is_changing_hands(ctx);
+        let strangers =
+            ctx.seeds.iter().filter(|&&it| self.peers.iter().all(|peer| peer.link != it));
+        let (strangers, seeds_greeted) =
+            (strangers.copied().collect::<Vec<_>>(), self.seeds_greeted);
         let (name, master, config_epoch) = (&self.name, self.master.link, self.config_epoch);
         let mut greet = |link: LinkId, sent: &mut Option<Instant>| {
             let Some(sender) = ctx.own_address(link) else { return };
@@ -78,7 +82,12 @@ impl Group {
             ctx.clock.reached(ctx.now() + HELLO_PERIOD);
         };
         self.peers.iter_mut().for_each(|peer| greet(peer.link, &mut peer.hello_sent));
-        let nodes = [&mut self.master].into_iter().chain(&mut self.replicas);
+        for link in strangers {
+            let mut sent = seeds_greeted;
+            greet(link, &mut sent);
+            self.seeds_greeted = self.seeds_greeted.max(sent);
+        }
+        let nodes = [&mut self.master].into_iter().filter(|_| !paused).chain(&mut self.replicas);
         nodes.for_each(|node| greet(node.link, &mut node.hello_sent));
     }
 
@@ -100,6 +109,7 @@ impl Group {
     /// Finds or makes the entry for a sentinel that has just been heard from.
     fn meet(&mut self, ctx: &mut Context, address: Address, id: Id) -> Option<LinkId> {
         let known = self.peers.iter().position(|peer| peer.id == id);
+        let is_established = self.established().any(|peer| peer.id == id);
         if let Some(index) = known {
             let peer = &mut self.peers[index];
             if ctx.link(peer.link).leads_to(&address) {
@@ -113,6 +123,9 @@ impl Group {
         }
         self.evict(ctx, &address, id);
         let link = self.add_peer(ctx, address, id)?;
+        if !is_established {
+            self.put_on_probation(link);
+        }
         self.tune(ctx);
         if known.is_none() {
             self.event(ctx, Notice, "+sentinel", link);
@@ -137,8 +150,7 @@ impl Group {
         self.nodes_mut().for_each(|node| node.aliases.clear());
         if self.master.is_at(ctx, &master) {
             // Whatever this sentinel began under the older configuration is void.
-            (self.config_epoch, self.failover, self.hold) = (epoch, Failover::Idle, Hold::None);
-            return self.commit(ctx);
+            return self.begin_configuration(ctx, epoch);
         }
         let known = self.replicas.iter().find(|node| node.is_at(ctx, &master)).map(|n| n.link);
         if let Some(link) = known.or_else(|| self.add_replica(ctx, master)) {

@@ -64,6 +64,10 @@ pub(super) enum Request {
     Opinion(GroupName, Option<Epoch>),
     /// `SENTINEL MASTER`.
     View(GroupName),
+    /// `SENTINEL SENTINELS`.
+    Roster(GroupName),
+    /// `FAILOVER`.
+    Handover,
 }
 
 /// What a link has to tell the groups that use it.
@@ -282,6 +286,16 @@ impl Link {
         self.pending.clear();
         self.last_ping = None;
         self.health.silent_since.get_or_insert(now);
+    }
+
+    /// Drops what is held against the other end, and finds out afresh.
+    pub(super) fn reprieve(&mut self, now: Instant, out: &mut Outbox) {
+        self.redial_delay = Duration::ZERO;
+        self.hang_up(now, out);
+        self.health.silent_since = Some(now);
+        if self.health.life == Life::Crashed {
+            self.health.life = Life::Unready;
+        }
     }
 
     /// Does not hold against the other end a time in which this process was not listening.

@@ -8,6 +8,7 @@
 //! 3. call [`Sentinel::handle_timeout`] when [`Sentinel::poll_timeout`] says.
 
 mod briefing;
+mod choice;
 mod clock;
 mod commands;
 mod context;
@@ -16,6 +17,7 @@ mod disk;
 mod election;
 mod failover;
 mod group;
+mod handover;
 mod hello;
 mod io;
 mod link;
@@ -23,7 +25,9 @@ mod node;
 mod peer;
 mod repair;
 mod report;
+mod roster;
 mod scripts;
+mod seeds;
 mod status;
 
 use std::collections::BTreeMap;
@@ -175,7 +179,10 @@ impl Sentinel {
     fn deliver(&mut self, link: LinkId, news: News) {
         let names = match &news {
             News::Hello(message) => return self.handle_hello(message),
-            News::Reply { request: Request::Opinion(name, _) | Request::View(name), .. } => {
+            News::Reply {
+                request: Request::Opinion(name, _) | Request::View(name) | Request::Roster(name),
+                ..
+            } => {
                 vec![name.clone()]
             }
             _ => self.ctx.link(link).users.keys().cloned().collect(),

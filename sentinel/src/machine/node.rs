@@ -36,6 +36,8 @@ pub(super) struct Node {
     pub(super) briefing: Option<Briefing>,
     /// When it was last told whom to follow.
     pub(super) ordered: Option<Instant>,
+    /// Whether it has introduced itself at an address that was not known. It may have moved.
+    pub(super) newcomer: bool,
     pub(super) script_kill_sent: bool,
     /// When its connection was opened. Another process may have been there before.
     pub(super) opened: Instant,
@@ -58,6 +60,7 @@ impl Node {
             hello_sent: None,
             briefing: None,
             ordered: None,
+            newcomer: false,
             script_kill_sent: false,
             opened: ctx.now(),
             info_asked: None,
@@ -87,7 +90,12 @@ impl Node {
     }
 
     pub(super) fn is_standfast(&self) -> bool {
-        self.report_since(self.opened).is_some_and(|report| report.standfast)
+        self.current_report().is_some_and(|report| report.standfast)
+    }
+
+    /// Its report, if that came over the latest connection.
+    pub(super) fn current_report(&self) -> Option<&Report> {
+        self.report_since(self.opened)
     }
 
     pub(super) fn run_id(&self) -> Option<Id> {
@@ -136,20 +144,29 @@ impl Node {
         ctx.clock.is_due(self.ordered, ORDER_RETRY)
     }
 
-    /// Tells it to follow `master`, or to be one, and to remember that. Says whether it was sent.
+    /// Tells it to follow `master`, or to be one. Says whether it was sent.
     pub(super) fn order(&mut self, ctx: &mut Context, master: Option<&Address>) -> bool {
         let port = master.map(|master| master.port.to_string());
         let host = master.map_or("NO", |master| &master.host);
+        let stuck = |it: &Report| it.swapping && it.follows().is_some() && it.follows() != master;
+        if self.report_after_order().is_some_and(stuck) && self.ordered.is_some() {
+            // It refuses orders while it tries to hand over to a replica that does not answer.
+            ctx.send(self.link, Request::Notice, &["FAILOVER", "ABORT"]);
+        }
         let sent = ctx.send(
             self.link,
             Request::Order,
             &["SLAVEOF", host, port.as_deref().unwrap_or("ONE")],
         );
         if sent {
-            ctx.send(self.link, Request::Notice, &["CONFIG", "REWRITE"]);
             self.ordered = Some(ctx.now());
         }
         sent
+    }
+
+    /// Has it remember its role. That waits for its disk, and so does whatever is sent afterwards.
+    pub(super) fn save_role(&self, ctx: &mut Context) {
+        ctx.send(self.link, Request::Notice, &["CONFIG", "REWRITE"]);
     }
 
     /// Disconnects its clients, so that they ask a sentinel where the master is.

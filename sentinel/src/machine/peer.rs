@@ -7,6 +7,7 @@ use standfast_core::id::{Epoch, Id};
 use super::context::Context;
 use super::election::Vote;
 use super::link::LinkId;
+use super::roster::Roster;
 
 #[derive(Debug)]
 pub(super) struct Peer {
@@ -25,6 +26,10 @@ pub(super) struct Peer {
     pub(super) canvassed: Epoch,
     /// When it was last asked for its view of the group, if it answered that all is calm.
     pub(super) calm: Option<Instant>,
+    /// Whether it has joined a full list, and the others are not yet known to have met it.
+    pub(super) on_probation: bool,
+    /// The sentinels that it last said it knows.
+    pub(super) roster: Option<Roster>,
 }
 
 impl Peer {
@@ -40,6 +45,8 @@ impl Peer {
             vote: Vote::default(),
             canvassed: Epoch(0),
             calm: None,
+            on_probation: false,
+            roster: None,
         }
     }
 

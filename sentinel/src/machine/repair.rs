@@ -14,7 +14,7 @@ use super::io::Severity::Notice;
 use super::link::{LinkId, Request};
 use super::node::Node;
 use super::peer::Peer;
-use super::report::Report;
+use super::report::{Report, described};
 use crate::config::is_ip;
 
 /// How long a second master is left alone, without the peers' word: four rounds of hellos.
@@ -99,10 +99,7 @@ impl Group {
     }
 
     pub(super) fn handle_view(&mut self, link: LinkId, asked: Instant, reply: &Frame) {
-        let field = |name| {
-            let mut pairs = reply.as_array()?.chunks_exact(2);
-            pairs.find(|pair| pair[0].as_str() == Some(name))?[1].as_str()
-        };
+        let field = |name| described(reply, name);
         let troubled = |flag| matches!(flag, "s_down" | "o_down" | "failover_in_progress");
         let calm = field("config-epoch").and_then(|e| e.parse().ok()) == Some(self.config_epoch)
             && field("flags").is_some_and(|flags| !flags.split(',').any(troubled));

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use standfast_core::address::Address;
 use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::resp::Frame;
 
 pub(super) const DEFAULT_PRIORITY: u32 = 100;
 
@@ -22,6 +23,15 @@ pub(super) struct Report {
     pub(super) standfast: bool,
     /// Whether it is a master that asks to be replaced.
     pub(super) unfit: bool,
+    /// Whether it is shutting down, and wants to hand over.
+    pub(super) leaving: bool,
+    /// Whether it has only what it found on its disk, and serves no writes.
+    pub(super) restarted: bool,
+    pub(super) loading: bool,
+    /// Whether it is in the middle of a `FAILOVER`.
+    pub(super) swapping: bool,
+    pub(super) has_keys: bool,
+    pub(super) append_only: bool,
 }
 
 /// A replica's relation to its master.
@@ -34,6 +44,8 @@ pub(super) struct Upstream {
     pub(super) priority: u32,
     /// Whether clients may be told of this replica.
     pub(super) announced: bool,
+    /// Whether it keeps away from its master, which has restarted with less data.
+    pub(super) refuses: bool,
 }
 
 impl Report {
@@ -54,6 +66,7 @@ impl Report {
                 priority: number("slave_priority")
                     .map_or(DEFAULT_PRIORITY, |n| n.try_into().unwrap_or(u32::MAX)),
                 announced: field("replica_announced") != Some("0"),
+                refuses: field("master_lacks_data").is_some(),
             }),
         };
         let offset = number("slave_repl_offset").or_else(|| number("master_repl_offset"));
@@ -65,6 +78,14 @@ impl Report {
             upstream,
             standfast: field("standfast_version").is_some(),
             unfit: field("master_unfit").is_some(),
+            leaving: field("shutting_down").is_some(),
+            restarted: field("restarted").is_some(),
+            loading: field("loading") == Some("1"),
+            swapping: field("master_failover_state").is_some_and(|state| state != "no-failover"),
+            has_keys: fields
+                .iter()
+                .any(|(key, value)| key.starts_with("db") && value.starts_with("keys=")),
+            append_only: field("aof_enabled") == Some("1"),
             replicas: fields.iter().filter_map(|(key, value)| listed_replica(key, value)).collect(),
             text,
         })
@@ -77,6 +98,12 @@ impl Report {
     pub(super) fn follows(&self) -> Option<&Address> {
         self.upstream.as_ref().map(|upstream| &upstream.master)
     }
+}
+
+/// A field of a member's description, as another sentinel gives it.
+pub(super) fn described<'a>(member: &'a Frame, name: &str) -> Option<&'a str> {
+    let mut pairs = member.as_array()?.chunks_exact(2);
+    pairs.find(|pair| pair[0].as_str() == Some(name))?[1].as_str()
 }
 
 /// Reads `slave0:ip=10.0.0.2,port=6379,...`.

@@ -1,6 +1,7 @@
 //! Sentinels that watch modelled Redis nodes. Every run checks that an epoch has one leader.
 
 mod node;
+mod outages;
 mod watcher;
 mod world;
 

@@ -9,11 +9,13 @@ use standfast_core::resp::Reply;
 use super::world::{address_of, host_at};
 use crate::network::{Host, Network, Socket};
 
-/// What a node has in its configuration file.
+/// What a node has in its files.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct NodeDisk {
     pub(super) master: Option<Host>,
     pub(super) priority: u32,
+    /// The offset of its snapshot, if it is a Standfast node that knows it has been watched.
+    pub(super) snapshot: Option<u64>,
 }
 
 #[derive(Debug)]
@@ -22,7 +24,12 @@ pub(super) struct Node {
     pub(super) master: Option<Host>,
     pub(super) offset: u64,
     pub(super) loading: bool,
+    /// Whether it has only what it found on its disk.
+    pub(super) restarted: bool,
+    leaving: bool,
     run_id: u64,
+    /// The sentinels that want to hear of changes.
+    watchers: BTreeSet<Socket>,
     clients: BTreeSet<Socket>,
     subscribers: BTreeSet<Socket>,
 }
@@ -35,13 +42,35 @@ pub(super) struct Replication {
 
 impl Node {
     pub(super) fn start(disk: NodeDisk, run_id: u64) -> Self {
-        let (clients, subscribers) = Default::default();
-        Self { disk, master: disk.master, offset: 0, loading: false, run_id, clients, subscribers }
+        let (clients, subscribers, watchers, loading, leaving) = Default::default();
+        let (master, offset, restarted) =
+            (disk.master, disk.snapshot.unwrap_or(0), disk.snapshot.is_some());
+        Self {
+            disk,
+            master,
+            offset,
+            loading,
+            restarted,
+            leaving,
+            run_id,
+            watchers,
+            clients,
+            subscribers,
+        }
+    }
+
+    /// Begins to shut down.
+    pub(super) fn leave(&mut self, network: &mut Network<Vec<u8>>) {
+        self.leaving = true;
+        let mut alert = Reply::default();
+        alert.bulks(["standfast", "changed"]);
+        self.watchers.iter().for_each(|&to| network.send(to, alert.as_bytes().into()));
     }
 
     pub(super) fn forget(&mut self, socket: Socket) {
         self.clients.remove(&socket);
         self.subscribers.remove(&socket);
+        self.watchers.remove(&socket);
     }
 
     pub(super) fn serve(
@@ -53,6 +82,7 @@ impl Node {
     ) {
         let mut reply = Reply::default();
         self.clients.insert(socket);
+        self.restarted &= !replication.link_up;
         match *words {
             ["PING"] if self.loading => reply.error(&Error::fixed("LOADING not yet")),
             ["PING"] if self.subscribers.contains(&socket) => reply.bulks(["pong", ""]),
@@ -73,6 +103,20 @@ impl Node {
                 let known = master.is_some() && self.master == master;
                 reply.simple(if known { "OK Already connected to specified master" } else { "OK" });
                 self.master = master;
+                self.restarted &= master.is_some();
+            }
+            ["FAILOVER", "TO", host, _, "TIMEOUT", _]
+                if replication.replicas.contains(&host_at(host)) =>
+            {
+                self.master = Some(host_at(host));
+                reply.ok();
+            }
+            ["FAILOVER", ..] => {
+                reply.error(&Error::err("FAILOVER target HOST and PORT is not a replica."))
+            }
+            ["STANDFAST", "WATCH", ..] if self.disk.snapshot.is_some() => {
+                self.watchers.insert(socket);
+                reply.ok();
             }
             ["CONFIG", "REWRITE"] => {
                 self.disk.master = self.master;
@@ -107,6 +151,13 @@ impl Node {
                 if replication.link_up { "up" } else { "down" },
             ),
         };
+        let ours = [
+            ("standfast_version", self.disk.snapshot.is_some()),
+            ("restarted", self.restarted),
+            ("master_unfit", self.restarted && self.master.is_none()),
+            ("shutting_down", self.leaving),
+        ];
+        text.extend(ours.iter().filter(|(_, set)| *set).map(|(name, _)| format!("{name}:1\r\n")));
         for (n, replica) in replication.replicas.iter().copied().map(address_of).enumerate() {
             write!(text, "slave{n}:ip={},port={}\r\n", replica.host, replica.port).unwrap();
         }

@@ -37,6 +37,8 @@ pub(super) fn frame(bytes: &[u8]) -> Frame {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Layout {
     pub(super) sentinels: usize,
+    /// How many of them, the last ones, have yet to be started.
+    pub(super) spares: usize,
     pub(super) quorum: usize,
     pub(super) groups: usize,
     pub(super) nodes_per_group: usize,
@@ -44,8 +46,14 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    pub(super) const USUAL: Self =
-        Self { sentinels: 3, quorum: 2, groups: 1, nodes_per_group: 3, failover_on_crash: true };
+    pub(super) const USUAL: Self = Self {
+        sentinels: 3,
+        spares: 0,
+        quorum: 2,
+        groups: 1,
+        nodes_per_group: 3,
+        failover_on_crash: true,
+    };
 
     pub(super) fn hosts(&self) -> usize {
         self.nodes(self.groups).start
@@ -106,7 +114,7 @@ impl World {
         for group in (0..layout.groups).map(|group| layout.nodes(group)) {
             for host in group.clone() {
                 let master = (host != group.start).then_some(group.start);
-                let disk = NodeDisk { master, priority: 100 };
+                let disk = NodeDisk { master, priority: 100, snapshot: None };
                 world.nodes.insert(host, Node::start(disk, world.rng.u64(..)));
             }
         }
@@ -114,14 +122,17 @@ impl World {
             let watcher = world.new_watcher(host, layout.config());
             world.watchers.push(watcher);
         }
+        let started = layout.sentinels - layout.spares;
+        (started..layout.sentinels).for_each(|host| world.inflict(Fault::Crash(host)));
         world.run_until("discovery", Duration::from_secs(3), |world| {
             let now = world.network.now();
-            world.watchers.iter().flat_map(|watcher| watcher.machine.status(now).groups).all(
-                |group| {
+            world.watchers[..started]
+                .iter()
+                .flat_map(|watcher| watcher.machine.status(now).groups)
+                .all(|group| {
                     let up = group.replicas.iter().chain(&group.sentinels).filter(|m| m.up).count();
-                    up == layout.nodes_per_group + layout.sentinels - 2
-                },
-            )
+                    up == layout.nodes_per_group + started - 2
+                })
         });
         let pause = Duration::from_millis(world.rng.u64(100..1000));
         world.run_for(pause);
@@ -234,12 +245,18 @@ impl World {
         }
         let replication = self.replication(host);
         let node = self.nodes.get_mut(&host).unwrap();
+        let was_master = node.master.is_none();
         node.serve(&mut self.network, socket, &words, replication);
+        if let (true, "FAILOVER", Some(heir)) = (was_master, words[0], node.master) {
+            self.node(heir).master = None;
+        }
     }
 
     fn replication(&self, host: Host) -> Replication {
         let linked = |replica: Host, master: Host| {
-            self.nodes[&replica].master == Some(master) && self.network.can_talk(replica, master)
+            self.nodes[&replica].master == Some(master)
+                && self.network.can_talk(replica, master)
+                && !self.nodes[&master].restarted
         };
         let group = self.layout.nodes((host - self.layout.sentinels) / self.layout.nodes_per_group);
         Replication {

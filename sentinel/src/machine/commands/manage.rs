@@ -24,8 +24,10 @@ pub(super) fn commands() -> Vec<Command<Handler>> {
         ),
         command("sentinel|reset", 3, reset)
             .doc("pattern", "Forgets the replicas and sentinels of the matching masters."),
-        command("sentinel|failover", 3, failover)
-            .doc("name", "Replaces a master now, without asking the other sentinels."),
+        command("sentinel|failover", -3, failover)
+            .doc("name [COORDINATED]", "Has a master hand over to a replica."),
+        command("standfast|join", 5, join)
+            .doc("name host port", "Says, as a node, where it is and which group it belongs to."),
         command("sentinel|flushconfig", 2, flush_config)
             .doc("", "Writes the configuration file again."),
     ]
@@ -196,8 +198,22 @@ fn reset(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply) -> Result {
 
 fn failover(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply) -> Result {
     let (group, ctx) = sentinel.group_mut(args[2])?;
-    group.force_failover(ctx)?;
+    if args.len() > 4 || args.get(3).is_some_and(|option| !option.is("coordinated")) {
+        return Err(Error::SYNTAX);
+    }
+    group.request_failover(ctx)?;
     saved(ctx, reply)
+}
+
+fn join(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply) -> Result {
+    let (group, ctx) = sentinel.group_mut(args[2])?;
+    let address = Address::new(args[3].text(), args[4].integer()?.try_into().unwrap_or(0));
+    if !ctx.options.admits(&address) {
+        return Err(Error::err("Invalid IP address or hostname specified"));
+    }
+    group.discover_replica(ctx, address, true);
+    reply.ok();
+    Ok(())
 }
 
 fn flush_config(sentinel: &mut Sentinel, _: Args<'_>, reply: &mut Reply) -> Result {
