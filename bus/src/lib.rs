@@ -16,8 +16,8 @@ mod wire;
 
 pub use endpoint::{Endpoint, Host, is_hostname, is_nodename};
 pub use machine::{
-    Bus, Closure, Coverage, Event, FailoverMode, Io, LinkId, LinkInfo, Replication, SlotChange,
-    Traffic,
+    Bus, Closure, Coverage, Event, FailoverMode, Fitness, Io, LinkId, LinkInfo, Replication,
+    SlotChange, Traffic,
 };
 pub use message::{Body, Gossip, Greeting, Header, Heartbeat, Kind, Message, NodeFlags, Scope};
 pub use node::{Health, Node, Role, Transfer};

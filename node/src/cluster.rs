@@ -11,7 +11,7 @@ use standfast_metrics::StatusSource;
 use standfast_store::Db;
 
 use crate::commands::Handler;
-use crate::{Context, Node, StartError};
+use crate::{Context, Node, StartError, Succession};
 
 /// Runs one of the cluster's own commands.
 pub type ClusterHandler = Box<dyn Fn(&mut Context<'_>, Args<'_>) -> Result + Send + Sync>;
@@ -46,6 +46,12 @@ pub trait Cluster: StatusSource {
 
     /// Called once the data has been read from disk, with all commands excluded.
     fn loaded(&self, db: &mut Db<'_>);
+
+    /// How many replicas this node is known to have, if it is a master with slots.
+    fn replicas(&self) -> usize;
+
+    /// How this node, if it is a master, could be replaced now.
+    fn succession(&self) -> Succession;
 
     /// Lets a request run here, or gives the error that sends the client elsewhere.
     fn route(&self, route: Route<'_>) -> Result;

@@ -36,7 +36,7 @@ use std::process::ExitCode;
 
 pub use cluster::{Cluster, ClusterHandler, Route};
 pub use dispatch::Context;
-pub use failover::{Fitness, Objection, Watchers};
+pub use failover::{Fitness, Objection, Succession, Watchers};
 pub use memory::allocator::Allocator;
 pub use mode::{Pause, Paused};
 pub use node::Node;

@@ -39,6 +39,8 @@ pub(crate) struct Mode {
     pub(crate) role: Role,
     /// Whether the data is still being read from disk.
     pub(crate) loading: bool,
+    /// Whether this master has restarted, and waits to learn if it still is one.
+    pub(crate) held: bool,
     /// Whether the last background save failed.
     pub(crate) save_failed: bool,
     /// Whether the append-only file cannot be written.
@@ -72,7 +74,7 @@ impl Mode {
     #[inline]
     pub(crate) fn is_writable(&self) -> bool {
         let is_entitled = matches!(self.standing, None | Some(Standing::Serving { .. }));
-        self.is_master() && is_entitled && !self.loading && self.pause().is_none()
+        self.is_master() && is_entitled && !self.loading && !self.held && self.pause().is_none()
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! Stopping in good order: writes pause, and replicas get the time to catch up.
+//! Stopping in good order: a watched master hands over, and replicas get the time to catch up.
 
 use std::sync::Arc;
 
@@ -7,8 +7,9 @@ use standfast_core::command::{Error, Result};
 use standfast_core::daemon::{self, Signal, Signals};
 use standfast_core::settings::ShutdownFlags;
 use tokio::sync::{Notify, watch};
+use tokio::time::timeout;
 
-use crate::{Node, Pause, Paused};
+use crate::{Node, Objection, Pause, Paused, failover};
 
 #[derive(Default)]
 pub(crate) struct Shutdown {
@@ -72,25 +73,26 @@ pub(crate) async fn obey_signals(node: Arc<Node>, mut signals: Signals) {
 }
 
 /// Returns once a shutdown has succeeded and the process may exit. Writes stay paused until then.
-pub(crate) async fn completed(node: &Arc<Node>) -> Paused {
+pub(crate) async fn completed(node: &Arc<Node>) -> (Paused, Objection) {
     let shutdown = &node.shutdown;
     loop {
         shutdown.until(|wanted| wanted.is_some()).await;
-        let paused = node.pause(Pause::Writes);
+        let (leaving, mut paused) = (node.declare_leaving(), None);
         let cut_short = |wanted: Option<ShutdownFlags>| {
             wanted.is_none_or(|flags| flags.contains(ShutdownFlags::NOW))
         };
         tokio::select! {
             biased;
             () = shutdown.until(cut_short) => {}
-            () = let_replicas_catch_up(node) => {}
+            () = provide_for_replicas(node, &mut paused) => {}
         }
+        let paused = paused.unwrap_or_else(|| node.pause(Pause::Writes));
         if let Some(flags) = shutdown.flags()
             && node.keeping_copy(node.persist_for_exit(flags)).await
         {
             daemon::stopping();
             tracing::info!("ready to exit");
-            return paused;
+            return (paused, leaving);
         }
         shutdown.wanted.lock().take();
         tracing::warn!("the shutdown was called off");
@@ -98,17 +100,21 @@ pub(crate) async fn completed(node: &Arc<Node>) -> Paused {
     }
 }
 
-async fn let_replicas_catch_up(node: &Node) {
-    let replicas = &node.replication.replicas;
-    if replicas.all().is_empty() {
-        return;
-    }
-    let caught_up = async {
-        let end = node.exclusively(|_| node.log.end()).await;
-        node.log.append_control(&["REPLCONF", "GETACK", "*"]);
-        replicas.until(|all| all.iter().all(|replica| replica.acknowledged() >= Some(end))).await;
+/// Does what can be done for the rest of the group within `shutdown-timeout`.
+async fn provide_for_replicas(node: &Arc<Node>, paused: &mut Option<Paused>) {
+    let limit = node.settings().shutdown_timeout;
+    let work = async {
+        // If no replica takes over, they must still have time to catch up.
+        _ = timeout(limit / 2, failover::hand_over(node)).await;
+        *paused = Some(node.pause(Pause::Writes));
+        let replicas = &node.replication.replicas;
+        if !replicas.all().is_empty() {
+            let end = node.request_acknowledgements().await;
+            replicas.until(|all| all.iter().all(|it| it.acknowledged() >= Some(end))).await;
+            failover::step_aside(node).await;
+        }
     };
-    if tokio::time::timeout(node.settings().shutdown_timeout, caught_up).await.is_err() {
-        tracing::warn!("not every replica caught up within shutdown-timeout");
+    if timeout(limit, work).await.is_err() {
+        tracing::warn!("not every replica caught up, or none took over, within shutdown-timeout");
     }
 }

@@ -68,7 +68,7 @@ impl Bus {
     fn may_stand(&self, manual: bool) -> bool {
         let Some(master) = self.myself().master().map(|id| &self.members[id]) else { return false };
         let automatic =
-            || master.has_failed() && !self.settings.replica_no_failover && self.data_is_recent();
+            || master.has_failed() && !self.myself().no_failover && self.data_is_recent();
         master.is_voter() && (manual || automatic())
     }
 

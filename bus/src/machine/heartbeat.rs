@@ -32,6 +32,7 @@ impl Bus {
                 }
                 false
             }
+            Some(Link::Probe(host)) => return self.on_probe_answered(link, host, header),
             None => return,
         };
         if self.trusts(sender) {

@@ -40,7 +40,14 @@ pub struct LinkInfo {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Link {
     To(Id),
-    From { peer: Host, local: Host, since: Instant, node: Option<Id> },
+    /// To whoever listens at this host.
+    Probe(Host),
+    From {
+        peer: Host,
+        local: Host,
+        since: Instant,
+        node: Option<Id>,
+    },
 }
 
 #[derive(Debug, Default)]
@@ -54,7 +61,7 @@ impl Links {
         self.open.get(&link).copied()
     }
 
-    fn add(&mut self, link: Link) -> LinkId {
+    pub(super) fn add(&mut self, link: Link) -> LinkId {
         self.opened += 1;
         self.open.insert(LinkId(self.opened), link);
         LinkId(self.opened)
@@ -75,6 +82,9 @@ impl Bus {
     /// Reports that an [`Io::Dial`] has succeeded.
     pub fn connected(&mut self, now: Instant, link: LinkId) {
         self.step(now, |bus| {
+            if let Some(Link::Probe(_)) = bus.links.get(link) {
+                bus.send_heartbeat(link, bus.me, Greeting::Ping, Vec::new());
+            }
             let Some(Link::To(id)) = bus.links.get(link) else { return };
             if let Some(outbound) = &mut bus.members[id].contact.outbound {
                 outbound.connected = true;
@@ -106,7 +116,7 @@ impl Bus {
             let to = node.contact.outbound.map(|outbound| (outbound.link, true, outbound.since));
             let from = node.contact.inbound.and_then(|link| match self.links.get(link)? {
                 Link::From { since, .. } => Some((link, false, since)),
-                Link::To(_) => None,
+                Link::To(_) | Link::Probe(_) => None,
             });
             to.into_iter().chain(from).map(move |(link, outbound, since)| LinkInfo {
                 link,
@@ -264,7 +274,7 @@ impl Bus {
                 self.members[node].dialect = Dialect::Redis70;
             }
             Link::From { node: Some(node), .. } => self.members[node].contact.inbound = None,
-            Link::From { node: None, .. } => {}
+            Link::From { node: None, .. } | Link::Probe(_) => {}
         }
         Some(link)
     }

@@ -28,7 +28,8 @@ impl Bus {
     pub(super) fn on_greeting(&mut self, header: &Header, kind: Greeting, peer: Host, local: Host) {
         // Short of being told, a node can only know its address from where others find it.
         let mine = self.myself().endpoint.host;
-        let credible = kind == Greeting::Meet || !mine.is_known();
+        let is_first = self.trusts(header.sender) && !std::mem::replace(&mut self.reached, true);
+        let credible = kind == Greeting::Meet || !mine.is_known() || is_first;
         if credible && mine != local && !self.settings.announced.host.is_known() {
             tracing::info!("Other nodes reach this one at {local}");
             self.myself_mut().endpoint.host = local;

@@ -12,6 +12,8 @@ mod outbox;
 mod ownership;
 mod persistence;
 mod replica_migration;
+mod resignation;
+mod search;
 mod service;
 mod voting;
 
@@ -32,6 +34,7 @@ pub use self::operator::SlotChange;
 pub use self::outbox::{Io, Traffic};
 use self::outbox::{Outbox, Paced};
 use self::persistence::Durability;
+pub use self::resignation::Fitness;
 pub use self::service::Coverage;
 use self::service::Service;
 use self::voting::Votes;
@@ -76,8 +79,15 @@ pub struct Bus {
     votes: Votes,
     manual: Option<ManualFailover>,
     handover: Option<Handover>,
+    fitness: Fitness,
+    /// When this node next asks to be replaced.
+    resign_at: Option<Instant>,
 
     links: Links,
+    /// The links of the latest search for members that have moved.
+    probes: Vec<LinkId>,
+    /// Whether a member has reached this node since its start. Its address may be a new one.
+    reached: bool,
     /// When each other node next needs attention.
     timers: BTreeSet<(Instant, Id)>,
     chores_at: Instant,
@@ -154,6 +164,10 @@ impl Bus {
             votes: Votes::after(conf.last_vote_epoch),
             manual: None,
             handover: None,
+            fitness: Fitness::default(),
+            resign_at: None,
+            probes: Vec::new(),
+            reached: false,
             links: Links::default(),
             timers: BTreeSet::new(),
             chores_at: now + CHORE_PERIOD,
@@ -240,6 +254,7 @@ impl Bus {
             self.durability.deadline(),
             self.election.as_ref().and_then(Election::deadline),
             self.handover_deadline(),
+            self.resign_at,
             self.service.deadline(self.now),
         ];
         deadlines.into_iter().flatten().fold(self.chores_at, Instant::min)
@@ -311,6 +326,7 @@ impl Bus {
     }
 
     fn settle(&mut self) {
+        self.advance_resignation();
         self.advance_handover();
         self.advance_election();
         self.review_service();
@@ -329,7 +345,12 @@ impl Bus {
     fn on_notice(&mut self, link: LinkId, header: &Header, body: Body) {
         self.note_sender(link, header);
         match body {
-            Body::Fail(id) => self.on_verdict(id),
+            Body::Fail(id) => {
+                if id == header.sender {
+                    self.on_resignation(header);
+                }
+                self.on_verdict(id);
+            }
             Body::Publish { scope, channel, payload } => {
                 self.events.push_back(Event::Published { scope, channel, payload });
             }
@@ -337,6 +358,9 @@ impl Bus {
             Body::Vote => self.on_vote(header),
             Body::Update { owner, config_epoch, slots } => {
                 self.on_update(owner, config_epoch, &slots);
+            }
+            Body::StartHandover if self.myself().master() == Some(header.sender) => {
+                self.on_invitation()
             }
             Body::StartHandover => self.on_handover_request(header.sender),
             Body::Heartbeat(..) => {}
@@ -367,7 +391,7 @@ impl Bus {
         }
         myself.hostname.clone_from(&settings.hostname);
         myself.nodename.clone_from(&settings.nodename);
-        myself.no_failover = settings.replica_no_failover;
+        myself.no_failover = settings.replica_no_failover || self.fitness.unpromotable;
     }
 
     /// Notes a change in something that clients see and that `nodes.conf` holds.

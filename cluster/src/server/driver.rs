@@ -11,7 +11,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
-use standfast_bus::{Bus, Closure, Event, Io, LinkId, Message, NodesConf, Replication, Scope};
+use standfast_bus::{
+    Bus, Closure, Event, Fitness, Io, LinkId, Message, NodesConf, Replication, Scope,
+};
 use standfast_core::address::Address;
 use standfast_core::command::{Error, Result};
 use standfast_core::link::{Dialer, Purpose};
@@ -100,6 +102,8 @@ impl Driver {
             let _context = runtime.enter();
             runtime.spawn(Arc::clone(&driver).accept(TcpListener::from_std(listener)?));
         }
+        runtime.spawn(Arc::clone(&driver).search());
+        runtime.spawn(Arc::clone(&driver).relay_fitness());
         let (saver, timer) = (Arc::clone(&driver), Arc::clone(&driver).keep_time());
         thread::Builder::new().name("bus-disk".into()).spawn(move || saver.save(file, to_save))?;
         thread::Builder::new().name("bus".into()).spawn(move || runtime.block_on(timer))?;
@@ -222,6 +226,19 @@ impl Driver {
                 Ok(()) = changes.changed() => if let Ok(new) = settings::for_bus(&self.config.load()) {
                     self.operate(|bus, now| bus.configure(now, new));
                 },
+            }
+        }
+    }
+
+    async fn relay_fitness(self: Arc<Self>) {
+        let mut changes = self.node.fitness();
+        loop {
+            let said = changes.borrow_and_update().clone();
+            let (unfit, unpromotable) = (said.unfit().is_some(), said.unpromotable().is_some());
+            let fitness = Fitness { unfit, unpromotable, leaving: said.is_leaving() };
+            self.operate(|bus, now| bus.set_fitness(now, fitness));
+            if changes.changed().await.is_err() {
+                return;
             }
         }
     }

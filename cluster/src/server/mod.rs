@@ -10,6 +10,7 @@ mod driver;
 mod duties;
 mod link;
 mod routes;
+mod search;
 mod settings;
 mod status;
 mod topology;
@@ -23,7 +24,7 @@ use standfast_core::daemon;
 use standfast_core::server::Topic;
 use standfast_core::settings::{Config, Daemon, Settings, Veto};
 use standfast_core::slot::Slot;
-use standfast_node::{Cluster, ClusterHandler, Node, Route, StartError};
+use standfast_node::{Cluster, ClusterHandler, Node, Route, StartError, Succession};
 use standfast_store::Db;
 
 use self::driver::Driver;
@@ -77,6 +78,22 @@ impl Cluster for Member {
         let occupied = occupied.map(SlotRange::from).collect();
         driver.operate(|bus, now| bus.account_for_keys(now, &occupied));
         driver.do_duties(db);
+    }
+
+    fn replicas(&self) -> usize {
+        let state = self.driver().state();
+        let myself = state.bus.myself();
+        let is_mine = |node: &&standfast_bus::Node| node.master() == Some(myself.id);
+        state.bus.nodes().iter().filter(is_mine).filter(|_| myself.is_voter()).count()
+    }
+
+    fn succession(&self) -> Succession {
+        let state = self.driver().state();
+        match state.bus.heir() {
+            _ if !state.bus.can_be_replaced() => Succession::None,
+            Some(_) => Succession::OnRequest,
+            None => Succession::Forced,
+        }
     }
 
     #[inline]

@@ -1,5 +1,7 @@
 //! `CONFIG`.
 
+use std::sync::Arc;
+
 use standfast_core::command::{Args, Error, Flags, Result};
 use standfast_core::settings::Veto;
 
@@ -58,7 +60,16 @@ fn resetstat(cx: &mut Context, _: Args) -> Result {
 }
 
 fn rewrite(cx: &mut Context, _: Args) -> Result {
-    cx.node.server.config.rewrite()?;
-    cx.reply().ok();
+    let config = Arc::clone(&cx.node.server.config);
+    if !cx.may_wait() {
+        return config.rewrite().map(|()| cx.reply().ok());
+    }
+    // Sentinels ask for this in the middle of a failover, when no worker may wait for the disk.
+    let written = tokio::task::spawn_blocking(move || config.rewrite());
+    cx.defer(|mut reply| async move {
+        written.await.map_err(Error::err)??;
+        reply.ok();
+        Ok(reply)
+    });
     Ok(())
 }

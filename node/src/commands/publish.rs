@@ -46,11 +46,12 @@ fn publish(cx: &mut Context, args: Args, topic: Topic) -> Result {
         Some(cluster) => cluster.publish(topic, channel, message),
         None if is_hello("publish", args) => {
             cx.node.note_hello(message);
-            // Hellos pass a pause, which promises a constant offset.
-            if cx.mode.pause().is_none() {
+            // Hellos pass a pause or a hold, during which the offset must not move.
+            if cx.mode.pause().is_none() && !cx.mode.held {
                 cx.db.emit(args);
             }
         }
+        None if cx.mode.held => {}
         None => cx.db.emit(args),
     }
     cx.reply().count(receivers);

@@ -13,6 +13,8 @@ use crate::mode::Role;
 use crate::{Pause, Route};
 
 const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
+const HELD: Error =
+    Error::fixed("LOADING This node has restarted, and is waiting to learn its role");
 const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
 const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
 const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
@@ -66,6 +68,9 @@ impl Context<'_> {
         }
         if self.mode.loading && !flags.contains(Flags::LOADING) {
             return Err(LOADING);
+        }
+        if self.mode.held && flags.intersects(Flags::WRITE | Flags::READONLY) {
+            return Err(HELD);
         }
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {
             return Err(OUT_OF_MEMORY);

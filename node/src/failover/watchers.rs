@@ -12,6 +12,7 @@ use standfast_core::link::{Credentials, Dialer, Link, LinkError, Purpose};
 use standfast_core::server::Client;
 use tokio::sync::watch;
 
+use super::Succession;
 use crate::{Context, Node};
 
 const MAX_SENTINELS: usize = 512;
@@ -39,6 +40,10 @@ struct Briefing {
     client: Arc<Client>,
     heard: Instant,
     watchers: Watchers,
+    /// Whether it reaches enough others to elect a leader.
+    can_elect: bool,
+    /// Whether it knows of a replica that it could promote.
+    has_successor: bool,
 }
 
 #[derive(Default)]
@@ -46,20 +51,35 @@ pub(super) struct Contacts {
     briefings: Vec<Briefing>,
     /// The senders of hellos, which count until one of our sentinels speaks for them all.
     greeters: BTreeMap<Address, Id>,
+    /// When the latest of their hellos came, and whom it named as the master.
+    greeted: Option<(Instant, Address)>,
+    /// The latest configuration that any sentinel has told of.
+    epoch: Epoch,
 }
 
 struct Hello<'a> {
     sender: Address,
     id: Id,
     group: &'a str,
+    master: Address,
+    epoch: Epoch,
 }
 
 impl<'a> Hello<'a> {
     fn parse(message: &'a [u8]) -> Option<Self> {
         let fields: Vec<_> = str::from_utf8(message).ok()?.splitn(9, ',').collect();
-        let [host, port, id, _, group, _, _, _] = fields[..] else { return None };
+        let [host, port, id, _, group, master_host, master_port, epoch] = fields[..] else {
+            return None;
+        };
         let sender = Address::new(host, port.parse().ok()?);
-        Some(Self { sender, id: Id::parse(id.as_bytes())?, group })
+        let master = Address::new(master_host, master_port.parse().ok()?);
+        Some(Self {
+            sender,
+            id: Id::parse(id.as_bytes())?,
+            group,
+            master,
+            epoch: epoch.parse().ok()?,
+        })
     }
 }
 
@@ -70,7 +90,7 @@ pub(crate) fn is_hello(name: &str, args: Args<'_>) -> bool {
 
 pub(super) fn watch(cx: &mut Context, args: Args) -> Result {
     let address = |arg: &&[u8]| arg.text().parse::<Address>().map_err(Error::err);
-    let _epoch = Epoch(args[3].count()? as u64);
+    let epoch = Epoch(args[3].count()? as u64);
     let watchers = Watchers {
         group: args[2].text().into_owned(),
         quorum: args[4].count()?,
@@ -78,7 +98,9 @@ pub(super) fn watch(cx: &mut Context, args: Args) -> Result {
         sentinels: args[8..].iter().take(MAX_SENTINELS).map(address).collect::<Result<_>>()?,
     };
     let client = Arc::clone(&cx.session.client);
-    cx.node.note_briefing(Briefing { client, heard: Instant::now(), watchers });
+    let (can_elect, has_successor) = (args[6] == b"1", args[7] == b"1");
+    let briefing = Briefing { client, heard: Instant::now(), watchers, can_elect, has_successor };
+    cx.node.note_briefing(briefing, epoch);
     cx.reply().ok();
     Ok(())
 }
@@ -113,8 +135,46 @@ impl Node {
         }
     }
 
-    fn note_briefing(&self, new: Briefing) {
-        let briefings = &mut self.failover.contacts.lock().briefings;
+    /// Whether one of our sentinels that is still connected last said something that passes `test`.
+    fn is_briefed(&self, test: impl Fn(&Briefing) -> bool) -> bool {
+        let is_connected = |it: &Briefing| self.server.clients.get(it.client.id).is_some();
+        let briefings = &self.failover.contacts.lock().briefings;
+        briefings.iter().any(|it| it.heard.elapsed() < SILENCE && is_connected(it) && test(it))
+    }
+
+    pub(super) fn sentinels_can_elect(&self) -> bool {
+        self.is_briefed(|briefing| briefing.can_elect)
+    }
+
+    pub(super) fn hears_sentinels(&self) -> bool {
+        self.is_briefed(|_| true) || self.master_named_in_hellos().is_some()
+    }
+
+    /// The master, as Redis's sentinels have lately named it.
+    pub(super) fn master_named_in_hellos(&self) -> Option<Address> {
+        let contacts = self.failover.contacts.lock();
+        let recent = contacts.greeted.clone().filter(|(at, _)| at.elapsed() < SILENCE);
+        recent.map(|(_, master)| master)
+    }
+
+    pub(super) fn config_epoch(&self) -> Epoch {
+        self.failover.contacts.lock().epoch
+    }
+
+    pub(super) fn succession_by_sentinels(&self) -> Succession {
+        if self.is_briefed(|briefing| briefing.can_elect && briefing.has_successor) {
+            Succession::OnRequest
+        } else if self.master_named_in_hellos().is_some() {
+            Succession::Forced
+        } else {
+            Succession::None
+        }
+    }
+
+    fn note_briefing(&self, new: Briefing, epoch: Epoch) {
+        let contacts = &mut *self.failover.contacts.lock();
+        (contacts.epoch, contacts.greeted) = (contacts.epoch.max(epoch), None);
+        let briefings = &mut contacts.briefings;
         briefings.retain(|old| old.client.id != new.client.id && old.heard.elapsed() < SILENCE);
         briefings.truncate(MAX_SENTINELS);
         briefings.push(new);
@@ -136,6 +196,10 @@ impl Node {
         let greeters = &mut contacts.greeters;
         if contacts.briefings.iter().any(|briefing| briefing.heard.elapsed() < SILENCE) {
             return greeters.clear();
+        }
+        if hello.epoch >= contacts.epoch {
+            (contacts.epoch, contacts.greeted) =
+                (hello.epoch, Some((Instant::now(), hello.master)));
         }
         greeters.retain(|_, id| *id != hello.id);
         if greeters.len() < MAX_SENTINELS {

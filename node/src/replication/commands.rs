@@ -5,6 +5,7 @@ use std::sync::Arc;
 use standfast_core::address::Address;
 use standfast_core::command::{Args, Argument, Categories, Error, Flags, Result};
 use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::server::Client;
 
 use super::UNBLOCKED;
 use crate::Context;
@@ -16,9 +17,10 @@ use crate::sync::{CAPABILITY, Enlistment};
 pub(crate) fn commands() -> Vec<Declared> {
     let change_role = ADMIN | Flags::STALE | Flags::EXCLUSIVE;
     vec![
-        Declared::new("psync", -3, psync)
-            .flags(ADMIN | Flags::NO_MULTI)
-            .doc("replicationid offset", "Asks, as a replica, for the stream from an offset on."),
+        Declared::new("psync", -3, psync).flags(ADMIN | Flags::NO_MULTI | Flags::EXCLUSIVE).doc(
+            "replicationid offset [FAILOVER]",
+            "Asks, as a replica, for the stream from an offset on.",
+        ),
         Declared::new("replconf", -1, replconf)
             .flags(ADMIN | ALWAYS | Flags::ALLOW_BUSY)
             .doc("[option value [option value ...]]", "Tells a master about a replica."),
@@ -58,6 +60,14 @@ pub(crate) struct Handshake {
     pub(super) wants_acknowledgement: bool,
 }
 
+impl Handshake {
+    /// Where the replica takes clients, as far as it has told us.
+    pub(crate) fn address(&self, client: &Client) -> Address {
+        let peer = client.addresses.map(|(peer, _)| Address::from(peer).host);
+        Address::new(self.host.clone().or(peer).unwrap_or_else(|| "localhost".into()), self.port)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum SyncRequest {
     /// `SYNC`: the replica knows nothing of offsets.
@@ -70,6 +80,9 @@ pub(crate) enum SyncRequest {
 fn replicaof(cx: &mut Context, args: Args) -> Result {
     if cx.node.cluster.is_some() {
         return Err(Error::fixed("ERR REPLICAOF not allowed in cluster mode."));
+    }
+    if cx.node.is_swapping() {
+        return Err(Error::fixed("ERR REPLICAOF not allowed while failing over."));
     }
     let master = if args[1].is("no") && args[2].is("one") {
         None
@@ -84,6 +97,8 @@ fn replicaof(cx: &mut Context, args: Args) -> Result {
     cx.commit();
     let follows = master.is_some();
     let changed = cx.node.set_master(master);
+    cx.node.settle_role();
+    cx.node.upstream().iter().for_each(|upstream| upstream.trust());
     cx.reply().simple(if changed || !follows {
         "OK"
     } else {
@@ -144,16 +159,38 @@ fn psync(cx: &mut Context, args: Args) -> Result {
     let request = Id::parse(args[1])
         .zip(offset)
         .map(|(id, offset)| SyncRequest::Continue(id, ReplicationOffset(offset)));
+    if args.get(3).is_some_and(|option| option.is("failover")) && cx.may_wait() {
+        take_over(cx, args[1])?;
+    }
     synchronise(cx, request.unwrap_or(SyncRequest::Full))
+}
+
+/// Obeys a master that has stepped down in this node's favour.
+fn take_over(cx: &mut Context, id: &[u8]) -> Result {
+    if cx.node.cluster.is_some() {
+        return Err(Error::fixed("ERR FAILOVER not allowed in cluster mode."));
+    } else if cx.mode.is_master() {
+        return Err(Error::fixed("ERR PSYNC FAILOVER can't be sent to a master."));
+    } else if Id::parse(id) != Some(cx.node.log.history().id) || cx.node.is_swapping() {
+        return Err(Error::fixed("ERR PSYNC FAILOVER replid must match my replid."));
+    }
+    cx.node.set_master(None);
+    cx.mode = cx.node.modes.get();
+    Ok(())
 }
 
 fn synchronise(cx: &mut Context, request: SyncRequest) -> Result {
     if cx.mode.role == (Role::Replica { link_up: false }) || !cx.may_wait() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
-    // It may have come back empty, and the replica may be about to replace it.
+    let offset = if let SyncRequest::Continue(_, at) = request { at } else { ReplicationOffset(0) };
+    cx.node.admit_replica(cx.client.handshake.address(&cx.session.client), offset)?;
+    // The replica may be about to replace it.
     if cx.node.cluster.as_ref().is_some_and(|cluster| cluster.is_rejoining()) {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC until the cluster confirms my role"));
+    }
+    if cx.node.is_swapping() {
+        return Err(Error::fixed("NOMASTERLINK Can't SYNC while failing over"));
     }
     cx.client.interruption = Some(Interruption::Replicate(request));
     Ok(())

@@ -3,9 +3,9 @@
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use standfast_core::address::Address;
 use standfast_core::command::{Args, Argument, Options};
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::link::within;
@@ -14,8 +14,9 @@ use standfast_core::server::{ClientFlags, Closed, Connection, Input};
 use standfast_core::stream::Stream;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, ReadHalf, WriteHalf};
 
-use super::full_sync::Transfer;
+use super::full_sync::{Chunks, Transfer};
 use super::replicas::{Phase, Replica};
+use super::spool::Spool;
 use super::{Handshake, SyncRequest};
 use crate::Node;
 use crate::log::Reader;
@@ -35,10 +36,7 @@ pub(crate) async fn feed(
     let (session, stream, input) = connection.into_parts();
     let client = &session.client;
     client.details().flags.insert(ClientFlags::REPLICA);
-    let peer = client
-        .addresses
-        .map_or_else(|| "localhost".to_owned(), |(peer, _)| Address::from(peer).host);
-    let address = Address::new(handshake.host.clone().unwrap_or(peer), handshake.port);
+    let address = handshake.address(client);
     let replica = node.replication.replicas.add(address, handshake.enlistment, Arc::clone(client));
     let (from_replica, out) = tokio::io::split(stream);
     let mut feed = Feed { node: &node, replica: &replica, handshake, request, out };
@@ -175,19 +173,26 @@ impl Feed<'_> {
             )
             .await?;
         }
-        if self.handshake.takes_end_marker {
-            self.send_with_end_marker(&mut transfer).await?;
+        let Transfer { chunks, reader, .. } = &mut transfer;
+        let mut spool = Spool::new(self.node, reader);
+        let through_file = &self.node.replication.spools_snapshots;
+        if self.handshake.takes_end_marker && !through_file.load(Relaxed) {
+            spool.during(self.send_with_end_marker(chunks)).await?;
         } else {
-            self.send_with_length(&mut transfer).await?;
+            spool.during(self.send_with_length(chunks)).await?;
+            through_file.store(false, Relaxed);
         }
         tracing::info!("replica {} has been sent the snapshot", self.replica.address);
+        while let Some(piece) = spool.take()?.filter(|_| !self.handshake.snapshot_only) {
+            spool.during(self.send(&piece)).await?;
+        }
         Ok(transfer.reader)
     }
 
-    async fn send_with_end_marker(&mut self, transfer: &mut Transfer) -> io::Result<()> {
+    async fn send_with_end_marker(&mut self, chunks: &mut Chunks) -> io::Result<()> {
         let marker = Id::random();
         self.send(format!("$EOF:{marker}\r\n").as_bytes()).await?;
-        while let Some(chunk) = next_chunk(transfer).await? {
+        while let Some(chunk) = next_chunk(chunks).await? {
             self.send(&chunk).await?;
         }
         self.send(marker.as_bytes()).await?;
@@ -195,20 +200,16 @@ impl Feed<'_> {
             return Ok(());
         }
         // The replica looks for the marker only at the end of what has arrived, so nothing may
-        // follow until it has answered. It may take long to load, but must not fall behind.
-        let loaded =
-            self.node.replication.replicas.until(|_| self.replica.acknowledged().is_some());
-        tokio::select! {
-            () = loaded => Ok(()),
-            error = supervise(self.node, self.replica, &transfer.reader, false) => Err(error),
-        }
+        // follow until it has answered.
+        self.node.replication.replicas.until(|_| self.replica.acknowledged().is_some()).await;
+        Ok(())
     }
 
     /// The length comes first, so the snapshot goes through a file that has no name.
-    async fn send_with_length(&mut self, transfer: &mut Transfer) -> io::Result<()> {
+    async fn send_with_length(&mut self, chunks: &mut Chunks) -> io::Result<()> {
         let mut file = tokio::fs::File::from_std(tempfile::tempfile_in(&self.node.settings().dir)?);
         let spool = async {
-            while let Some(chunk) = next_chunk(transfer).await? {
+            while let Some(chunk) = next_chunk(chunks).await? {
                 file.write_all(&chunk).await?;
             }
             file.flush().await?;
@@ -246,9 +247,9 @@ impl Feed<'_> {
     }
 }
 
-async fn next_chunk(transfer: &mut Transfer) -> io::Result<Option<bytes::Bytes>> {
+async fn next_chunk(chunks: &mut Chunks) -> io::Result<Option<bytes::Bytes>> {
     let too_slow = || io::Error::other("it took the snapshot too slowly for its buffer limit");
-    transfer.chunks.recv().await.ok_or_else(too_slow)
+    chunks.recv().await.ok_or_else(too_slow)
 }
 
 /// Returns once the replica is too far behind, or has been silent for too long.

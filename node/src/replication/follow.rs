@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -16,11 +17,12 @@ use tokio_util::sync::CancellationToken;
 use super::apply::apply_stream;
 use super::download::{Download, Incoming};
 use crate::Node;
+use crate::failover::Scrutiny;
 use crate::mode::Role;
 use crate::sync::CAPABILITY;
 
 /// The first and the longest wait before another attempt.
-const RETRY: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
+const RETRY: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(250));
 /// A host that does not answer at once is better asked again than waited for.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -59,6 +61,10 @@ pub(crate) struct Upstream {
     /// The master's place among our clients, while it is connected.
     client: Mutex<Option<Arc<Client>>>,
     stopped: CancellationToken,
+    /// Whether the node has been told to follow it since they were last in sync.
+    trusted: AtomicBool,
+    /// Whether the node keeps away from it, because it has restarted with less data.
+    pub(crate) refuses: AtomicBool,
 }
 
 impl Upstream {
@@ -71,6 +77,9 @@ impl Upstream {
             progress: progress.into(),
             client: None.into(),
             stopped: stopped.clone(),
+            // A master from the configuration is no news.
+            trusted: AtomicBool::new(!node.modes.get().loading),
+            refuses: AtomicBool::new(false),
         });
         node.runtime.spawn(
             stopped.run_until_cancelled_owned(follow(Arc::clone(node), Arc::clone(&upstream))),
@@ -85,6 +94,16 @@ impl Upstream {
         self.client.lock().iter().for_each(|client| client.kill());
     }
 
+    /// Has the node take this master's data, whatever it loses by that.
+    pub(super) fn trust(&self) {
+        self.trusted.store(!self.is_up(), Relaxed);
+        self.refuses.store(false, Relaxed);
+    }
+
+    pub(crate) fn is_trusted(&self) -> bool {
+        self.trusted.load(Relaxed)
+    }
+
     pub(crate) fn progress(&self) -> Progress {
         *self.progress.lock()
     }
@@ -93,7 +112,7 @@ impl Upstream {
         self.progress().phase == Phase::Streaming
     }
 
-    pub(super) fn downtime(&self) -> Option<Duration> {
+    pub(crate) fn downtime(&self) -> Option<Duration> {
         let Progress { phase, down_since, .. } = self.progress();
         if phase == Phase::Streaming {
             Some(Duration::ZERO)
@@ -117,9 +136,17 @@ impl Upstream {
                 mode.role = Role::Replica { link_up: phase == Phase::Streaming };
             }
         });
+        let was_up = self.is_up();
         self.heard(phase);
         if !self.stopped.is_cancelled() {
             node.note_link(phase == Phase::Streaming);
+        }
+        if self.is_up() {
+            self.trusted.store(false, Relaxed);
+            node.note_data_is_current();
+        }
+        if self.is_up() != was_up {
+            node.alert_sentinels();
         }
     }
 }
@@ -139,6 +166,7 @@ async fn follow(node: Arc<Node>, upstream: Arc<Upstream>) {
             last_complaint = error.to_string();
             tracing::warn!("no link to master {}: {error}", upstream.address);
         }
+        node.reconsider_swap(&error).await;
         tokio::time::sleep(delay).await;
         delay = (delay * 2).min(RETRY.1);
     }
@@ -162,7 +190,8 @@ async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, Li
     link.set_timeout(settings.repl_timeout);
     link.set_max_reply(64 * 1024);
     upstream.heard(Phase::Handshake);
-    let is_synchronous = introduce(&mut link, &settings).await?;
+    let is_synchronous = introduce(&mut link, &settings, node.announced_port()).await?;
+    let scrutiny = node.scrutinise(upstream, &mut link).await?;
     node.enlist(&mut link, is_synchronous).await?;
     let addresses = (link.peer_addr(), link.local_addr());
     let mut incoming = Incoming::new(link, settings.repl_timeout);
@@ -170,6 +199,9 @@ async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, Li
     let download = match answer {
         Answer::Continue(_) => None,
         Answer::Snapshot(id, offset) => {
+            if scrutiny == Scrutiny::Skipped {
+                node.scrutinise_offer(upstream, id, offset)?;
+            }
             Some(Download::receive(node, upstream, &mut incoming, id, offset).await?)
         }
         Answer::Legacy => Some(
@@ -200,21 +232,22 @@ async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, Li
     Ok(apply_stream(node, upstream, session, incoming, selected, acknowledges).await?)
 }
 
+/// Gives a master `masterauth`, if that is set.
+pub(crate) async fn log_in(link: &mut Link, settings: &Settings) -> Result<(), LinkError> {
+    if let Some(password) = settings.masterauth.clone() {
+        link.call(&Credentials { user: settings.masteruser.clone(), password }.request()).await?;
+    }
+    Ok(())
+}
+
 /// Returns whether the master has announced synchronous replication.
-async fn introduce(link: &mut Link, settings: &Settings) -> Result<bool, LinkError> {
+async fn introduce(link: &mut Link, settings: &Settings, port: u16) -> Result<bool, LinkError> {
     match link.call(&["PING"]).await {
         Err(LinkError::Refused(error))
             if error.starts_with("NOAUTH") || error.starts_with("NOPERM") => {}
         other => drop(other?),
     }
-    if let Some(password) = settings.masterauth.clone() {
-        link.call(&Credentials { user: settings.masteruser.clone(), password }.request()).await?;
-    }
-    let port = if settings.replica_announce_port == 0 {
-        settings.replication_port()
-    } else {
-        settings.replica_announce_port
-    };
+    log_in(link, settings).await?;
     let port = port.to_string();
     let host =
         settings.replica_announce_ip.as_deref().map(|host| vec!["REPLCONF", "ip-address", host]);
@@ -237,10 +270,15 @@ async fn introduce(link: &mut Link, settings: &Settings) -> Result<bool, LinkErr
 async fn ask_for_stream(node: &Node, master: &mut Incoming) -> Result<Answer, LinkError> {
     let (history, has_stream) = (node.log.history(), node.log.is_active());
     let (id, next) = (history.id, history.end.advanced(1).to_string());
-    master
-        .send(&if has_stream { ["PSYNC", id.as_str(), &next] } else { ["PSYNC", "?", "-1"] })
-        .await?;
+    let mut request =
+        if has_stream { vec!["PSYNC", id.as_str(), &next] } else { vec!["PSYNC", "?", "-1"] };
+    let promotes = node.offer_role();
+    request.extend(promotes.then_some("FAILOVER"));
+    master.send(&request).await?;
     let line = master.line().await?;
+    if promotes {
+        node.note_answer_to_offer(&line);
+    }
     let answer = match line.split(' ').collect::<Vec<_>>()[..] {
         ["+CONTINUE"] if has_stream => Some(Answer::Continue(None)),
         ["+CONTINUE", id] if has_stream => Some(Answer::Continue(Id::parse(id.as_bytes()))),
@@ -250,7 +288,7 @@ async fn ask_for_stream(node: &Node, master: &mut Incoming) -> Result<Answer, Li
                 .zip(offset)
                 .map(|(id, offset)| Answer::Snapshot(id, ReplicationOffset(offset)))
         }
-        ["-ERR", ..] => {
+        ["-ERR", ..] if !promotes => {
             master.send(&["SYNC"]).await?;
             Some(Answer::Legacy)
         }

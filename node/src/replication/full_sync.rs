@@ -1,6 +1,7 @@
 //! Takes snapshots for replicas. All that are waiting when one starts share it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,11 +17,13 @@ use crate::snapshot::Capture;
 /// How many chunks may await a replica before the walk waits for it.
 const WINDOW: usize = 16;
 
+/// `None` marks the end. If the channel closes without it, the snapshot was given up.
+pub(super) type Chunks = mpsc::Receiver<Option<Bytes>>;
+
 /// A snapshot on its way to one replica, and the stream that follows it.
 pub(super) struct Transfer {
     pub(super) mark: ReplicationMark,
-    /// `None` marks the end. If the channel closes without it, the snapshot was given up.
-    pub(super) chunks: mpsc::Receiver<Option<Bytes>>,
+    pub(super) chunks: Chunks,
     pub(super) reader: Reader,
 }
 
@@ -94,7 +97,11 @@ async fn deliver(
             {
                 chunk = unsent
             }
-            Err(_) => return false,
+            Err(SendTimeoutError::Timeout(_)) => {
+                node.replication.spools_snapshots.store(true, Relaxed);
+                return false;
+            }
+            Err(SendTimeoutError::Closed(_)) => return false,
         }
     }
 }

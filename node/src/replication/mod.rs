@@ -11,13 +11,15 @@ mod follow;
 mod full_sync;
 mod replicas;
 mod report;
+mod spool;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 pub(crate) use commands::{Handshake, SyncRequest, commands};
 pub(crate) use feed::feed;
-use follow::Upstream;
+pub(crate) use follow::{Upstream, log_in};
 use parking_lot::Mutex;
 use replicas::Replicas;
 use standfast_core::address::Address;
@@ -38,6 +40,8 @@ pub(crate) struct Replication {
     upstream: Mutex<Option<Arc<Upstream>>>,
     pub(crate) replicas: Replicas,
     awaiting_snapshot: full_sync::Queue,
+    /// Whether a replica has taken a snapshot too slowly, so that the next goes through a file.
+    spools_snapshots: AtomicBool,
     pub(crate) syncs: Syncs,
     /// How often the master's stream held a command that failed here.
     pub(crate) failed_commands: Counter,
@@ -91,6 +95,7 @@ impl Node {
         if self.cluster.is_none() {
             self.server.config.update(|settings| settings.replicaof = master);
         }
+        self.settle_role();
         self.alert_sentinels();
         true
     }
@@ -114,6 +119,21 @@ impl Node {
     /// and `None` if it never was, or on a master.
     pub fn master_link_downtime(&self) -> Option<Duration> {
         self.upstream()?.downtime()
+    }
+
+    /// The port at which others reach this node as a replica.
+    pub(crate) fn announced_port(&self) -> u16 {
+        let settings = self.settings();
+        Some(settings.replica_announce_port)
+            .filter(|&port| port != 0)
+            .unwrap_or(settings.replication_port())
+    }
+
+    /// Asks the replicas how far they are, and returns the offset that covers every write so far.
+    pub(crate) async fn request_acknowledgements(&self) -> ReplicationOffset {
+        let end = self.exclusively(|_| self.log.end()).await;
+        self.log.append_control(&["REPLCONF", "GETACK", "*"]);
+        end
     }
 
     pub(crate) fn count_good_replicas(&self) {

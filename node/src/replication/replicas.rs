@@ -71,6 +71,7 @@ impl Replicas {
         let state = Mutex::new((Phase::AwaitingSnapshot, Instant::now()));
         let replica = Arc::new(Replica { address, enlistment, client, state, synced: None.into() });
         self.connected.lock().push(Arc::clone(&replica));
+        self.changed.notify_waiters();
         replica
     }
 

@@ -1,5 +1,7 @@
 //! `INFO replication`, which is also how sentinels see a node.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use standfast_core::id::Id;
 use standfast_core::server::Report;
 
@@ -10,6 +12,7 @@ impl Node {
     pub(crate) fn report_replication(&self, report: &mut Report) {
         let (settings, history, upstream) = (self.settings(), self.log.history(), self.upstream());
         report.field("role", if upstream.is_some() { "slave" } else { "master" });
+        self.report_restart(report);
         self.report_fitness(upstream.is_none(), report);
         if let Some(upstream) = upstream {
             report_upstream(&upstream, report);
@@ -41,7 +44,7 @@ impl Node {
             history.previous.map_or((Id::ZERO, -1), |(id, fork)| (id, i128::from(fork.0) + 1));
         let is_active = self.log.is_active();
         report
-            .field("master_failover_state", "no-failover")
+            .field("master_failover_state", self.swap_state())
             .field("master_replid", history.id)
             .field("master_replid2", previous_id)
             .field("master_repl_offset", history.end)
@@ -71,6 +74,9 @@ fn report_upstream(upstream: &Upstream, report: &mut Report) {
         report
             .field("master_sync_read_bytes", bytes)
             .field("master_sync_last_io_seconds_ago", silence);
+    }
+    if upstream.refuses.load(Relaxed) {
+        report.flag("master_lacks_data", true);
     }
     if !is_up {
         let downtime = upstream.downtime().map_or(-1, |time| time.as_secs() as i64);

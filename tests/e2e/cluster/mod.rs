@@ -4,6 +4,7 @@ mod commands;
 mod failover;
 mod files;
 mod interop;
+mod outages;
 mod redirection;
 mod scaling;
 

@@ -61,6 +61,16 @@ impl Process {
         }
     }
 
+    /// SIGSTOP, and waits until all of its threads have stopped.
+    #[allow(unsafe_code)]
+    pub(crate) fn freeze(&mut self) {
+        self.signal(libc::SIGSTOP);
+        let mut info = std::mem::MaybeUninit::uninit();
+        let options = libc::WSTOPPED | libc::WEXITED | libc::WNOWAIT;
+        // SAFETY: `info` has room for what `waitid` writes, and is not read.
+        unsafe { libc::waitid(libc::P_PID, self.id(), info.as_mut_ptr(), options) };
+    }
+
     /// SIGKILL, and waits until it is gone.
     pub(crate) fn kill(&mut self) {
         _ = self.child.kill();

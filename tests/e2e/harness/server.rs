@@ -107,6 +107,21 @@ impl Server {
         fs::write(&self.config, text).unwrap();
     }
 
+    /// Adds a line to the configuration file.
+    pub(crate) fn configure(&self, line: &str) {
+        let text = fs::read_to_string(&self.config).unwrap();
+        fs::write(&self.config, format!("{text}{line}\n")).unwrap();
+    }
+
+    /// Prepares a server at another address, with copies of these files.
+    pub(crate) fn moved(&self, files: &[&str], lines: &[&str]) -> Self {
+        let moved = Self::prepare(self.daemon, self.product, lines);
+        for file in files {
+            fs::copy(self.dir().join(file), moved.dir().join(file)).unwrap();
+        }
+        moved
+    }
+
     /// From the next start on, passes these arguments after the configuration file.
     pub(crate) fn use_flags(&mut self, flags: &[&str]) {
         self.flags = flags.iter().map(ToString::to_string).collect();
@@ -162,7 +177,7 @@ impl Server {
 
     /// SIGSTOP: its sockets stay open, and nothing answers.
     pub(crate) fn freeze(&mut self) {
-        self.process().signal(libc::SIGSTOP);
+        self.process().freeze();
     }
 
     /// SIGCONT.

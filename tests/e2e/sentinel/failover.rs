@@ -3,8 +3,8 @@
 use redis::Commands;
 use redis::sentinel::{SentinelClient, SentinelServerType};
 
-use super::{Deployment, GROUP, OURS};
-use crate::harness::{Writer, show, wait_for};
+use super::{Deployment, Extras, GROUP, OURS};
+use crate::harness::{Route, Router, Server, Writer, show, wait_for};
 
 #[test]
 fn the_redis_crate_writes_through_a_failover() {
@@ -85,4 +85,46 @@ fn restarted_sentinels_remember_who_they_are_and_who_the_master_is() {
     deployment.wait_until_followed(second);
     deployment.wait_for_discovery();
     deployment.assert_survives_failover();
+}
+
+#[test]
+fn a_new_master_that_dies_at_once_is_replaced_too() {
+    let mut deployment = Deployment::start(&OURS, &OURS);
+    deployment.write("kept");
+    deployment.nodes[0].kill();
+    let second = deployment.wait_for_successor(0);
+    deployment.nodes[second].kill();
+    let third = deployment.wait_for_successor(second);
+    assert_eq!(third, 3 - second);
+    assert_eq!(Router::new(deployment.route()).ok("GET key").as_str(), Some("kept"));
+}
+
+#[test]
+fn masters_that_die_together_are_all_replaced() {
+    let mut masters: Vec<_> = (0..4).map(|_| Server::node(OURS[0], &[])).collect();
+    let replicas: Vec<_> =
+        masters.iter().map(|it| Server::node(OURS[0], &[&it.replicaof()])).collect();
+    replicas.iter().for_each(|replica| replica.wait_for_info("master_link_status", "up"));
+    let monitor = |it: &Server| format!("sentinel monitor g{0} 127.0.0.1 {0} 2", it.port());
+    let lines = masters.iter().map(monitor).collect::<Vec<_>>().join("\n");
+    let sentinels = OURS.map(|ours| Server::sentinel(ours, &[&lines]));
+    for sentinel in &sentinels {
+        wait_for("discovery", || {
+            sentinel.client().text("INFO").matches("slaves=1,sentinels=3").count() == 4
+        });
+    }
+    masters.iter_mut().for_each(Server::kill);
+    for master in &masters {
+        Router::new(Route::sentinels(&sentinels, &format!("g{}", master.port())))
+            .ok("SET key written");
+    }
+}
+
+#[test]
+fn a_name_that_does_not_resolve_holds_up_no_failover() {
+    // No name server is asked for a name with an empty label.
+    let sentinel_lines =
+        &["sentinel resolve-hostnames yes", "sentinel known-replica main gone..invalid 1"];
+    let extras = Extras { sentinel_lines, host: Some("localhost"), ..Extras::default() };
+    Deployment::with(&OURS, &OURS, extras).assert_survives_failover();
 }

@@ -2,7 +2,10 @@
 
 mod commands;
 mod failover;
+mod moves;
 mod options;
+mod planned;
+mod restarts;
 mod with_redis;
 
 use crate::harness::{Client, Product, Route, Server, wait_for, wait_for_some};

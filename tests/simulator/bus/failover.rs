@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use standfast_bus::FailoverMode;
+use standfast_bus::{FailoverMode, Fitness};
 use standfast_core::id::ReplicationOffset;
 
 use super::world::{TIMEOUT, World};
@@ -198,4 +198,41 @@ fn a_takeover_needs_no_majority() {
     assert!(world.referee.elections() == 0 && !world.serves(2));
     world.fail_over(3, FailoverMode::Takeover);
     world.run_until("the cluster is back", World::is_settled);
+}
+
+#[test]
+fn a_master_that_is_unfit_is_replaced_at_once_by_a_replica_that_is_willing() {
+    for_each_seed(8, |seed| {
+        let mut world = World::cluster(seed, 3, 2);
+        world.operate(3, |bus, now| {
+            bus.set_fitness(now, Fitness { unpromotable: true, ..Fitness::default() })
+        });
+        world.run_for(MOMENT);
+        world.operate(0, |bus, now| {
+            bus.set_fitness(now, Fitness { unfit: true, ..Fitness::default() })
+        });
+        let (winner, took) = world.successor(&[3, 6]);
+        assert!(winner == 6 && took < MOMENT, "host {winner} after {took:?}");
+        world.run_until("the old master follows", |world| world.bus(0).myself().master().is_some());
+    });
+}
+
+#[test]
+fn a_shutdown_and_an_operator_make_one_handover_and_the_cluster_stays_up() {
+    for_each_seed(8, |seed| {
+        let mut world = World::cluster(seed, 3, 2);
+        world.operate(0, |bus, now| {
+            bus.set_fitness(now, Fitness { leaving: true, ..Fitness::default() })
+        });
+        if seed % 2 == 0 {
+            world.fail_over(3, FailoverMode::Coordinated);
+        }
+        let took = world.run_until("a replica has taken over", |world| {
+            assert!(world.buses().all(|bus| bus.is_up()));
+            world.serves(3) || world.serves(6)
+        });
+        assert!(took < MOMENT, "{took:?}");
+        world.run_for(TIMEOUT * 7);
+        assert!(world.referee.elections() == 1 && world.is_settled());
+    });
 }

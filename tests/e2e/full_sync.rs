@@ -1,0 +1,75 @@
+//! A full sync ends, however much is written meanwhile, and does not lose data unawares.
+
+use crate::harness::{Product, Server, wait_for};
+
+fn write_megabytes(server: &Server, megabytes: usize) {
+    let (mut client, value) = (server.client(), vec![b'x'; 100_000]);
+    for key in (0..megabytes * 10).map(|n| format!("key:{n}")) {
+        client.call_args(&[b"SET", key.as_bytes(), &value]);
+    }
+}
+
+#[test]
+fn writes_far_beyond_the_buffer_limit_during_a_sync_cause_no_second_one() {
+    let lines = ["client-output-buffer-limit replica 1mb 0 0", "rdbcompression no"];
+    let master = Server::node(Product::Standfast, &lines);
+    // It asks for a snapshot, and does not say that it has loaded it until the writes are done.
+    let mut replica = master.client();
+    replica.ok("REPLCONF capa eof");
+    replica.send("PSYNC ? -1");
+    wait_for("the snapshot", || master.client().text("INFO replication").contains("send_bulk"));
+    write_megabytes(&master, 20);
+    master.client().ok("SET last word");
+    replica.send("REPLCONF ACK 0");
+    let (mut stream, mut piece) = (Vec::new(), vec![0; 1 << 20]);
+    while !stream.ends_with(b"word\r\n") && !stream.ends_with(b"PING\r\n")
+        || stream.len() < 20_000_000
+    {
+        let len = std::io::Read::read(replica.stream(), &mut piece).unwrap();
+        assert!(len > 0, "dropped after {} bytes", stream.len());
+        stream.extend(&piece[..len]);
+    }
+    assert_eq!(master.client().info("sync_full"), "1");
+}
+
+#[test]
+fn a_replica_that_stalls_in_its_sync_while_every_key_changes_gets_there() {
+    let lines = ["client-output-buffer-limit replica 1mb 0 0", "rdbcompression no"];
+    let master = Server::node(Product::Standfast, &lines);
+    write_megabytes(&master, 30);
+    let mut replica = Server::node(Product::Standfast, &[]);
+    replica.client().ok(&master.replicaof());
+    master.wait_for_info("sync_full", "1");
+    replica.freeze();
+    write_megabytes(&master, 31);
+    replica.thaw();
+    wait_for("all of the keys", || replica.client().integer("DBSIZE") == 310);
+    assert!(master.client().info("sync_full").parse::<u32>().unwrap() <= 2);
+}
+
+#[test]
+fn an_unwatched_replica_follows_an_emptied_master_unless_it_is_protected() {
+    let mut master = Server::node(Product::Standfast, &["save \"\""]);
+    let usual = Server::node(Product::Standfast, &[&master.replicaof()]);
+    let protected = Server::node(Product::Standfast, &["restart-protection yes"]);
+    let mut client = master.client();
+    client.ok("SET key kept");
+    client.expect("WAIT 1 0", ":1");
+    master.kill();
+    master.start();
+    usual.wait_for_log("restart-protection would prevent that");
+    wait_for("the data to go", || usual.client().integer("DBSIZE") == 0);
+
+    protected.client().ok(&master.replicaof());
+    let mut client = master.client();
+    client.ok("SET key kept");
+    client.expect("WAIT 2 0", ":2");
+    drop(usual);
+    master.kill();
+    master.start();
+    protected.wait_for_info("master_lacks_data", "1");
+    protected.client().expect("GET key", "kept");
+    master.client().expect_error("SET key lost", "LOADING");
+    master.client().ok("REPLICAOF NO ONE");
+    protected.wait_for_info("master_link_status", "up");
+}
