@@ -18,6 +18,8 @@ use crate::stats::Stats;
 
 /// How long a thread blocks before it looks again whether the wait has become a long one.
 const PATIENCE: Duration = Duration::from_millis(1);
+/// After blocking this often, it takes the wait for a long one.
+const ATTEMPTS: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
@@ -32,7 +34,10 @@ pub(crate) enum Access {
 pub(crate) enum Occupancy {
     #[default]
     Free,
-    /// Others wait, without blocking their threads.
+    /// Someone has tired of waiting for an ordinary command, such as `KEYS`. Others wait too,
+    /// without blocking their threads, which go on feeding replicas and keeping time.
+    Slow,
+    /// The same, but announced by the occupant, who lets some commands run outside the gate.
     Long,
     /// Clients are answered with this error instead.
     Overdue(Error),
@@ -113,10 +118,14 @@ impl Gate {
     }
 
     fn acquire<'a, T>(&self, lock: &'a Mutex<T>) -> Result<MutexGuard<'a, T>, Occupancy> {
-        let mut attempt = lock.try_lock();
+        let (mut attempt, mut failures) = (lock.try_lock(), 0);
         loop {
             if let Some(guard) = attempt {
                 return Ok(guard);
+            }
+            failures += 1;
+            if failures > ATTEMPTS {
+                self.call_slow();
             }
             match &*self.occupancy.borrow() {
                 Occupancy::Free => {}
@@ -124,6 +133,22 @@ impl Gate {
             }
             attempt = lock.try_lock_for(PATIENCE);
         }
+    }
+
+    /// The occupant clears `closing` before it looks at the occupancy, so this cannot outlast it.
+    #[cold]
+    fn call_slow(&self) {
+        self.occupancy.send_if_modified(|now| {
+            let is_news = *now == Occupancy::Free && self.closing.load(Relaxed);
+            if is_news {
+                *now = Occupancy::Slow;
+            }
+            is_news
+        });
+    }
+
+    pub(crate) fn is_occupied(&self) -> bool {
+        *self.occupancy.borrow() != Occupancy::Free
     }
 
     /// Tells the others how long the caller, who is in exclusively, is taking. It lasts until the
@@ -137,10 +162,10 @@ impl Gate {
         _ = self.occupancy.subscribe().wait_for(|now| *now == Occupancy::Free).await;
     }
 
-    /// Waits until clients can be served, or be given an error.
-    pub(crate) fn answerable(&self) -> impl Future<Output = ()> + use<> {
+    /// Waits until the occupancy is another than `seen`.
+    pub(crate) fn changes_from(&self, seen: Occupancy) -> impl Future<Output = ()> + use<> {
         let mut occupancy = self.occupancy.subscribe();
-        async move { _ = occupancy.wait_for(|now| *now != Occupancy::Long).await }
+        async move { _ = occupancy.wait_for(|now| *now != seen).await }
     }
 
     pub(crate) fn stats(&self) -> impl Iterator<Item = &Stats> + Clone {
@@ -165,7 +190,7 @@ impl Drop for Pass<'_> {
 impl Drop for Exclusion<'_> {
     fn drop(&mut self) {
         self.gate.closing.store(false, Relaxed);
-        if *self.gate.occupancy.borrow() != Occupancy::Free {
+        if self.gate.is_occupied() {
             self.gate.occupy(Occupancy::Free);
         }
     }
@@ -191,7 +216,7 @@ mod tests {
                 let (gate, inside) = (&gate, &inside);
                 scope.spawn(move || {
                     for _ in 0..2000 {
-                        let _pass = gate.enter(access).unwrap();
+                        let Ok(_pass) = gate.enter(access) else { continue };
                         let others = inside.fetch_add(1, Relaxed);
                         assert!(access == Access::Shared || others == 0);
                         inside.fetch_sub(1, Relaxed);
@@ -209,5 +234,15 @@ mod tests {
         assert_eq!(gate.enter(Access::Shared).err(), Some(Occupancy::Long));
         drop(pass);
         assert!(gate.enter(Access::Shared).is_ok());
+    }
+
+    #[test]
+    fn an_occupant_that_says_nothing_does_not_keep_other_threads() {
+        let gate = Gate::new(2, 0);
+        let pass = gate.enter(Access::Exclusive).unwrap();
+        assert_eq!(gate.enter(Access::Shared).err(), Some(Occupancy::Slow));
+        assert_eq!(gate.enter(Access::Exclusive).err(), Some(Occupancy::Slow));
+        drop(pass);
+        assert!(!gate.is_occupied());
     }
 }

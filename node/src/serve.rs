@@ -5,7 +5,8 @@ use std::sync::Arc;
 use standfast_core::id::ReplicationOffset;
 use standfast_core::server::{Client, ClientFlags, Closed, Connection};
 
-use crate::client::{ClientState, Completion, Interruption, Origin};
+use crate::client::{ClientState, Completion, Interruption, Origin, Task};
+use crate::mode::Mode;
 use crate::{Node, dispatch, replication};
 
 pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result<(), Closed> {
@@ -22,7 +23,7 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
         }
         match client.interruption.take() {
             None => {}
-            Some(Interruption::Stall(until)) => wait(&mut connection, until).await?,
+            Some(Interruption::Stall(until)) => stall(&node, &mut connection, until).await?,
             Some(Interruption::Finish(command)) => {
                 let outcome = wait(&mut connection, command).await?;
                 let output = &mut connection.session.reply;
@@ -82,6 +83,25 @@ async fn hold_replies(
         biased;
         outcome = safe => outcome,
         () = handle.killed() => Err(Closed),
+    }
+}
+
+/// Waits until the next request can run. A client may leave without waiting for its replies, and
+/// what it sent still counts, unless the node is keeping writes out on purpose.
+async fn stall(
+    node: &Node,
+    connection: &mut Connection,
+    mut until: Task<()>,
+) -> Result<(), Closed> {
+    if wait(connection, &mut until).await.is_ok() {
+        return Ok(());
+    }
+    let keeps_out = |mode: &Mode| mode.pause().is_some() || mode.is_master() && !mode.is_writable();
+    tokio::select! {
+        biased;
+        () = connection.session.client.killed() => Err(Closed),
+        () = node.modes.until(keeps_out) => Err(Closed),
+        () = until => Ok(()),
     }
 }
 

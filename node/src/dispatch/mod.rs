@@ -9,9 +9,10 @@ mod context;
 pub use context::Context;
 pub(crate) use context::Nesting;
 use std::sync::Arc;
+use std::time::Duration;
 
 use smallvec::SmallVec;
-use standfast_core::command::{Args, Flags, KeyPosition, Keys};
+use standfast_core::command::{Args, Argument, Flags, KeyPosition, Keys};
 use standfast_core::resp::RequestParser;
 use standfast_core::server::Session;
 use standfast_store::{Expired, Journal, Place};
@@ -48,6 +49,18 @@ impl<'a> Request<'a> {
     #[inline]
     fn flags(&self) -> Flags {
         self.command.map_or(Flags::empty(), |command| command.spec.flags)
+    }
+
+    /// Whether it runs outside the gate, rather than wait.
+    fn passes(&self, occupancy: &Occupancy) -> bool {
+        let is_orderly_shutdown = self.command.is_some_and(|c| c.spec.name == "shutdown")
+            && !self.args.iter().any(|word| word.is("nosave"));
+        self.flags().contains(Flags::ALLOW_BUSY)
+            && match occupancy {
+                Occupancy::Free | Occupancy::Slow => false,
+                Occupancy::Long => !is_orderly_shutdown,
+                Occupancy::Overdue(_) => true,
+            }
     }
 
     #[inline]
@@ -91,6 +104,12 @@ pub(crate) fn run<'a>(
         cx.run_all(&requests)
     });
     finish(client, done);
+    let has_more = done < requests.len() && client.interruption.is_none();
+    if has_more && client.origin == Origin::Client && node.gate.is_occupied() {
+        // Those who wait for the gate must wake before they can compete for it.
+        let turn = tokio::time::sleep(Duration::from_millis(1));
+        client.interruption = Some(Interruption::Stall(Box::pin(turn)));
+    }
     drop(pass);
     if client.written != written {
         node.log.wake_readers();
@@ -98,7 +117,7 @@ pub(crate) fn run<'a>(
     done
 }
 
-/// Deals with a request while a script occupies the gate.
+/// Deals with a request while the gate is occupied.
 #[cold]
 fn run_outside(
     node: &Arc<Node>,
@@ -114,10 +133,10 @@ fn run_outside(
                 Some(Interruption::Stall(Box::pin(async move { node.gate.reopened().await })));
             return 0;
         }
-        _ if request.flags().contains(Flags::ALLOW_BUSY) || request.args.is_empty() => None,
+        _ if request.passes(&occupancy) || request.args.is_empty() => None,
         Occupancy::Overdue(error) => Some(error),
-        Occupancy::Free | Occupancy::Long => {
-            client.interruption = Some(Interruption::Stall(Box::pin(node.gate.answerable())));
+        seen => {
+            client.interruption = Some(Interruption::Stall(Box::pin(node.gate.changes_from(seen))));
             return 0;
         }
     };

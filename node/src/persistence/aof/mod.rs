@@ -22,7 +22,7 @@ use standfast_store::rdb::{Metadata, ReplicationMark};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::Node;
-use crate::gate::Access;
+use crate::gate::{Access, Occupancy};
 use crate::log::Reader;
 
 /// How far a replica applies its master's stream ahead of its file.
@@ -212,11 +212,17 @@ impl Node {
         let aof = &self.persistence.aof;
 
         let (done, outcome) = oneshot::channel();
-        {
-            // A script that never ends must not keep the node from stopping.
-            let pass = self.gate.enter(Access::Exclusive);
-            let mark = pass.as_ref().ok().and_then(|_| self.log.mark());
-            _ = aof.orders.send(Order::Seal { mark, done });
+        loop {
+            match self.gate.enter(Access::Exclusive) {
+                Err(Occupancy::Slow) => {}
+                // A script that never ends must not keep the node from stopping.
+                pass => {
+                    let mark = pass.as_ref().ok().and_then(|_| self.log.mark());
+                    _ = aof.orders.send(Order::Seal { mark, done });
+                    break;
+                }
+            }
+            self.gate.changes_from(Occupancy::Slow).await;
         }
         outcome.await.map_err(io::Error::other)?
     }
