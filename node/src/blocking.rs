@@ -161,7 +161,8 @@ impl Node {
             // A group's reader must learn that its stream is gone. All others wait on.
             let concerned =
                 kind == Some(awaited_type(command)) || command.spec.name == "xreadgroup";
-            if concerned && waiter.db == db.index() {
+            // A client that has been killed may still be in line, and would lose what it took.
+            if concerned && waiter.db == db.index() && !waiter.client.is_killed() {
                 has_served |=
                     self.retry(db, &waiter, command, &args, &mut written) && kind.is_some();
             }
