@@ -3,4 +3,4 @@
 pub mod admin;
 mod server;
 
-pub use server::main;
+pub use server::{command_specs, main};

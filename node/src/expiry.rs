@@ -1,10 +1,10 @@
-//! Paces active expiry, which only a master does.
+//! Paces active expiry. A replica does it only for what its own clients have written.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use standfast_store::Sweeper;
+use standfast_store::{Db, Sweeper};
 
 use crate::Node;
 use crate::gate::Access;
@@ -20,10 +20,9 @@ pub(crate) async fn expire_actively(node: Arc<Node>) {
         let rest = node.with_db(Access::Shared, |db| {
             let (start, mut examined, mut due) = (Instant::now(), 0, 0);
             while start.elapsed() < SLICE {
-                let is_on = node.modes.get().is_writable() && node.expires_actively.load(Relaxed);
-                let step = is_on.then(|| sweeper.step(db));
+                let step = step(&node, &mut sweeper, db);
                 node.commit(db);
-                let Some(Some(step)) = step else { return PERIOD };
+                let Some(step) = step else { return PERIOD };
                 (examined, due) = (examined + step.0, due + step.1);
             }
             node.diagnostics.events.record("expire-cycle", start.elapsed(), db.settings());
@@ -32,5 +31,20 @@ pub(crate) async fn expire_actively(node: Arc<Node>) {
             start.elapsed() * rests / db.settings().active_expire_effort
         });
         tokio::time::sleep(rest.await).await;
+    }
+}
+
+/// How many keys were examined and how many were due, or `None` if the round is over.
+fn step(node: &Node, sweeper: &mut Sweeper, db: &mut Db<'_>) -> Option<(usize, usize)> {
+    let mode = node.modes.get();
+    let is_on = if mode.is_master() { mode.is_writable() } else { mode.pause().is_none() };
+    if !is_on || !node.expires_actively.load(Relaxed) {
+        None
+    } else if db.expire_own() {
+        Some((1, 1))
+    } else if mode.is_master() {
+        sweeper.step(db)
+    } else {
+        None
     }
 }

@@ -8,6 +8,8 @@ use crate::Node;
 /// A section's title, whether a plain `INFO` has it, and what writes it.
 type Section = (&'static str, bool, fn(&Node, &mut Report));
 
+const HZ: u128 = 1000 / crate::housekeeping::PERIOD.as_millis();
+
 const SECTIONS: &[Section] = &[
     ("Server", true, server),
     ("Clients", true, |node, report| node.server.report_clients(report)),
@@ -40,7 +42,8 @@ fn server(node: &Node, report: &mut Report) {
     node.server.report_server(report);
     report
         .field("config_file", node.server.config.file().unwrap_or("".as_ref()).display())
-        .field("hz", 1000 / crate::housekeeping::PERIOD.as_millis())
+        .field("hz", HZ)
+        .field("configured_hz", HZ)
         .field("threads", node.runtime.metrics().num_workers());
 }
 
@@ -60,6 +63,10 @@ fn stats(node: &Node, report: &mut Report) {
         .field("evicted_clients", node.memory.evicted_clients.get())
         .field("keyspace_hits", node.total(|stats| &stats.hits))
         .field("keyspace_misses", node.total(|stats| &stats.misses))
+        .field("slave_expires_tracked_keys", node.keyspace.own_expiries())
+        // Nothing forks here, but dashboards chart these.
+        .field("total_forks", 0)
+        .field("latest_fork_usec", 0)
         .field("unexpected_error_replies", node.replication.failed_commands.get())
         .field("total_error_replies", node.errors.total());
 }

@@ -35,6 +35,7 @@ mod tracking;
 use std::process::ExitCode;
 
 pub use cluster::{Cluster, ClusterHandler, Route};
+pub use commands::command_specs;
 pub use dispatch::Context;
 pub use failover::{Fitness, Objection, Succession, Watchers};
 pub use memory::allocator::Allocator;

@@ -19,7 +19,7 @@ use std::process::ExitCode;
 use std::sync::{Arc, OnceLock};
 
 use standfast_bus::{Scope, SlotRange};
-use standfast_core::command::{Command, Result};
+use standfast_core::command::{Command, Result, Spec};
 use standfast_core::daemon;
 use standfast_core::server::Topic;
 use standfast_core::settings::{Config, Daemon, Settings, Veto};
@@ -54,6 +54,11 @@ impl Member {
     fn router(&self) -> &Router {
         &self.driver().router
     }
+}
+
+/// The subcommands of `CLUSTER`.
+pub fn command_specs() -> Vec<Spec> {
+    commands::table().into_iter().map(|command| command.spec).collect()
 }
 
 impl Cluster for Member {

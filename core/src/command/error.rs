@@ -49,7 +49,8 @@ impl Error {
 
     /// A subcommand's arguments fit none of its forms.
     pub fn subcommand_syntax(request: Args<'_>) -> Self {
-        let (container, name) = (request[0].text().to_uppercase(), request[1].text());
+        let [container, name] = [0, 1].map(|at| request[at][..request[at].len().min(128)].text());
+        let container = container.to_uppercase();
         Self::err(format_args!(
             "unknown subcommand or wrong number of arguments for '{name}'. Try {container} HELP."
         ))

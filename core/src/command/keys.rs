@@ -72,6 +72,10 @@ pub enum Keyword {
     One(&'static str, usize),
     /// Half of the remaining arguments are keys.
     Half(&'static str, usize),
+    /// All the remaining arguments are keys. The search goes backwards, from the last but one.
+    Rest(&'static str),
+    /// Without any keyword, the key is at this index.
+    Absent(usize),
 }
 
 /// Some keys of a command, and what it does with them.

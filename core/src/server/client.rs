@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Write};
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Instant;
 
@@ -109,6 +110,8 @@ pub struct Client {
     pub addresses: Option<(SocketAddr, SocketAddr)>,
     /// Whether it came over TLS.
     pub encrypted: bool,
+    /// The path of the Unix socket, if it came that way.
+    socket: Option<Box<Path>>,
     pub(super) descriptor: i32,
     pub(super) connected: Instant,
     details: Mutex<Details>,
@@ -125,6 +128,7 @@ impl Client {
     pub(super) fn new(
         id: ClientId,
         addresses: Option<(SocketAddr, SocketAddr)>,
+        socket: Option<Box<Path>>,
         descriptor: i32,
         encrypted: bool,
     ) -> Self {
@@ -147,6 +151,7 @@ impl Client {
             id,
             addresses,
             encrypted,
+            socket,
             descriptor,
             connected,
             details: Mutex::new(details),
@@ -182,8 +187,13 @@ impl Client {
     pub fn endpoints(&self) -> [String; 2] {
         match self.addresses {
             Some((peer, local)) => [peer, local].map(|address| address.to_string()),
-            None => ["unix:0", "unix:0"].map(str::to_owned),
+            None => [(); 2].map(|()| format!("{}:0", self.socket().display())),
         }
+    }
+
+    /// The path of the Unix socket, which is empty unless it came that way.
+    pub fn socket(&self) -> &Path {
+        self.socket.as_deref().unwrap_or(Path::new(""))
     }
 
     /// Whether it has any subscription.

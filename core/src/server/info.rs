@@ -101,8 +101,10 @@ impl Server {
         report
             .field("total_connections_received", counters.accepted.get())
             .field("rejected_connections", counters.rejected.get())
-            .field("total_net_input_bytes", received)
-            .field("total_net_output_bytes", sent)
+            .field("total_net_input_bytes", received + counters.from_master.get())
+            .field("total_net_output_bytes", sent + counters.to_replicas.get())
+            .field("total_net_repl_input_bytes", counters.from_master.get())
+            .field("total_net_repl_output_bytes", counters.to_replicas.get())
             .field("pubsub_channels", self.pubsub.count(Topic::Channel))
             .field("pubsub_patterns", self.pubsub.count(Topic::Pattern))
             .field("pubsubshard_channels", self.pubsub.count(Topic::Shard))

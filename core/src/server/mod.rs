@@ -125,6 +125,10 @@ pub struct Counters {
     pub input_overflows: Counter,
     /// Clients dropped for too much unsent output.
     pub output_overflows: Counter,
+    /// Bytes of snapshots and of the replication stream that came from a master.
+    pub from_master: Counter,
+    /// Those that went to replicas.
+    pub to_replicas: Counter,
 }
 
 impl Server {
@@ -140,6 +144,8 @@ impl Server {
             &counters.denied_channels,
             &counters.input_overflows,
             &counters.output_overflows,
+            &counters.from_master,
+            &counters.to_replicas,
         ]
         .into_iter()
         .for_each(Counter::reset);

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,13 +36,19 @@ impl Clients {
     pub(super) fn register(
         &self,
         addresses: Option<(SocketAddr, SocketAddr)>,
+        socket: Option<Box<Path>>,
         descriptor: i32,
         encrypted: bool,
     ) -> Arc<Client> {
         let mut state = self.0.lock();
         state.last_id += 1;
-        let client =
-            Arc::new(Client::new(ClientId(state.last_id), addresses, descriptor, encrypted));
+        let client = Arc::new(Client::new(
+            ClientId(state.last_id),
+            addresses,
+            socket,
+            descriptor,
+            encrypted,
+        ));
         state.connected.insert(client.id, Arc::clone(&client));
         client
     }

@@ -29,7 +29,9 @@ impl Session {
         descriptor: i32,
         encrypted: bool,
     ) -> Self {
-        let client = server.clients.register(addresses, descriptor, encrypted);
+        let is_unix = addresses.is_none() && descriptor >= 0;
+        let socket = server.config.load().unixsocket.as_deref().filter(|_| is_unix).map(Box::from);
+        let client = server.clients.register(addresses, socket, descriptor, encrypted);
         let (reply, login) = (Reply::default(), Login::pending());
         let mut session = Self { server, client, reply, login, closing: false, command: "NULL" };
         session.log_out();

@@ -176,7 +176,7 @@ fn pause(cx: &mut Context, args: Args) -> Result {
         [mode] if mode.is("all") => Pause::All,
         [mode] if mode.is("write") => Pause::Writes,
         [_] => return Err(Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL")),
-        _ => return Err(Error::SYNTAX),
+        _ => return Err(Error::subcommand_syntax(args)),
     };
     cx.node.pause_for(kind, timeout(args[2])?);
     cx.reply().ok();
@@ -197,7 +197,7 @@ fn unblock(cx: &mut Context, args: Args) -> Result {
             Some(Error::fixed("UNBLOCKED client unblocked via CLIENT UNBLOCK"))
         }
         [_] => return Err(Error::fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
-        _ => return Err(Error::SYNTAX),
+        _ => return Err(Error::subcommand_syntax(args)),
     };
     let released = cx.node.blocked.release(ClientId(args[2].integer()? as u64), error);
     cx.reply().count(released);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use standfast_core::command::{Args, Argument, Error, Flags, Result};
 use standfast_core::resp::Reply;
 
-use super::{ADMIN, ALWAYS, Declared, Handler, misused};
+use super::{ADMIN, ALWAYS, Declared, Handler};
 use crate::Context;
 use crate::gate::Occupancy;
 
@@ -68,7 +68,7 @@ fn debug(cx: &mut Context, args: Args) -> Result {
         (b"sleep", [seconds]) => sleep(cx, seconds.float()?),
         (b"populate", [count, rest @ ..]) if rest.len() <= 2 => populate(cx, count.count()?, rest)?,
         (b"reload", []) => reload(cx)?,
-        _ => return Err(misused(args)),
+        _ => return Err(Error::subcommand_syntax(args)),
     }
     Ok(())
 }

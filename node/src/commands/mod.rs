@@ -4,17 +4,13 @@ mod config;
 mod connection;
 mod debug;
 mod publish;
-#[cfg(test)]
-mod reference;
 mod server;
 mod transaction;
 
 use std::sync::Arc;
 
 pub(crate) use connection::timeout;
-use standfast_core::command::{
-    self, Args, Argument, Error, Flags, Group, Registered, Result, Table,
-};
+use standfast_core::command::{self, Args, Flags, Group, Registered, Result, Spec, Table};
 use standfast_core::settings::Settings;
 pub(crate) use transaction::{Transaction, Watched};
 
@@ -41,13 +37,11 @@ pub(crate) const ALWAYS: Flags = Flags::LOADING.union(Flags::STALE);
 /// For commands that administer the node.
 pub(crate) const ADMIN: Flags = Flags::ADMIN.union(Flags::NOSCRIPT);
 
-/// The error for a request with a subcommand, that fits none of its forms.
-pub(crate) fn misused(args: Args<'_>) -> Error {
-    let [command, subcommand] = [args[0], args[1]].map(|word| word[..word.len().min(128)].text());
-    Error::err(format_args!(
-        "unknown subcommand or wrong number of arguments for '{subcommand}'. Try {} HELP.",
-        command.to_uppercase()
-    ))
+/// The commands of a node that is not in a cluster, without those that only hold subcommands.
+pub fn command_specs() -> Vec<Spec> {
+    let table = table(&Settings::default(), None).expect("the defaults name no command");
+    let runnable = table.commands().iter().filter(|command| command.handler.is_some());
+    runnable.map(|command| command.spec.clone()).collect()
 }
 
 pub(crate) fn table(

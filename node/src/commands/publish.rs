@@ -60,7 +60,7 @@ fn publish(cx: &mut Context, args: Args, topic: Topic) -> Result {
 
 fn channels(cx: &mut Context, args: Args, topic: Topic) -> Result {
     if args.len() > 3 {
-        return Err(Error::SYNTAX);
+        return Err(Error::subcommand_syntax(args));
     }
     let names = cx.node.server.pubsub.names(topic, args.get(2).copied());
     cx.reply().bulks(names);

@@ -69,7 +69,11 @@ impl Context<'_> {
             return;
         }
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let [address, _] = self.session.client.endpoints();
+        let client = &self.session.client;
+        let address = match client.addresses {
+            Some((peer, _)) => peer.to_string(),
+            None => format!("unix:{}", client.socket().display()),
+        };
         let source = if self.is_scripted() { "lua" } else { &address };
         let (seconds, micros, db) = (now.as_secs(), now.subsec_micros(), self.db.index());
         let mut line = format!("{seconds}.{micros:06} [{db} {source}]");

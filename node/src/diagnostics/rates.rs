@@ -11,14 +11,16 @@ use crate::Node;
 /// A rate is the mean over this many readings.
 const WINDOW: usize = 16;
 
-/// Readings of the commands run, the bytes received and the bytes sent.
+/// Readings of the commands run, the bytes received and sent, and replication's part of those.
 #[derive(Default)]
-pub(super) struct Rates(Mutex<VecDeque<(Instant, [u64; 3])>>);
+pub(super) struct Rates(Mutex<VecDeque<(Instant, [u64; 5])>>);
 
 impl Node {
     pub(crate) fn sample_rates(&self) {
         let (received, sent) = self.server.clients.traffic();
-        let totals = [self.commands_processed(), received, sent];
+        let counters = &self.server.counters;
+        let (followed, fed) = (counters.from_master.get(), counters.to_replicas.get());
+        let totals = [self.commands_processed(), received + followed, sent + fed, followed, fed];
         let mut readings = self.diagnostics.rates.0.lock();
         // Totals fall when the statistics are reset.
         readings.retain(|(_, old)| old.iter().zip(totals).all(|(old, new)| *old <= new));
@@ -34,9 +36,10 @@ impl Node {
             }
             _ => 0.0,
         };
-        report
-            .field("instantaneous_ops_per_sec", rate(0) as u64)
-            .field("instantaneous_input_kbps", format_args!("{:.2}", rate(1) / 1024.0))
-            .field("instantaneous_output_kbps", format_args!("{:.2}", rate(2) / 1024.0));
+        report.field("instantaneous_ops_per_sec", rate(0) as u64);
+        for (index, name) in (1..).zip(["input", "output", "input_repl", "output_repl"]) {
+            let kilobytes = rate(index) / 1024.0;
+            report.field(format_args!("instantaneous_{name}_kbps"), format_args!("{kilobytes:.2}"));
+        }
     }
 }

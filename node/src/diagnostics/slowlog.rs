@@ -76,7 +76,7 @@ fn get(cx: &mut Context, args: Args) -> Result {
         [count] => count
             .count()
             .map_err(|_| Error::fixed("ERR count should be greater than or equal to -1"))?,
-        _ => return Err(crate::commands::misused(args)),
+        _ => return Err(Error::subcommand_syntax(args)),
     };
     let (log, reply) = (cx.node.diagnostics.slowlog.0.lock(), &mut cx.session.reply);
     reply.array(log.entries.len().min(count));

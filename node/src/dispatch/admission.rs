@@ -113,6 +113,8 @@ impl Context<'_> {
             self.client.origin == Origin::Stream || matches!(spec.name, "replconf" | "psync");
         // A sentinel's pings and orders queue behind its hellos.
         let writes = writes && !is_hello(spec.name, args);
+        let is_alone = self.client.transaction.is_none();
+        let writes = writes && !(is_alone && self.node.scripting.promises_no_writes(spec, args));
         !exempt && (writes || pause == Pause::All)
     }
 

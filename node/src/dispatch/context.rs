@@ -1,6 +1,7 @@
 //! What a command's handler works with.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use standfast_core::command::{Args, Error, Flags, Result};
 use standfast_core::resp::Reply;
@@ -13,6 +14,9 @@ use crate::commands::{Command, Handler};
 use crate::gate::Access;
 use crate::mode::Mode;
 use crate::stats::{Stats, Stopwatch};
+
+/// After a command that took longer, the batch's clock is too old to judge expiry by.
+const CLOCK_TOLERANCE: Duration = Duration::from_millis(1);
 
 /// What a command is a part of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +42,7 @@ pub struct Context<'a> {
     pub(super) out_of_memory: bool,
     pub(super) stats: &'a Stats,
     pub(super) stopwatch: Stopwatch<'a>,
-    /// A command may have changed the settings or the mode, so the batch must end.
+    /// The settings, the mode or the time may have changed, so the batch must end.
     pub(super) stale: bool,
 }
 
@@ -98,6 +102,7 @@ impl<'a> Context<'a> {
             self.handle(command, args)
         } else {
             self.db.journal.confined = !self.session.may_read_any_key(&command.spec, args);
+            self.db.journal.scripted = self.nesting == Nesting::Script;
             self.handle_alone(command, args)
         };
         stats.calls.add(1);
@@ -117,6 +122,7 @@ impl<'a> Context<'a> {
         if monitored && spec.name == "exec" {
             self.show_to_monitors(spec, args);
         }
+        self.stale |= duration > CLOCK_TOLERANCE;
         self.stopwatch.record(command.id, duration);
         self.note_duration(spec, args, duration);
         self.track(spec, args);
@@ -159,11 +165,6 @@ impl<'a> Context<'a> {
                 Ok(())
             }
         }
-    }
-
-    /// Makes the client's next command start a new batch.
-    pub(crate) fn end_batch(&mut self) {
-        self.stale = true;
     }
 
     /// Logs what has been done so far, and unlocks.

@@ -12,7 +12,7 @@ use std::sync::{Arc, Once};
 use delivery::{IdleLinks, Parcel, Receipt, deliver};
 use parking_lot::Mutex;
 use request::Request;
-use standfast_core::command::{Access, Args, Error, Flags, KeyPosition, Result, Spec};
+use standfast_core::command::{Access, Args, Error, Flags, KeyPosition, Keyword, Result, Spec};
 use standfast_core::resp::Reply;
 use standfast_core::server::Report;
 use standfast_store::{Db, DbIndex, Watch};
@@ -32,6 +32,7 @@ pub(crate) fn commands() -> Vec<Declared> {
         Declared::new("migrate", -6, migrate)
             .flags(Flags::WRITE | Flags::DANGEROUS | Flags::EXCLUSIVE | Flags::MOVES_KEYS)
             .keys(KeyPosition::Found(request::key_positions), Access::ReadDelete)
+            .keywords(&[Keyword::Absent(3), Keyword::Rest("KEYS")])
             .doc(
                 "host port <key | \"\"> destination-db timeout [COPY] [REPLACE] \
                  [AUTH password | AUTH2 username password] [KEYS key [key ...]]",

@@ -82,7 +82,7 @@ pub(super) async fn apply_stream(
                 applier.client.handshake.wants_acknowledgement = true;
             }
             read = input.read(&mut stream) => {
-                read?;
+                node.server.counters.from_master.add(read? as u64);
                 silent_ticks = 0;
                 upstream.heard(Phase::Streaming);
             }

@@ -136,6 +136,7 @@ impl Download {
         let mut bytes = 0;
         while let Some(piece) = master.piece(&mut framing).await? {
             bytes += piece.len() as u64;
+            node.server.counters.from_master.add(piece.len() as u64);
             upstream.heard(Phase::Downloading { bytes });
             if sink.send(piece).await.is_err() {
                 break;

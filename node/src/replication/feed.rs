@@ -134,6 +134,7 @@ impl Feed<'_> {
         let timeout = self.node.settings().repl_timeout;
         for piece in bytes.chunks(1 << 20) {
             within(timeout, self.out.write_all(piece)).await?;
+            self.node.server.counters.to_replicas.add(piece.len() as u64);
         }
         Ok(())
     }
@@ -242,7 +243,9 @@ impl Feed<'_> {
             return self.node.stream_with_rounds(enlistment, reader, &mut self.out).await;
         }
         loop {
-            self.out.write_all(&reader.read().await.map_err(io::Error::other)?).await?;
+            let bytes = reader.read().await.map_err(io::Error::other)?;
+            self.out.write_all(&bytes).await?;
+            self.node.server.counters.to_replicas.add(bytes.len() as u64);
         }
     }
 }

@@ -104,7 +104,7 @@ impl<'a> Timer<'a> {
         }
     }
 
-    pub(super) fn is_brief(&self) -> bool {
+    fn is_brief(&self) -> bool {
         self.stage == Stage::Brief
     }
 

@@ -71,12 +71,7 @@ pub(super) fn execute(
     let mut execution = Execution { cx, terms, timer, slot, wants_effects };
     let outcome = lua.run(call, &mut execution, &mut reply);
 
-    let was_brief = execution.timer.is_brief();
     drop(execution);
-    if !was_brief {
-        // The batch's clock is out of date, and others have waited long enough.
-        cx.end_batch();
-    }
     (*cx.reply(), cx.nesting, cx.db.journal.wants_effects) = (reply, nesting, wants_effects);
     cx.db.select(index);
     outcome

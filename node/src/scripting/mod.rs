@@ -18,10 +18,12 @@ use std::sync::{Arc, OnceLock};
 use arc_swap::ArcSwap;
 use busy::Running;
 use cache::Cache;
+use digest::Digest;
+use header::ScriptFlags;
 use libraries::{Libraries, Loading};
 use lua::Interpreter;
 use parking_lot::{Mutex, MutexGuard};
-use standfast_core::command::{Access, Args, Argument, Flags, KeyPosition, Result};
+use standfast_core::command::{Access, Args, Argument, Flags, KeyPosition, Result, Spec};
 use standfast_core::server::Report;
 use standfast_core::settings::Settings;
 
@@ -85,6 +87,18 @@ impl Scripting {
         let outcome = edit(&mut libraries, &mut engine.lua)?;
         self.libraries.store(Arc::new(libraries));
         Ok(outcome)
+    }
+
+    /// Whether a request runs code that has declared `no-writes`.
+    pub(crate) fn promises_no_writes(&self, spec: &Spec, args: Args) -> bool {
+        let cached = |digest| self.engine.get()?.lock().cache.get(&digest)?.flags;
+        let flags = match spec.name {
+            "eval" => header::of_script(args[1]).ok().and_then(|(flags, _)| flags),
+            "evalsha" => Digest::parse(args[1]).and_then(cached),
+            "fcall" => self.libraries.load().function(args[1]).map(|function| function.flags),
+            _ => None,
+        };
+        flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES))
     }
 
     /// The source of each library, for a snapshot.

@@ -112,6 +112,7 @@ impl Node {
                 } else {
                     out.write_all(&burst).await?;
                     out.write_all(&bytes).await?;
+                    self.server.counters.to_replicas.add((burst.len() + bytes.len()) as u64);
                     burst.clear();
                 }
             }
@@ -124,6 +125,7 @@ impl Node {
             }
             out.write_all(&burst).await?;
             out.flush().await?;
+            self.server.counters.to_replicas.add(burst.len() as u64);
             burst.clear();
             tokio::select! {
                 () = news => {}

@@ -108,8 +108,8 @@ impl<'a> Request<'a> {
             }
             Some(_) => return Err(Error::WRONG_TYPE),
         };
-        if self.unsorted && !has_order && self.destination.is_some() {
-            // What is stored must not depend on how the set happens to be laid out.
+        if self.unsorted && !has_order && (self.destination.is_some() || db.journal.scripted) {
+            // What is stored, or a script sees, must not depend on how the set is laid out.
             (self.unsorted, self.alpha, self.by) = (false, true, None);
         }
         if self.unsorted {

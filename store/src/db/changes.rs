@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use standfast_core::settings::EventClasses;
 
-use super::{Block, Db, Event, Replication};
+use super::{Block, Db, Event, Expired, Replication};
 use crate::keyspace::{Interest, WaiterId, Watch};
 
 impl Db<'_> {
@@ -14,6 +14,9 @@ impl Db<'_> {
     pub(crate) fn changed(&mut self, key: &[u8], class: EventClasses, event: &'static str) {
         self.changed_quietly(1);
         self.announce(key, class, event);
+        if self.expired == Expired::Hide {
+            self.own_deadline(key);
+        }
     }
 
     /// Reports that the command removed elements, and deletes the key if none is left.

@@ -126,6 +126,8 @@ pub struct Journal {
     pub ready: Vec<(DbIndex, Box<[u8]>)>,
     /// Whether the next command may read only the keys that it names.
     pub confined: bool,
+    /// Whether the next command is called by a script.
+    pub scripted: bool,
     /// Whether the next command may block. Inside a transaction or a script it may not.
     pub may_block: bool,
     /// Set if the last command wants to wait.

@@ -90,6 +90,39 @@ impl Db<'_> {
         self.note_deadline(key);
     }
 
+    fn deadline_of(&mut self, key: &[u8]) -> UnixMillis {
+        let found = self.find_raw(self.place(key), key);
+        found.map_or(UnixMillis::NEVER, |found| self.at(found).deadline())
+    }
+
+    /// Notes the deadline of a key that a replica's own client has written.
+    #[cold]
+    pub(super) fn own_deadline(&mut self, key: &[u8]) {
+        let deadline = self.deadline_of(key);
+        self.keyspace.own_deadlines.lock().set((self.index, key.into()), deadline);
+    }
+
+    /// Expires a key that a replica's own client has written, and says whether any was due.
+    ///
+    /// No locks may be held. Afterwards one may be, for the caller to announce the deletion under.
+    pub fn expire_own(&mut self) -> bool {
+        let due = self.keyspace.own_deadlines.lock().pop_due(self.now);
+        let Some((deadline, (index, key))) = due else { return false };
+        self.lock_keys([&key[..]]);
+        self.within(index, |db| {
+            // Another deadline is the master's, and so is the key then.
+            if db.deadline_of(&key) == deadline {
+                let usual = std::mem::replace(&mut db.expired, Expired::Delete);
+                db.sweep_key(&key);
+                db.expired = usual;
+                if db.deadline_of(&key) >= db.now {
+                    db.own_deadline(&key);
+                }
+            }
+        });
+        true
+    }
+
     /// Finds a key that is alive, and records the use.
     #[inline]
     fn find_used(&mut self, key: &[u8]) -> Option<Found> {

@@ -1,6 +1,7 @@
 //! All the data of a node, in partitions that are locked one by one.
 
 mod interest;
+mod own_deadlines;
 mod partition;
 mod reclaim;
 mod snapshot;
@@ -12,6 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 pub(crate) use interest::Interest;
 pub use interest::{WaiterId, Watch};
+use own_deadlines::OwnDeadlines;
 use parking_lot::{Mutex, MutexGuard};
 pub(crate) use partition::Partition;
 use reclaim::Reclaimer;
@@ -131,6 +133,8 @@ pub struct Keyspace {
     snapshot_running: AtomicBool,
     snapshot_backlog: Arc<AtomicUsize>,
     reclaimer: Reclaimer,
+    /// Whoever holds this takes no other lock.
+    pub(crate) own_deadlines: Mutex<OwnDeadlines>,
 }
 
 impl Keyspace {
@@ -142,6 +146,7 @@ impl Keyspace {
             snapshot_running: AtomicBool::new(false),
             snapshot_backlog: Arc::default(),
             reclaimer: Reclaimer::default(),
+            own_deadlines: Mutex::default(),
         }
     }
 
@@ -237,6 +242,11 @@ impl Keyspace {
         };
         let partitions: Box<[Padded]> = loaded.partitions;
         self.discard(partitions.into_iter().enumerate().map(replace).collect::<Vec<_>>());
+    }
+
+    /// How many keys await an expiry that a client gave them while this was a writable replica.
+    pub fn own_expiries(&self) -> usize {
+        self.own_deadlines.lock().len()
     }
 
     /// Frees something large on another thread.

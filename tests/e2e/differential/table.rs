@@ -76,8 +76,7 @@ fn data_commands_are_described_as_in_redis() {
         [Product::Standfast, Product::Redis7, Product::Redis8].map(data_commands);
     let missing = old.keys().filter(|name| !ours.contains_key(*name));
     let mut faults = Vec::from_iter(missing.map(|name| format!("{name} is missing")));
-    // Redis gives the third argument as the key of `MIGRATE`, although it may be empty.
-    for (name, row) in ours.iter().filter(|(name, _)| *name != "migrate") {
+    for (name, row) in &ours {
         let theirs = Vec::from_iter(
             [&old, &new].iter().filter_map(|table| table.get(name)).map(|row| essentials(row)),
         );

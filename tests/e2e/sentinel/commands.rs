@@ -148,3 +148,11 @@ fn a_bad_directive_stops_the_start_and_names_its_line() {
     assert!(!sentinel.wait_exit().success());
     sentinel.wait_for_log("server.conf, line 4: sentinel: no 'sentinel monitor' names the master");
 }
+
+#[test]
+fn testing_aids_say_that_they_have_no_effect() {
+    let sentinel = Server::sentinel(Product::Standfast, &[]);
+    let mut client = sentinel.client();
+    client.expect("SENTINEL debug ping-period 1", "-ERR SENTINEL DEBUG has no effect here");
+    client.expect_error("SENTINEL SIMULATE-FAILURE help", "ERR SENTINEL SIMULATE-FAILURE has no");
+}

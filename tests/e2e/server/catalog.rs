@@ -10,6 +10,8 @@ fn cluster_clients_get_tips_and_the_keywords_that_keys_follow() {
     let mut client = server.client();
     expect_within(&mut client, "COMMAND INFO dbsize", "[request_policy:all_shards, response_p");
     expect_within(&mut client, "COMMAND INFO xread", "[keyword, STREAMS, startfrom, :1]");
+    expect_within(&mut client, "COMMAND INFO migrate", "movablekeys], :3, :3, :1, ");
+    expect_within(&mut client, "COMMAND INFO migrate", "[keyword, KEYS, startfrom, :-2]");
     expect_within(&mut client, "COMMAND DOCS set", "[name, seconds, type, string, token, EX]");
     expect_within(&mut client, "LOLWUT", "Standfast");
     check(&mut client, "MODULE LIST => [] \n MODULE LOAD x => -ERR Standfast has no modules");

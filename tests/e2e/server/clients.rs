@@ -60,3 +60,49 @@ fn reset_undoes_every_state() {
     }
     assert_eq!(figure(&mut client, "tracking_total_keys"), 0);
 }
+
+#[test]
+fn a_killed_client_takes_nothing_with_it() {
+    let server = node(&["threads 1"]);
+    let (_waiter, id) = blocked(&server, "BLPOP l 0");
+    let mut client = server.client();
+    check(
+        &mut client,
+        &format!("MULTI \n CLIENT KILL ID {id} \n RPUSH l a \n EXEC \n LLEN l => :1"),
+    );
+}
+
+#[test]
+fn a_paused_write_is_dropped_when_its_client_leaves() {
+    let server = node(&[]);
+    let mut client = server.client();
+    client.ok("CLIENT PAUSE 600000 WRITE");
+    let (writer, id) = blocked(&server, "SET k v");
+    drop(writer);
+    wait_for("it to go", || client.text(&format!("CLIENT LIST ID {id}")).is_empty());
+    check(&mut client, "CLIENT UNPAUSE \n GET k => nil");
+}
+
+#[test]
+fn a_client_of_the_unix_socket_is_shown_with_its_path() {
+    use std::io::Write;
+
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("socket").display().to_string();
+    let server = node(&[&format!("unixsocket {path}")]);
+    let (mut monitor, mut client) = (server.client(), server.client());
+    monitor.ok("MONITOR");
+    let mut local = std::os::unix::net::UnixStream::connect(&path).unwrap();
+    local.write_all(b"GET k\r\n").unwrap();
+    assert!(show(&monitor.read()).contains(&format!("[0 unix:{path}]")));
+    expect_within(&mut client, "CLIENT LIST", &format!(" addr={path}:0 laddr={path}:0 "));
+    client.expect(&format!("CLIENT KILL LADDR {path}:0"), ":1");
+}
+
+#[test]
+fn surplus_arguments_are_blamed_on_the_subcommand() {
+    let server = node(&[]);
+    for line in ["CLIENT PAUSE 0 WRITE x", "CLIENT UNBLOCK 9 ERROR x", "PUBSUB CHANNELS a b"] {
+        server.client().expect_error(line, "ERR unknown subcommand or wrong number of arguments");
+    }
+}

@@ -7,6 +7,10 @@ mod clients;
 mod diagnostics;
 mod events;
 mod memory;
+mod reference;
+mod replicas;
+mod scripts;
+mod slow_commands;
 mod tracking;
 
 use crate::harness::{Client, Product, Server, show, wait_for};

@@ -163,9 +163,15 @@ fn range_of(position: KeyPosition) -> Option<[i64; 3]> {
     }
 }
 
+fn position_without(keyword: Keyword) -> Option<KeyPosition> {
+    if let Keyword::Absent(index) = keyword { Some(KeyPosition::At(index)) } else { None }
+}
+
 /// The one range that older clients route by.
 fn fixed_range(spec: &Spec) -> [i64; 3] {
-    let mut ranges: Vec<_> = spec.keys.iter().filter_map(|keys| range_of(keys.position)).collect();
+    let positions = spec.keys.iter().map(|keys| keys.position);
+    let usual = spec.keywords.iter().filter_map(|&keyword| position_without(keyword));
+    let mut ranges: Vec<_> = positions.chain(usual).filter_map(range_of).collect();
     ranges.sort_unstable();
     let join = |[first, ..]: [i64; 3], [_, last, step]: [i64; 3]| [first, last, step];
     ranges.into_iter().reduce(join).unwrap_or_default()
@@ -174,12 +180,22 @@ fn fixed_range(spec: &Spec) -> [i64; 3] {
 fn write_key_spec(keys: &Keys, keyword: Option<Keyword>, reply: &mut Reply) {
     reply.map(3);
     reply.bulk("flags");
-    write_set(reply, keys.access.flags());
+    // A key may be spelled like the keyword, so a client should ask `COMMAND GETKEYS`.
+    let caveat: &[_] =
+        if matches!(keyword, Some(Keyword::Rest(_))) { &["incomplete"] } else { &[] };
+    write_set(reply, &[keys.access.flags(), caveat].concat());
+    let position = keyword.and_then(position_without).unwrap_or(keys.position);
+    let search = keyword.and_then(|keyword| match keyword {
+        Keyword::One(word, from) => Some((word, [from as i64, 0, 0])),
+        Keyword::Half(word, from) => Some((word, [from as i64, -1, 2])),
+        Keyword::Rest(word) => Some((word, [-2, -1, 0])),
+        Keyword::Absent(_) => None,
+    });
     let mut rule = |name, kind, fields: &[(&str, i64)]| {
         reply.bulk(name);
         reply.map(2);
         ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
-        if let ("keyword", Some(Keyword::One(word, _) | Keyword::Half(word, _))) = (kind, keyword) {
+        if let ("keyword", Some((word, _))) = (kind, search) {
             reply.map(fields.len() + 1);
             ["keyword", word].into_iter().for_each(|word| reply.bulk(word));
         } else {
@@ -190,18 +206,14 @@ fn write_key_spec(keys: &Keys, keyword: Option<Keyword>, reply: &mut Reply) {
             reply.integer(value);
         }
     };
-    if let Some([first, last, step]) = range_of(keys.position) {
+    if let Some([first, last, step]) = range_of(position) {
         rule("begin_search", "index", &[("index", first)]);
         rule("find_keys", "range", &[("lastkey", last.min(0)), ("keystep", step), ("limit", 0)]);
     } else if let KeyPosition::CountedBy(index) = keys.position {
         rule("begin_search", "index", &[("index", index as i64)]);
         rule("find_keys", "keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]);
-    } else if let Some(keyword) = keyword {
-        let (from, last, limit) = match keyword {
-            Keyword::One(_, from) => (from, 0, 0),
-            Keyword::Half(_, from) => (from, -1, 2),
-        };
-        rule("begin_search", "keyword", &[("startfrom", from as i64)]);
+    } else if let Some((_, [from, last, limit])) = search {
+        rule("begin_search", "keyword", &[("startfrom", from)]);
         rule("find_keys", "range", &[("lastkey", last), ("keystep", 1), ("limit", limit)]);
     } else {
         rule("begin_search", "unknown", &[]);

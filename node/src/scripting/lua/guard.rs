@@ -1,5 +1,5 @@
 //! Checks in front of the standard functions that could write to a frozen table, or that some
-//! arguments crash.
+//! arguments crash or stall.
 //!
 //! They are C functions that go on to the original in the same call frame. So they cost next to
 //! nothing, and the original's errors still name the script's line.
@@ -16,12 +16,13 @@ type State = *mut ffi::lua_State;
 const MAX_PATTERN_DEPTH: usize = 1000;
 
 pub(super) fn install(lua: &Lua) -> mlua::Result<()> {
-    let guards: [(&str, &[&str], ffi::lua_CFunction); 5] = [
+    let guards: [(&str, &[&str], ffi::lua_CFunction); 6] = [
         ("_G", &["rawset", "setmetatable"], unless_frozen),
         ("table", &["insert"], unless_frozen),
         ("_G", &["unpack"], unless_too_many),
         ("string", &["gfind", "gmatch", "gsub", "match"], unless_too_complex),
         ("string", &["find"], unless_too_complex_or_plain),
+        ("string", &["rep"], once_if_empty),
     ];
     for (library, names, guard) in guards {
         let library: Table = lua.globals().get(library)?;
@@ -96,5 +97,19 @@ unsafe extern "C-unwind" fn unless_too_complex_or_plain(state: State) -> c_int {
         } else {
             unless_too_complex(state)
         }
+    }
+}
+
+/// No memory limit would stop the empty string from being repeated billions of times.
+unsafe extern "C-unwind" fn once_if_empty(state: State) -> c_int {
+    // SAFETY: Lua calls this as `proceed` requires, and there is room for one more value.
+    unsafe {
+        let mut len = 0;
+        ffi::luaL_checklstring(state, 1, &mut len);
+        if len == 0 && ffi::lua_isnumber(state, 2) != 0 {
+            ffi::lua_settop(state, 1);
+            ffi::lua_pushnumber(state, 1.0);
+        }
+        proceed(state, None)
     }
 }

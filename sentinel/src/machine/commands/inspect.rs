@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use standfast_core::command::{Args, Command, Error, Result};
+use standfast_core::command::{Args, Argument, Command, Error, Result};
 use standfast_core::id::Id;
 use standfast_core::resp::Reply;
 
@@ -32,7 +32,15 @@ pub(super) fn commands() -> Vec<Command<Handler>> {
             .doc("[name ...]", "Gives each node's latest INFO, with its age."),
         command("sentinel|pending-scripts", 2, pending_scripts)
             .doc("", "Lists the scripts that run or wait."),
+        command("sentinel|debug", -2, testing_aid)
+            .doc("[parameter value ...]", "Has no effect: timing follows the settings alone."),
+        command("sentinel|simulate-failure", -3, testing_aid)
+            .doc("mode [mode ...]", "Has no effect: stop the process instead."),
     ]
+}
+
+fn testing_aid(_: &mut Sentinel, args: Args<'_>, _: &mut Reply) -> Result {
+    Err(Error::err(format_args!("SENTINEL {} has no effect here", args[1].text().to_uppercase())))
 }
 
 /// The description of a member. Clients expect every value to be a string.
