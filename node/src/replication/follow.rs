@@ -192,11 +192,16 @@ async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, Li
     upstream.heard(Phase::Handshake);
     let is_synchronous = introduce(&mut link, &settings, node.announced_port()).await?;
     let scrutiny = node.scrutinise(upstream, &mut link).await?;
-    node.enlist(&mut link, is_synchronous).await?;
+    // The heir cannot be the recorded master before it is promoted, so no data is taken this time.
+    let only_promotes = settings.sync_replication && node.is_swapping();
+    if !only_promotes {
+        node.enlist(&mut link, is_synchronous).await?;
+    }
     let addresses = (link.peer_addr(), link.local_addr());
     let mut incoming = Incoming::new(link, settings.repl_timeout);
     let answer = ask_for_stream(node, &mut incoming).await?;
     let download = match answer {
+        _ if only_promotes => return Err(io::Error::other("it has only just been promoted").into()),
         Answer::Continue(_) => None,
         Answer::Snapshot(id, offset) => {
             if scrutiny == Scrutiny::Skipped {

@@ -1,7 +1,7 @@
 //! Changes of master that lose nothing.
 
-use super::{Deployment, OURS};
-use crate::harness::{Product, Writer};
+use super::{Deployment, Extras, OURS};
+use crate::harness::{Product, Writer, show, wait_for};
 
 /// Changes the master of a deployment under writes, and checks that each survives.
 fn assert_lossless(
@@ -29,6 +29,19 @@ fn by_sigterm(deployment: &mut Deployment) {
 #[test]
 fn an_operator_loses_no_write() {
     assert_lossless(&OURS, &OURS, by_operator);
+}
+
+#[test]
+fn a_synchronous_group_hands_over_too() {
+    let extras = Extras { node_lines: &["sync-replication yes"], ..Extras::default() };
+    let mut deployment = Deployment::with(&OURS, &OURS, extras);
+    let writer = Writer::start(deployment.route());
+    wait_for("a replica that may be promoted", || {
+        show(&deployment.sentinels[0].client().call("SENTINEL FAILOVER main")) == "OK"
+    });
+    deployment.wait_until_followed(deployment.wait_for_successor(0));
+    writer.wait_for_more(20);
+    writer.stop().assert_none_lost(deployment.route());
 }
 
 #[test]
