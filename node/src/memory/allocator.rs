@@ -60,28 +60,56 @@ fn block(size: usize) -> isize {
     unsafe { ffi::mi_good_size(size) as isize }
 }
 
+/// Whether any block is aligned well enough. Asked for an alignment, even one that it would meet
+/// anyway, mimalloc takes a slower path and may use the next larger size.
+#[inline]
+fn is_plain(layout: Layout) -> bool {
+    layout.align() <= size_of::<usize>()
+}
+
 /// mimalloc, with a count of the bytes in use. A binary that runs a node must make this its global
 /// allocator, or `maxmemory` has nothing to go by.
 pub struct Allocator;
 
-// SAFETY: each call goes to mimalloc unchanged, and counting neither unwinds nor uses this allocator.
+// SAFETY: mimalloc aligns every block to a word, and counting neither unwinds nor uses this allocator.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promises are those that mimalloc needs.
-        counted(unsafe { MiMalloc.alloc(layout) }, block(layout.size()))
+        let allocation = unsafe {
+            if is_plain(layout) {
+                ffi::mi_malloc(layout.size()).cast()
+            } else {
+                MiMalloc.alloc(layout)
+            }
+        };
+        counted(allocation, block(layout.size()))
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: as above.
-        counted(unsafe { MiMalloc.alloc_zeroed(layout) }, block(layout.size()))
+        let allocation = unsafe {
+            if is_plain(layout) {
+                ffi::mi_zalloc(layout.size()).cast()
+            } else {
+                MiMalloc.alloc_zeroed(layout)
+            }
+        };
+        counted(allocation, block(layout.size()))
     }
 
     #[inline]
     unsafe fn realloc(&self, old: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: as above.
-        counted(unsafe { MiMalloc.realloc(old, layout, size) }, block(size) - block(layout.size()))
+        let allocation = unsafe {
+            if is_plain(layout) {
+                ffi::mi_realloc(old.cast(), size).cast()
+            } else {
+                MiMalloc.realloc(old, layout, size)
+            }
+        };
+        counted(allocation, block(size) - block(layout.size()))
     }
 
     #[inline]

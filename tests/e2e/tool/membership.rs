@@ -96,6 +96,7 @@ fn failover_loses_no_write_and_can_be_forced(product: Product) {
     writes.assert_none_lost(nodes.route());
 
     nodes.await_sync(1, 4);
+    nodes.0[1].client().ok("CONFIG SET cluster-replica-no-failover yes");
     nodes.0[4].kill();
     tool(&format!("cluster failover {old} -y --takeover")).succeeds();
     assert_eq!(nodes.0[1].client().info("role"), "master");
