@@ -14,6 +14,12 @@ use crate::value::{List, ValueRef};
 /// How many stored elements one `RPUSH` carries to replicas.
 const ELEMENTS_PER_PUSH: usize = 1024;
 
+/// What an element of the result counts as, besides its bytes.
+const ELEMENT_OVERHEAD: usize = 8;
+
+const TOO_LARGE: Error =
+    Error::fixed("ERR the result of SORT with GET exceeds proto-max-bulk-len; use LIMIT");
+
 /// The keys that `BY` and `GET` read depend on the data, so none can be named beforehand.
 const NAMED_BY_PATTERNS: Keys = Keys::Found(|_| 0..0);
 
@@ -186,14 +192,27 @@ fn sort(db: &mut Db, args: Args, may_store: bool, reply: &mut Reply) -> Result {
     let patterns: Args = if request.gets.is_empty() { &[b"#"] } else { &request.gets };
     let len = page.len() * patterns.len();
     let cells = page.flat_map(|element| patterns.iter().map(move |pattern| (pattern, element)));
+    // Only `GET` can make the result larger than the data.
+    let is_limited = !request.gets.is_empty() && !db.obeys_master();
+    let mut room = if is_limited { settings.proto_max_bulk_len } else { usize::MAX };
+    let mut fit = |value: Option<&[u8]>| {
+        let size = ELEMENT_OVERHEAD + value.map_or(0, <[u8]>::len);
+        room.checked_sub(size).map(|left| room = left).ok_or(TOO_LARGE)
+    };
     let Some(key) = request.destination else {
         reply.array(len);
-        cells.for_each(|(pattern, element)| reply.bulk_or_null(look_up(db, pattern, element)));
+        for (pattern, element) in cells {
+            let value = look_up(db, pattern, element);
+            fit(value)?;
+            reply.bulk_or_null(value);
+        }
         return Ok(());
     };
     let mut list = List::default();
     for (pattern, element) in cells {
-        list.push(End::Back, look_up(db, pattern, element).unwrap_or_default(), settings);
+        let value = look_up(db, pattern, element);
+        fit(value)?;
+        list.push(End::Back, value.unwrap_or_default(), settings);
     }
     store(db, key, list);
     reply.count(len);
@@ -233,6 +252,21 @@ mod tests {
              sort_ro l by w* get # get h*->name => [9 nine 10 nil 2 nil]
              sort l by h*->name => ERR One or more scores can't be converted into double
              sort_ro l store d => ERR syntax error",
+        );
+    }
+
+    #[test]
+    fn gets_cannot_multiply_the_result_without_limit() {
+        let mut store = Store::default();
+        store.settings.proto_max_bulk_len = 20;
+        store.check(
+            "rpush l 1 2 3 => 3
+             set d kept => OK
+             sort l => [1 2 3]
+             sort l limit 0 1 get # get # => [1 1]
+             sort l get # get # => ERR the result of SORT with GET exceeds proto-max-bulk-len; use LIMIT
+             sort l get x* store d => ERR the result of SORT with GET exceeds proto-max-bulk-len; use LIMIT
+             get d => kept",
         );
     }
 
