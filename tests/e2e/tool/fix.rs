@@ -1,7 +1,7 @@
 //! `check` finds, and `fix` mends, each state in which a reshard can be left.
 
 use super::Nodes;
-use crate::harness::{Product, Router, show};
+use crate::harness::{Product, Route, Router, show};
 
 on_each_product! {
     a_reshard_cut_short_at_any_step_loses_no_key,
@@ -103,6 +103,29 @@ fn unserved_slots_and_stray_keys_find_an_owner(product: Product) {
     nodes.run("fix", "--replace -y").succeeds();
     nodes.run("check", "--search-multiple-owners").succeeds();
     assert_eq!([unserved.values(), doubled.values()], ["[1, 2]", "[1, 3]"]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_slot_that_is_claimed_twice_keeps_the_keys_of_both() {
+    let mut nodes = Nodes::formed(Product::Redis7, 0);
+    let (slot, owner) = (nodes.0[0].client().integer("CLUSTER KEYSLOT foo"), nodes.id(2));
+    Router::new(nodes.route()).ok("SET {foo}a 1");
+    nodes.0[0].client().ok("CLUSTER SAVECONFIG");
+    nodes.0[0].kill();
+    // Gossip would settle the matter at once, but Redis ignores news of a slot that it imports.
+    let path = nodes.0[0].dir().join("nodes.conf");
+    let edited = (std::fs::read_to_string(&path).unwrap())
+        .replace(" 10923-16383", &format!(" 10923-{} {}-16383", slot - 1, slot + 1))
+        .replace(" 0-5460", &format!(" 0-5460 {slot} [{slot}-<-{owner}]"));
+    std::fs::write(path, edited).unwrap();
+    nodes.0[0].start();
+    Router::new(Route::nodes(&nodes.0[..1])).ok("SET {foo}b 2");
+    assert_eq!([0, 2].map(|node| nodes.0[node].client().integer("DBSIZE")), [1, 1]);
+    nodes.run("check", "").fails_with("standfast cluster fix");
+    nodes.run("fix", "-y").succeeds();
+    nodes.run("check", "--search-multiple-owners").succeeds();
+    assert_eq!(show(&Router::new(nodes.route()).ok("MGET {foo}a {foo}b")), "[1, 2]");
 }
 
 fn a_dead_masters_slots_are_given_away_only_when_asked(product: Product) {

@@ -62,7 +62,11 @@ fn nodes_join_and_leave(product: Product) {
             nodes.0[0].address()
         ))
     };
+    let library =
+        r##""#!lua name=library\nredis.register_function('one', function() return 1 end)""##;
+    nodes.0.iter().for_each(|node| _ = node.client().ok(&format!("FUNCTION LOAD {library}")));
     assert_eq!(add(&master, "").json()["changed"], true);
+    master.client().expect("FCALL one 0", ":1");
     assert_eq!(add(&master, "").json()["changed"], false);
     add(&replica, &format!("--master {}", master.address())).succeeds();
     assert_eq!(nodes.checked(&replica)["master"], nodes.checked(&master)["id"]);

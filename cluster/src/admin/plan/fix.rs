@@ -30,6 +30,8 @@ enum Repair<'a> {
     Cover(&'a Peer),
     /// From a master that claims the slot too.
     Merge(&'a Peer, &'a Peer),
+    /// Closes what was merged. Any sooner, the master would hear of the owner and drop its keys.
+    Release(&'a Peer),
     /// A migration that had begun.
     Finish(&'a Peer, &'a Peer),
     Gather(&'a Peer, &'a Peer),
@@ -140,6 +142,7 @@ impl<'a> Case<'a> {
             let is_open = self.imports(node) || node.migrating.contains_key(&self.slot);
             if !is_party && node.slots.contains(self.slot) {
                 repairs.push(Repair::Merge(&node.peer, &home.peer));
+                repairs.extend(self.imports(node).then_some(Repair::Release(&node.peer)));
                 continue;
             }
             if is_open && !(is_party && target.is_some()) {
@@ -181,7 +184,7 @@ fn step(repair: Repair<'_>, slots: Vec<Slot>, duplicates: Duplicates) -> Step {
     let slots = slots.into_iter().collect();
     match repair {
         Repair::Cover(node) => Step::Cover { node: node.clone(), slots },
-        Repair::Close(node) => Step::Close { node: node.clone(), slots },
+        Repair::Close(node) | Repair::Release(node) => Step::Close { node: node.clone(), slots },
         Repair::Merge(from, to) => {
             Step::Move { from: from.clone(), to: to.clone(), slots, duplicates }
         }
