@@ -66,6 +66,8 @@ pub(crate) struct ClientState {
     pub(crate) no_touch: bool,
     pub(crate) tracking: Option<Box<Subscription>>,
     pub(crate) unconfirmed: Option<Unconfirmed>,
+    /// What its unsent replies wait for.
+    pub(crate) holds: Vec<Task<()>>,
     pub(crate) handshake: Handshake,
     pub(crate) interruption: Option<Interruption>,
     /// The first error that a command from a stream met, which has no one to be sent to.
@@ -86,6 +88,7 @@ impl ClientState {
             no_touch: false,
             tracking: None,
             unconfirmed: None,
+            holds: Vec::new(),
             handshake: Handshake::default(),
             interruption: None,
             failure: None,

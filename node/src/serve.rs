@@ -67,15 +67,19 @@ async fn hold_replies(
     let is_new = std::mem::replace(recorded, client.written) != client.written;
     let (recording, unconfirmed) =
         (node.recording(is_new.then_some(client.written)), client.unconfirmed.take());
-    if recording.is_none() && unconfirmed.is_none() {
+    if recording.is_none() && unconfirmed.is_none() && client.holds.is_empty() {
         return Ok(());
     }
+    let holds = std::mem::take(&mut client.holds);
     let safe = async {
         if let Some(replies) = unconfirmed {
             node.confirm(replies, is_new).await?;
         }
         if let Some(recording) = recording {
             recording.await;
+        }
+        for hold in holds {
+            hold.await;
         }
         Ok(())
     };

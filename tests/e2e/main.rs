@@ -9,6 +9,7 @@ mod harness;
 mod access;
 mod applications;
 mod cluster;
+mod configuration;
 mod differential;
 mod full_sync;
 mod harness_itself;

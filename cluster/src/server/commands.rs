@@ -104,13 +104,14 @@ fn reply_when_saved(driver: &Arc<Driver>, cx: &mut Context, status: String) -> R
     reply_when(cx, status, driver.flush())
 }
 
-/// A transaction cannot wait, so there the reply goes ahead of what is `done` in the background.
+/// A transaction cannot wait, so there only the reply does, and it cannot tell of a failure.
 fn reply_when(
     cx: &mut Context,
     status: String,
     done: impl Future<Output = Result> + Send + 'static,
 ) -> Result {
     if !cx.may_wait() {
+        cx.hold_reply(done);
         cx.reply().simple(status);
         return Ok(());
     }
@@ -271,8 +272,12 @@ fn set_slot(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
             "with sync-replication, a slot cannot move key by key; use CLUSTER MIGRATESLOTS",
         ));
     }
-    // A reshard makes thousands of these steps, so they are saved in the background.
-    apply(driver, cx, |bus, now| bus.set_slot(now, slot, change)).map(|()| cx.reply().ok())
+    apply(driver, cx, |bus, now| bus.set_slot(now, slot, change))?;
+    // A source that forgot the step in a crash would deny the keys that it has sent since. A
+    // reshard makes thousands of steps, so those of one pipeline share their saves.
+    cx.hold_reply(driver.flush());
+    cx.reply().ok();
+    Ok(())
 }
 
 fn has_keys(driver: &Driver) -> bool {

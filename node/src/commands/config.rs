@@ -40,7 +40,11 @@ fn get(cx: &mut Context, args: Args) -> Result {
 fn set(cx: &mut Context, args: Args) -> Result {
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::SYNTAX) };
     let (node, pairs) = (cx.node, pairs.iter().map(|&[name, value]| (name, value)));
-    node.server.config.set(pairs, cx.session.client.is_local(), |_, new| {
+    node.server.config.set(pairs, cx.session.client.is_local(), |old, new| {
+        if old.appendonly && new.dir != old.dir {
+            let reason = "the append-only file would stay behind; set appendonly to no first";
+            return Err(Veto { setting: "dir", reason: reason.into() });
+        }
         node.cluster.iter().try_for_each(|cluster| cluster.check(new))?;
         node.reconsider_copy(new)
             .map_err(|error| Veto { setting: "appendfsync", reason: error.to_string() })?;

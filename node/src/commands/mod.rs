@@ -10,7 +10,9 @@ mod transaction;
 use std::sync::Arc;
 
 pub(crate) use connection::timeout;
-use standfast_core::command::{self, Args, Flags, Group, Registered, Result, Spec, Table};
+use standfast_core::command::{
+    self, Args, Argument, Flags, Group, Registered, Result, Spec, Table,
+};
 use standfast_core::settings::Settings;
 pub(crate) use transaction::{Transaction, Watched};
 
@@ -42,6 +44,21 @@ pub fn command_specs() -> Vec<Spec> {
     let table = table(&Settings::default(), None).expect("the defaults name no command");
     let runnable = table.commands().iter().filter(|command| command.handler.is_some());
     runnable.map(|command| command.spec.clone()).collect()
+}
+
+/// A command by the name that it had before `rename-command`. A stream needs these: an expiry is a
+/// `DEL` there, whatever clients may call. Those that administer the node stay hidden.
+#[cold]
+pub(crate) fn find_renamed<'a>(table: &'a Table<Handler>, args: Args<'_>) -> Option<&'a Command> {
+    let (name, mut commands) = (args.first()?, table.commands().iter());
+    let command = commands.find(|it| name.is(it.spec.name))?;
+    let command = match args.get(1).filter(|_| table.subcommands(command).len() > 0) {
+        Some(word) => table
+            .subcommands(command)
+            .find(|it| it.spec.name.split_once('|').is_some_and(|(_, own)| word.is(own)))?,
+        None => command,
+    };
+    Some(command).filter(|it| !it.spec.flags.contains(Flags::ADMIN))
 }
 
 pub(crate) fn table(

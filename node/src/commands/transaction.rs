@@ -179,8 +179,14 @@ impl Context<'_> {
         }
         self.reply().array(requests.len());
         self.nesting = Nesting::Transaction;
+        let was_master = self.mode.is_master();
         for (command, args) in requests {
-            match self.session.authorize(&command.spec, args, Stage::Exec) {
+            let mut admitted = self.session.authorize(&command.spec, args, Stage::Exec);
+            // After a `REPLICAOF` in this transaction, a write would be in no stream.
+            if was_master && !self.mode.is_master() && command.spec.flags.contains(Flags::WRITE) {
+                admitted = admitted.and_then(|()| self.check_state(command.spec.flags));
+            }
+            match admitted {
                 Ok(()) => self.invoke(command, args),
                 Err(error) => self.fail(&error),
             }

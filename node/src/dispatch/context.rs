@@ -84,6 +84,14 @@ impl<'a> Context<'a> {
         self.client.interruption = Some(Interruption::Finish(Box::pin(completion)));
     }
 
+    /// Keeps the reply back until `done` ends. Unlike with [`Context::defer`], the rest of the
+    /// pipeline or transaction runs meanwhile, so its commands can share one write to the disk.
+    pub fn hold_reply(&mut self, done: impl Future + Send + 'static) {
+        if self.client.origin == Origin::Client && self.nesting != Nesting::Script {
+            self.client.holds.push(Box::pin(async move { _ = done.await }));
+        }
+    }
+
     /// Runs a command that has been admitted and whose keys are locked, and writes its reply or its
     /// error. Transactions and scripts call this for each of theirs, and commit once.
     #[inline]
@@ -121,6 +129,9 @@ impl<'a> Context<'a> {
         let duration = self.stopwatch.lap().duration_since(start);
         if monitored && spec.name == "exec" {
             self.show_to_monitors(spec, args);
+        }
+        if spec.name == "flushall" && outcome.is_ok() {
+            self.save_flush();
         }
         self.stale |= duration > CLOCK_TOLERANCE;
         self.stopwatch.record(command.id, duration);

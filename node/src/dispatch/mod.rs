@@ -19,7 +19,7 @@ use standfast_store::{Expired, Journal, Place};
 
 use crate::Node;
 use crate::client::{ClientState, Interruption, Origin};
-use crate::commands::Command;
+use crate::commands::{Command, find_renamed};
 use crate::gate::{Access, Occupancy};
 use crate::stats::{Stats, Stopwatch};
 
@@ -37,8 +37,11 @@ struct Request<'a> {
 
 impl<'a> Request<'a> {
     #[inline]
-    fn new(node: &'a Node, args: Args<'a>) -> Self {
-        let command = node.commands.find(args).ok();
+    fn new(node: &'a Node, args: Args<'a>, origin: Origin) -> Self {
+        let command = match node.commands.find(args) {
+            Err(_) if origin == Origin::Stream => find_renamed(&node.commands, args),
+            found => found.ok(),
+        };
         let key = command.and_then(|command| match command.spec.keys[..] {
             [Keys { position: KeyPosition::At(index), .. }] => args.get(index),
             _ => None,
@@ -86,7 +89,7 @@ pub(crate) fn run<'a>(
     finish: impl FnOnce(&ClientState, usize),
 ) -> usize {
     let mut requests = SmallVec::<[Request; RequestParser::MAX_PIPELINE]>::new();
-    requests.extend(pipeline.map(|args| Request::new(node, args)));
+    requests.extend(pipeline.map(|args| Request::new(node, args, client.origin)));
     let Some(first) = requests.first() else { return 0 };
     if requests.len() > 1 {
         node.keyspace

@@ -13,13 +13,15 @@ use tokio::task::JoinHandle;
 
 use super::reading::Reading;
 use super::writing::{self, Writing};
-use crate::Node;
 use crate::gate::Occupancy;
 use crate::snapshot::Turn;
+use crate::{Context, Node};
 
 const PERIOD: Duration = Duration::from_millis(100);
 /// The wait after a save has failed.
 const RETRY: Duration = Duration::from_secs(5);
+/// How long `FLUSHALL` waits for its save, which may be in line behind a replica's snapshot.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct Saves {
     /// When the save that is under way was asked for.
@@ -34,6 +36,8 @@ pub(super) struct Saves {
     saved_changes: u64,
     /// Changes that no command made: the keys of each full sync.
     pub(super) other_changes: u64,
+    /// Whether `FLUSHALL` has run since the last save began.
+    is_flushed: bool,
 }
 
 impl Default for Saves {
@@ -47,6 +51,7 @@ impl Default for Saves {
             count: 0,
             saved_changes: 0,
             other_changes: 0,
+            is_flushed: false,
         }
     }
 }
@@ -99,6 +104,7 @@ impl Node {
 
     /// The caller excludes all commands.
     fn begin_save(self: &Arc<Self>, turn: Turn) -> (Writing, u64) {
+        self.persistence.saves.lock().is_flushed = false;
         let capture = self.capture(turn, self.metadata());
         (self.write_snapshot(capture, path(&self.settings())), self.changes())
     }
@@ -122,6 +128,21 @@ impl Node {
         saves.last_success = (UnixMillis::now(), Instant::now());
         (saves.count, saves.saved_changes) = (saves.count + 1, changes);
         Ok(())
+    }
+
+    /// Returns once a save that began after the last `FLUSHALL` has ended.
+    async fn until_flush_is_saved(self: Arc<Self>) {
+        loop {
+            let is_flushed = match *self.persistence.saves.lock() {
+                Saves { is_flushed: false, running: None, .. } => return,
+                Saves { is_flushed, .. } => is_flushed,
+            };
+            if is_flushed && let Ok(saved) = self.start_save(None) {
+                _ = saved.await;
+                return;
+            }
+            tokio::time::sleep(PERIOD / 10).await;
+        }
     }
 
     /// Saves for a shutdown, in place of any save that is under way.
@@ -153,22 +174,36 @@ impl Node {
     }
 }
 
+impl Context<'_> {
+    /// Follows `FLUSHALL` with a save if there are save points, or a crash would undo it.
+    #[cold]
+    pub(crate) fn save_flush(&mut self) {
+        if self.mode.loading || self.db.settings().save.is_empty() {
+            return;
+        }
+        self.node.persistence.saves.lock().is_flushed = true;
+        let saved = Arc::clone(self.node).until_flush_is_saved();
+        self.hold_reply(tokio::time::timeout(FLUSH_PATIENCE, saved));
+    }
+}
+
 /// Saves when a save point is reached, and again after a failure, so that `-MISCONF` clears.
 pub(super) async fn save_on_schedule(node: Arc<Node>) {
     loop {
         tokio::time::sleep(PERIOD).await;
         let (settings, changes) = (node.settings(), node.unsaved_changes());
-        let (since_success, since_attempt) = {
+        let (since_success, since_attempt, is_flushed) = {
             let saves = node.persistence.saves.lock();
-            (saves.last_success.1.elapsed(), saves.last_attempt.elapsed())
+            (saves.last_success.1.elapsed(), saves.last_attempt.elapsed(), saves.is_flushed)
         };
         let is_due = if node.modes.get().save_failed {
             !settings.save.is_empty() && since_attempt >= RETRY
         } else {
-            settings
-                .save
-                .iter()
-                .any(|point| changes >= point.changes && since_success >= point.after)
+            is_flushed
+                || settings
+                    .save
+                    .iter()
+                    .any(|point| changes >= point.changes && since_success >= point.after)
         };
         if is_due && !node.shutdown.is_under_way() {
             _ = node.start_save(None);

@@ -99,6 +99,10 @@ fn replicaof(cx: &mut Context, args: Args) -> Result {
     let changed = cx.node.set_master(master);
     cx.node.settle_role();
     cx.node.upstream().iter().for_each(|upstream| upstream.trust());
+    // The rest of a transaction runs in the new role.
+    cx.mode = cx.node.modes.get();
+    cx.db.journal.wants_effects =
+        !follows && cx.node.log.is_active() && cx.client.origin == Origin::Client;
     cx.reply().simple(if changed || !follows {
         "OK"
     } else {

@@ -18,6 +18,17 @@ fn a_killed_node_comes_back_with_its_identity_and_slots() {
 }
 
 #[test]
+fn a_step_of_a_reshard_is_on_disk_before_it_is_confirmed() {
+    let cluster = Cluster::of(Standfast, 3);
+    let (mut client, target) = (cluster[0].client(), cluster[1].client().text("CLUSTER MYID"));
+    for slot in 0..5 {
+        client.ok(&format!("CLUSTER SETSLOT {slot} MIGRATING {target}"));
+        let saved = fs::read_to_string(cluster[0].dir().join("nodes.conf")).unwrap();
+        assert!(saved.contains(&format!("[{slot}->-{target}]")), "{saved}");
+    }
+}
+
+#[test]
 fn keys_found_in_a_slot_without_an_owner_are_claimed() {
     let mut node = lone_node(Standfast, &["cluster-require-full-coverage no"]);
     node.client().pipeline(["CLUSTER ADDSLOTS 3300", "SET {b} kept", "SAVE"]);

@@ -63,6 +63,7 @@ pub(crate) struct Server {
     product: Product,
     config: PathBuf,
     flags: Vec<String>,
+    environment: Vec<(&'static str, PathBuf)>,
     ports: Ports,
     dir: TempDir,
 }
@@ -98,7 +99,8 @@ impl Server {
         text.extend(lines.iter().flat_map(|line| [line, "\n"]));
         let config = dir.path().join("server.conf");
         fs::write(&config, text).unwrap();
-        Self { runs: Vec::new(), daemon, product, config, flags: Vec::new(), ports, dir }
+        let (runs, flags, environment) = Default::default();
+        Self { runs, daemon, product, config, flags, environment, ports, dir }
     }
 
     /// From the next start on, uses this file of its directory as the configuration.
@@ -125,6 +127,13 @@ impl Server {
     /// From the next start on, passes these arguments after the configuration file.
     pub(crate) fn use_flags(&mut self, flags: &[&str]) {
         self.flags = flags.iter().map(ToString::to_string).collect();
+    }
+
+    /// From the next start on, names a file of its directory in this environment variable.
+    pub(crate) fn export_path(&mut self, variable: &'static str, file: &str) -> PathBuf {
+        let path = self.dir().join(file);
+        self.environment.push((variable, path.clone()));
+        path
     }
 
     #[track_caller]
@@ -154,7 +163,7 @@ impl Server {
     pub(crate) fn spawn(&mut self) {
         assert!(!self.is_running(), "{} is already running", self.name());
         let mut command = self.product.command(self.daemon, &self.config);
-        command.args(&self.flags).current_dir(self.dir());
+        command.args(&self.flags).envs(self.environment.clone()).current_dir(self.dir());
         self.runs.push(Process::spawn(self.name(), command));
     }
 

@@ -218,3 +218,63 @@ fn under_always_a_write_is_not_acknowledged_while_the_disk_is_full() {
     server.start();
     assert_eq!(server.client().integer("STRLEN large"), 30_000);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn after_a_failed_flush_nothing_is_acknowledged_until_a_rewrite() {
+    let mut server = Server::prepare(crate::harness::Daemon::Node, Product::Standfast, &ALWAYS);
+    let library = server.export_path("LD_PRELOAD", "failing_flush.so");
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/persistence/failing_flush.c");
+    let mut compiler = std::process::Command::new("cc");
+    assert!(
+        compiler.args(["-shared", "-fPIC", source, "-o"]).arg(library).status().unwrap().success()
+    );
+    server.start();
+    let (mut client, switch, old) = (server.client(), server.dir().join("failing"), parts(&server));
+    client.ok("SET before 1");
+    fs::write(&switch, "").unwrap();
+    client.send("SET during 2");
+    server.wait_for_info("aof_last_write_status", "err");
+    server.client().expect_error("SET refused 3", "MISCONF");
+    client.stream().set_nonblocking(true).unwrap();
+    assert!(client.stream().peek(&mut [0]).is_err());
+    client.stream().set_nonblocking(false).unwrap();
+    fs::remove_file(switch).unwrap();
+    client.expect_next("OK");
+    assert!(parts(&server).iter().all(|part| !old.contains(part)));
+    server.wait_for_info("aof_last_write_status", "ok");
+    client.ok("SET after 4");
+    server.restart();
+    server.client().expect("MGET before during refused after", "[1, 2, nil, 4]");
+}
+
+#[test]
+fn a_transaction_that_changes_the_role_records_each_write_that_it_accepts() {
+    let (mut server, nobody) = (node(&ALWAYS), crate::harness::Ports::reserve(1));
+    let (mut client, follow) = (server.client(), format!("REPLICAOF 127.0.0.1 {}", nobody.first()));
+    let replies = client.pipeline(["MULTI", "SET a 1", &follow, "SET b 2", "EXEC"]);
+    assert!(show(&replies[4]).contains("READONLY"), "{replies:?}");
+    client.ok("CONFIG SET replica-read-only no");
+    client.pipeline(["MULTI", "REPLICAOF NO ONE", "SET c 3", "EXEC"]);
+    client.expect("MGET a b c", "[1, nil, 3]");
+    server.restart();
+    server.client().expect("MGET a b c", "[1, nil, 3]");
+}
+
+#[test]
+fn dir_changes_only_while_it_is_off() {
+    let mut server = node(&["save ''", "appendonly yes", "enable-protected-configs yes"]);
+    let (mut client, other) = (server.client(), server.dir().join("other"));
+    fs::create_dir(&other).unwrap();
+    client.ok("SET a 1");
+    client.expect_error("CONFIG SET dir other", "ERR CONFIG SET failed");
+    for setting in ["appendonly no", "dir other", "appendonly yes"] {
+        client.ok(&format!("CONFIG SET {setting}"));
+        client.ok("INCR a");
+    }
+    client.expect("WAITAOF 1 0 0", "[:1, :0]");
+    client.ok("CONFIG REWRITE");
+    server.restart();
+    server.client().expect("GET a", "4");
+    assert!(other.join("appendonlydir").is_dir());
+}

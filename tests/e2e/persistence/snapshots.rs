@@ -52,6 +52,33 @@ fn save_and_save_points_keep_what_came_before_a_crash() {
 }
 
 #[test]
+fn flushed_keys_stay_gone_after_a_crash_if_there_are_save_points() {
+    let mut server = node(&["save 900 1"]);
+    let cases: [(&[&str], _); 3] = [
+        (&["FLUSHALL"], 0),
+        (&["MULTI", "FLUSHALL ASYNC", "SET new 1", "EXEC"], 1),
+        (&["CONFIG SET save ''", "FLUSHALL"], 2),
+    ];
+    for (lines, keys) in cases {
+        server.client().pipeline(["FLUSHDB", "MSET a 1 b 2", "SAVE"]);
+        server.client().pipeline(lines);
+        // On a slow disk, the reply does not wait for the end of the save.
+        wait_until_idle(&server);
+        server.restart();
+        assert_eq!(server.client().integer("DBSIZE"), keys, "{lines:?}");
+    }
+}
+
+#[test]
+fn a_replica_saves_when_its_master_is_flushed() {
+    let master = node(&["save ''"]);
+    let replica = node(&["save 900 1", &master.replicaof()]);
+    replica.wait_for_info("master_link_status", "up");
+    master.client().ok("FLUSHALL");
+    replica.wait_for_info("rdb_saves", "1");
+}
+
+#[test]
 fn a_snapshot_under_transfers_is_one_point_in_time() {
     let (server, mut copy, bank) = (node(&["save ''"]), node(&["save ''"]), Bank::default());
     fill(&server, 20_000);

@@ -77,6 +77,10 @@ impl Directory {
         found.unwrap_or_else(|| Self::blank(settings))
     }
 
+    pub(super) fn is_where(&self, settings: &Settings) -> bool {
+        self.path == settings.dir.join(&settings.appenddirname)
+    }
+
     fn manifest_path(&self) -> PathBuf {
         self.path.join(format!("{}.manifest", self.stem))
     }

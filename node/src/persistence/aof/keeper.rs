@@ -157,7 +157,8 @@ impl Keeper {
     }
 
     fn advance(&mut self, settings: &Settings) {
-        if settings.appendonly {
+        // It may have been switched off, moved and switched on again since the last look.
+        if settings.appendonly && self.directory.is_where(settings) {
             self.append(settings);
         } else {
             self.close();
