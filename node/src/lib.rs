@@ -35,7 +35,7 @@ mod tracking;
 use std::process::ExitCode;
 
 pub use cluster::{Cluster, ClusterHandler, Route};
-pub use commands::command_specs;
+pub use commands::{check_commands, command_specs};
 pub use dispatch::Context;
 pub use failover::{Fitness, Objection, Succession, Watchers};
 pub use memory::allocator::Allocator;
@@ -48,5 +48,9 @@ pub use start::{StartError, run};
 
 /// All of `standfast-node`.
 pub fn main() -> ExitCode {
-    daemon::run(Daemon::Node, |config| run(config, None))
+    daemon::run_checked(
+        Daemon::Node,
+        |config| check_commands(config, None),
+        |config| run(config, None),
+    )
 }

@@ -101,6 +101,18 @@ fn check_config_only_validates() {
 }
 
 #[test]
+fn check_config_finds_the_mistakes_that_would_stop_the_start() {
+    for daemon in DAEMONS {
+        for (line, blamed) in [("rename-command NOPE x", "line 4"), ("user u +nope", "+nope")] {
+            let (code, output) = run(daemon, &[line], &["--check-config"]);
+            assert!(code == Some(1) && output.contains(blamed), "{output}");
+        }
+    }
+    assert_eq!(run(Daemon::Cluster, &["user u +cluster|meet"], &["--check-config"]).0, Some(0));
+    assert_eq!(run(Daemon::Sentinel, &["rename-command INFO ''"], &[]).0, Some(1));
+}
+
+#[test]
 fn a_node_names_the_daemon_that_a_configuration_is_meant_for() {
     let (code, output) = run(Daemon::Node, &["cluster-enabled yes"], &[]);
     assert!(code == Some(1) && output.contains("standfast-cluster"), "{output}");

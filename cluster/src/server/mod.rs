@@ -32,10 +32,18 @@ use self::routes::Router;
 
 /// All of `standfast-cluster`.
 pub fn main() -> ExitCode {
-    daemon::run_checked(Daemon::Cluster, settings::check_at_start, |config| {
+    daemon::run_checked(Daemon::Cluster, check, |config| {
         let member = Member { config: Arc::clone(&config), driver: OnceLock::new() };
         standfast_node::run(config, Some(Arc::new(member)))
     })
+}
+
+fn check(config: &Config) -> std::result::Result<(), standfast_core::settings::Error> {
+    settings::check_at_start(config)?;
+    // Only their names matter here.
+    let idle = |_| -> ClusterHandler { Box::new(|_, _| Ok(())) };
+    let commands = commands::table().into_iter().map(|command| command.map(idle));
+    standfast_node::check_commands(config, Some(commands.collect()))
 }
 
 /// This process's membership of a cluster, as the data node sees it.

@@ -127,6 +127,9 @@ impl Loader {
                 return Err("modules are not supported, so their data would be lost".into());
             }
             ("user", _) => self.users.push(directive.clone()),
+            ("rename-command", _) if self.daemon == Daemon::Sentinel => {
+                return Err("a sentinel cannot hide its commands; deny them with `user`".into());
+            }
             ("rename-command", [old, new]) => self.settings.extras.renames.push(Rename {
                 old: old.clone(),
                 new: Secret::new(new.clone()),

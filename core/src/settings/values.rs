@@ -243,7 +243,8 @@ impl Syntax<ShutdownFlags> for List {
 
     fn read(&self, words: &[Word], _: Option<&ShutdownFlags>) -> Parsed<ShutdownFlags> {
         let flag = |word: &Word| match &*String::from_utf8_lossy(word).to_uppercase() {
-            "DEFAULT" => Some(ShutdownFlags::empty()),
+            // Valkey's `failover` asks for what a shutdown here does anyway.
+            "DEFAULT" | "FAILOVER" => Some(ShutdownFlags::empty()),
             name => ShutdownFlags::from_name(name),
         };
         let flags: Option<ShutdownFlags> = words.iter().map(flag).collect();

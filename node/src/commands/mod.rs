@@ -13,10 +13,10 @@ pub(crate) use connection::timeout;
 use standfast_core::command::{
     self, Args, Argument, Flags, Group, Registered, Result, Spec, Table,
 };
-use standfast_core::settings::Settings;
+use standfast_core::settings::{self, Config, Origin, Settings};
 pub(crate) use transaction::{Transaction, Watched};
 
-use crate::{Cluster, ClusterHandler, Context, StartError, migrate, persistence, replication};
+use crate::{Cluster, ClusterHandler, Context, migrate, persistence, replication};
 
 /// What a command's handler needs decides its kind.
 pub(crate) enum Handler {
@@ -64,7 +64,25 @@ pub(crate) fn find_renamed<'a>(table: &'a Table<Handler>, args: Args<'_>) -> Opt
 pub(crate) fn table(
     settings: &Settings,
     cluster: Option<Arc<dyn Cluster>>,
-) -> std::result::Result<Table<Handler>, StartError> {
+) -> std::result::Result<Table<Handler>, settings::Error> {
+    build(settings, cluster.map(Cluster::commands), &Origin::Flags)
+}
+
+/// Refuses users and renamings that name no command. `cluster` is the subcommands of `CLUSTER`.
+pub fn check_commands(
+    config: &Config,
+    cluster: Option<Vec<command::Command<ClusterHandler>>>,
+) -> std::result::Result<(), settings::Error> {
+    let origin = config.file().map_or(Origin::Flags, |file| Origin::File(file.into()));
+    build(&config.load(), cluster, &origin).map(drop)
+}
+
+/// `origin` is blamed for a mistake in the users.
+fn build(
+    settings: &Settings,
+    cluster: Option<Vec<command::Command<ClusterHandler>>>,
+    origin: &Origin,
+) -> std::result::Result<Table<Handler>, settings::Error> {
     let own = [
         Group::Connection.of(connection::commands()),
         Group::Cluster.of(connection::cluster_commands(cluster.is_some())),
@@ -88,21 +106,13 @@ pub(crate) fn table(
         (standfast_store::commands().into_iter().map(|command| command.map(Handler::Data)))
             .chain(session.into_iter().flatten().map(|command| command.map(Handler::Session)))
             .chain(own.into_iter().flatten().map(|command| command.map(Handler::Node)))
-            .chain(
-                cluster
-                    .into_iter()
-                    .flat_map(Cluster::commands)
-                    .map(|command| command.map(Handler::Cluster)),
-            ),
+            .chain(cluster.into_iter().flatten().map(|command| command.map(Handler::Cluster))),
     );
-    standfast_core::acl::check(settings, &table)?;
+    standfast_core::acl::check(settings, &table).map_err(|cause| origin.error(cause))?;
     for rename in settings.renames() {
         table.rename(&rename.old, rename.new.expose()).map_err(|error| {
-            format!(
-                "{}: rename-command: {}",
-                rename.origin,
-                error.message().trim_start_matches("ERR ")
-            )
+            let cause = error.message().trim_start_matches("ERR ");
+            rename.origin.error(format_args!("rename-command: {cause}"))
         })?;
     }
     Ok(table)

@@ -26,6 +26,7 @@ fn values_are_shown_as_redis_shows_them() {
         ("maxmemory-clients", "5%", "5%"),
         ("notify-keyspace-events", "KEg$lshzxetd", "AKE"),
         ("save", "", ""),
+        ("shutdown-on-sigterm", "failover save", "save"),
         ("shutdown-on-sigterm", "NOW nosave", "nosave now"),
         ("hz", "50", "50"),
         (
@@ -77,7 +78,11 @@ fn a_veto_is_seen_by_the_client_and_nobody_else() {
 
 #[test]
 fn passwords_stay_out_of_debug_output() {
-    let text = "requirepass hunter2\nsentinel sentinel-pass hunter2\nrename-command a hunter2";
-    let shown = format!("{:?}", Site::new(Daemon::Sentinel, "s.conf", text).start());
-    assert!(!shown.contains("hunter2") && !shown.contains("104, 117"), "{shown}");
+    for (daemon, text) in [
+        (Daemon::Sentinel, "sentinel sentinel-pass hunter2"),
+        (Daemon::Node, "requirepass hunter2\nrename-command a hunter2"),
+    ] {
+        let shown = format!("{:?}", Site::new(daemon, "s.conf", text).start());
+        assert!(!shown.contains("hunter2") && !shown.contains("104, 117"), "{shown}");
+    }
 }
