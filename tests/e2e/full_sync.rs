@@ -1,6 +1,34 @@
 //! A full sync ends, however much is written meanwhile, and does not lose data unawares.
 
-use crate::harness::{Product, Server, wait_for};
+use crate::harness::{Daemon, Product, Server, show, wait_for};
+
+const SMALL_BUFFER: [&str; 2] = ["client-output-buffer-limit replica 1mb 0 0", "rdbcompression no"];
+
+/// A master with a small buffer for replicas. In a cluster, it has all of the slots.
+fn master(daemon: Daemon) -> Server {
+    let master = Server::prepare(daemon, Product::Standfast, &SMALL_BUFFER).started();
+    if daemon == Daemon::Cluster {
+        master.client().ok("CLUSTER ADDSLOTSRANGE 0 16383");
+        wait_for("the cluster", || master.client().text("CLUSTER INFO").contains("state:ok"));
+    }
+    master
+}
+
+/// A replica that has just been told to follow `master`.
+fn replica(daemon: Daemon, master: &Server) -> Server {
+    let replica = Server::prepare(daemon, Product::Standfast, &[]).started();
+    let mut order = master.replicaof();
+    if daemon == Daemon::Cluster {
+        replica.client().ok(&format!("CLUSTER MEET 127.0.0.1 {}", master.port()));
+        order = format!("CLUSTER REPLICATE {}", master.client().text("CLUSTER MYID"));
+    }
+    wait_for(&order, || show(&replica.client().call(&order)) == "OK");
+    replica
+}
+
+fn wait_for_keys(replica: &Server, count: usize) {
+    wait_for("all of the keys", || show(&replica.client().call("DBSIZE")) == format!(":{count}"));
+}
 
 fn write_megabytes(server: &Server, megabytes: usize) {
     let (mut client, value) = (server.client(), vec![b'x'; 100_000]);
@@ -11,8 +39,7 @@ fn write_megabytes(server: &Server, megabytes: usize) {
 
 #[test]
 fn writes_far_beyond_the_buffer_limit_during_a_sync_cause_no_second_one() {
-    let lines = ["client-output-buffer-limit replica 1mb 0 0", "rdbcompression no"];
-    let master = Server::node(Product::Standfast, &lines);
+    let master = master(Daemon::Node);
     // It asks for a snapshot, and does not say that it has loaded it until the writes are done.
     let mut replica = master.client();
     replica.ok("REPLCONF capa eof");
@@ -34,17 +61,30 @@ fn writes_far_beyond_the_buffer_limit_during_a_sync_cause_no_second_one() {
 
 #[test]
 fn a_replica_that_stalls_in_its_sync_while_every_key_changes_gets_there() {
-    let lines = ["client-output-buffer-limit replica 1mb 0 0", "rdbcompression no"];
-    let master = Server::node(Product::Standfast, &lines);
-    write_megabytes(&master, 30);
-    let mut replica = Server::node(Product::Standfast, &[]);
-    replica.client().ok(&master.replicaof());
-    master.wait_for_info("sync_full", "1");
-    replica.freeze();
-    write_megabytes(&master, 31);
-    replica.thaw();
-    wait_for("all of the keys", || replica.client().integer("DBSIZE") == 310);
-    assert!(master.client().info("sync_full").parse::<u32>().unwrap() <= 2);
+    for daemon in [Daemon::Node, Daemon::Cluster] {
+        let master = master(daemon);
+        write_megabytes(&master, 30);
+        let mut replica = replica(daemon, &master);
+        master.wait_for_info("sync_full", "1");
+        replica.freeze();
+        write_megabytes(&master, 31);
+        replica.thaw();
+        wait_for_keys(&replica, 310);
+        assert!(master.client().info("sync_full").parse::<u32>().unwrap() <= 2);
+    }
+}
+
+#[test]
+fn a_value_larger_than_the_buffer_limit_causes_no_second_sync() {
+    for daemon in [Daemon::Node, Daemon::Cluster] {
+        let (master, value) = (master(daemon), vec![b'x'; 8 << 20]);
+        master.client().call_args(&[b"SET", b"in the snapshot", &value]);
+        let replica = replica(daemon, &master);
+        replica.wait_for_info("master_link_status", "up");
+        master.client().call_args(&[b"SET", b"in the stream", &value]);
+        wait_for_keys(&replica, 2);
+        assert_eq!(master.client().info("sync_full"), "1");
+    }
 }
 
 #[test]

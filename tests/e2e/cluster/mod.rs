@@ -4,6 +4,7 @@ mod commands;
 mod failover;
 mod files;
 mod interop;
+mod names;
 mod outages;
 mod redirection;
 mod scaling;

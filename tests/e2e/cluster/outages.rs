@@ -1,13 +1,13 @@
 //! Shutdowns, restarts, and nodes that come back at new addresses.
 
 use super::{Cluster, TIMEOUT};
-use crate::harness::{Product, Route, Router, Server, wait_for_some};
+use crate::harness::{Product, Route, Router, Server, renumber, wait_for, wait_for_some};
 
 const FORGETFUL: [&str; 3] = ["save \"\"", "failover-on-crash no", "restart-grace 60"];
 
 impl Cluster {
     /// Three masters, the first with a replica, where no crash is taken for a failure.
-    fn forgetful(replica: Product) -> Self {
+    pub(super) fn forgetful(replica: Product) -> Self {
         let mut cluster = Self::start(&[Product::Standfast; 3], &FORGETFUL);
         let lines = if replica == Product::Standfast { &FORGETFUL[..] } else { &[] };
         let replica = cluster.add(super::lone_node(replica, lines));
@@ -24,11 +24,37 @@ impl Cluster {
     }
 
     /// Gives only the replica a snapshot with the latest value, and kills everything.
-    fn stop_with_uneven_snapshots(&mut self) {
+    pub(super) fn stop_with_uneven_snapshots(&mut self) {
         self.nodes.iter().for_each(|node| _ = node.client().ok("SAVE"));
         self.write("latest");
         self[3].client().ok("SAVE");
         self.nodes.iter_mut().for_each(Server::kill);
+    }
+
+    pub(super) fn start_with_seeds(&mut self, host: fn(&Server) -> String) {
+        let seeds: Vec<_> =
+            self.nodes.iter().map(|it| format!("{}:{}", host(it), it.port())).collect();
+        for node in &mut self.nodes {
+            node.configure(&format!("cluster-seeds {}", seeds.join(",")));
+            node.start();
+        }
+    }
+
+    /// Checks that a cluster that was stopped with uneven snapshots is whole at its new addresses.
+    pub(super) fn assert_reunited(&self) {
+        self[0].wait_for_info("role", "slave");
+        self.wait_until_settled();
+        self[3].client().expect("GET {b}", "latest");
+        self.wait_for_addresses();
+    }
+
+    pub(super) fn wait_for_addresses(&self) {
+        for node in &self.nodes {
+            wait_for("a node to list the new addresses", || {
+                let table = node.client().text("CLUSTER NODES");
+                self.nodes.iter().all(|other| table.contains(&other.address()))
+            });
+        }
     }
 
     fn assert_replica_took_over(&self, value: &str) {
@@ -110,12 +136,17 @@ fn nodes_that_have_all_moved_find_each_other_through_seeds() {
     let lines = [&FORGETFUL[..], &[TIMEOUT]].concat();
     let moved = |node: &Server| node.moved(&["nodes.conf", "dump.rdb"], &lines);
     let mut new = Cluster { nodes: old.nodes.iter().map(moved).collect() };
-    let seeds: Vec<_> = new.nodes.iter().map(|node| format!("localhost:{}", node.port())).collect();
-    for node in &mut new.nodes {
-        node.configure(&format!("cluster-seeds {}", seeds.join(",")));
-        node.start();
-    }
+    new.start_with_seeds(|_| "localhost".into());
     new.assert_replica_took_over("latest");
+}
+
+#[test]
+fn nodes_with_new_ip_addresses_find_each_other_through_seeds() {
+    let mut cluster = Cluster::forgetful(Product::Standfast);
+    cluster.stop_with_uneven_snapshots();
+    renumber(&mut cluster.nodes, 1);
+    cluster.start_with_seeds(|node| node.ip().to_string());
+    cluster.assert_reunited();
 }
 
 #[test]

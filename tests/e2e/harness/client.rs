@@ -20,7 +20,11 @@ pub(crate) struct Client {
 
 impl Client {
     pub(crate) fn connect(port: u16) -> io::Result<Self> {
-        let stream = TcpStream::connect_timeout(&(Ipv4Addr::LOCALHOST, port).into(), DEADLINE)?;
+        Self::connect_at(Ipv4Addr::LOCALHOST, port)
+    }
+
+    pub(crate) fn connect_at(ip: Ipv4Addr, port: u16) -> io::Result<Self> {
+        let stream = TcpStream::connect_timeout(&(ip, port).into(), DEADLINE)?;
         stream.set_nodelay(true)?;
         Ok(Self { stream, input: Vec::new() }.with_timeout(DEADLINE))
     }

@@ -11,6 +11,7 @@
 mod client;
 mod contents;
 mod http;
+mod names;
 mod ports;
 mod process;
 #[macro_use]
@@ -23,10 +24,11 @@ mod writer;
 pub(crate) use client::{Client, show};
 pub(crate) use contents::{Contents, contents};
 pub(crate) use http::{Response, http_get};
+pub(crate) use names::{EVERYONE, Names};
 pub(crate) use ports::Ports;
 pub(crate) use process::{Process, python, signal};
 pub(crate) use route::{Route, Router};
-pub(crate) use server::{Daemon, Product, Server};
+pub(crate) use server::{Daemon, Product, Server, renumber};
 pub(crate) use standfast_core::resp::Frame;
 pub(crate) use wait::{DEADLINE, wait_for, wait_for_some};
 pub(crate) use writer::{Acknowledged, Writer};

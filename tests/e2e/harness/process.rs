@@ -1,5 +1,6 @@
 //! Child processes that cannot outlive their test.
 
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::io;
 use std::path::Path;
@@ -13,6 +14,10 @@ use super::wait_for_some;
 
 /// How much of a log a failed test prints.
 const LOG_LINES: usize = 80;
+
+thread_local! {
+    static SPAWNS_ITSELF: Cell<bool> = const { Cell::new(false) };
+}
 
 /// A running program. Dropping it kills it, and prints its output if the test is failing.
 pub(crate) struct Process {
@@ -109,6 +114,11 @@ pub(crate) fn python(script: &str, args: &[&str]) -> String {
     process.output()
 }
 
+/// Has this thread's children inherit its namespaces. They then die with the thread.
+pub(super) fn spawn_from_this_thread() {
+    SPAWNS_ITSELF.set(true);
+}
+
 /// Spawns a child that the kernel kills when the test binary dies, however it dies.
 ///
 /// The kernel watches the spawning thread, not its process, so one thread spawns them all.
@@ -120,6 +130,9 @@ fn spawn_bound(mut command: Command) -> io::Result<Child> {
         sender
     });
     die_with_parent(&mut command);
+    if SPAWNS_ITSELF.get() {
+        return command.spawn();
+    }
     let (done, child) = mpsc::channel();
     SPAWNER.send((command, done)).unwrap();
     child.recv().unwrap()

@@ -1,8 +1,9 @@
 //! One daemon, ours or Redis's, with its own directory and ports.
 
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
-use std::{env, fs};
+use std::{env, fs, io};
 
 use tempfile::TempDir;
 
@@ -64,6 +65,7 @@ pub(crate) struct Server {
     config: PathBuf,
     flags: Vec<String>,
     environment: Vec<(&'static str, PathBuf)>,
+    ip: Ipv4Addr,
     ports: Ports,
     dir: TempDir,
 }
@@ -100,7 +102,8 @@ impl Server {
         let config = dir.path().join("server.conf");
         fs::write(&config, text).unwrap();
         let (runs, flags, environment) = Default::default();
-        Self { runs, daemon, product, config, flags, environment, ports, dir }
+        let ip = Ipv4Addr::LOCALHOST;
+        Self { runs, daemon, product, config, flags, environment, ip, ports, dir }
     }
 
     /// From the next start on, uses this file of its directory as the configuration.
@@ -225,14 +228,23 @@ impl Server {
         self.ports.first()
     }
 
-    /// `127.0.0.1:PORT`.
+    pub(crate) fn ip(&self) -> Ipv4Addr {
+        self.ip
+    }
+
+    /// The name that [`super::Names`] publishes it under.
+    pub(crate) fn hostname(&self) -> String {
+        format!("host-{}.test", self.port())
+    }
+
+    /// `IP:PORT`.
     pub(crate) fn address(&self) -> String {
-        format!("127.0.0.1:{}", self.port())
+        format!("{}:{}", self.ip, self.port())
     }
 
     /// The configuration line, and the command, that makes another server its replica.
     pub(crate) fn replicaof(&self) -> String {
-        format!("replicaof 127.0.0.1 {}", self.port())
+        format!("replicaof {} {}", self.ip, self.port())
     }
 
     pub(crate) fn dir(&self) -> &Path {
@@ -256,19 +268,23 @@ impl Server {
     /// A new connection.
     #[track_caller]
     pub(crate) fn client(&self) -> Client {
-        Client::connect(self.port()).expect("the server accepts a connection")
+        self.try_client().expect("the server accepts a connection")
+    }
+
+    pub(crate) fn try_client(&self) -> io::Result<Client> {
+        Client::connect_at(self.ip, self.port())
     }
 
     /// One command on a new connection, or `None` if that fails: for use in conditions.
     pub(crate) fn try_call(&self, line: &str) -> Option<Frame> {
-        Client::connect(self.port()).ok()?.try_call(line).ok()
+        self.try_client().ok()?.try_call(line).ok()
     }
 
     /// Waits until `INFO` has this field with this value.
     #[track_caller]
     pub(crate) fn wait_for_info(&self, field: &str, value: &str) {
         wait_for(&format!("{field}:{value} on {}", self.name()), || {
-            let found = Client::connect(self.port()).ok().and_then(|mut c| c.try_info(field));
+            let found = self.try_client().ok().and_then(|mut c| c.try_info(field));
             found.as_deref() == Some(value)
         });
     }
@@ -289,5 +305,14 @@ impl Server {
 
     fn name(&self) -> String {
         format!("{:?} {:?} on port {}", self.product, self.daemon, self.port())
+    }
+}
+
+/// Gives each server an address of its own in `127.0.SUBNET.0/24`, from its next start on. Like a
+/// pod, it keeps its port and its files.
+pub(crate) fn renumber<'a>(servers: impl IntoIterator<Item = &'a mut Server>, subnet: u8) {
+    for (server, number) in servers.into_iter().zip(1..) {
+        server.ip = Ipv4Addr::new(127, 0, subnet, number);
+        server.configure(&format!("bind {0}\nbind-source-addr {0}", server.ip));
     }
 }

@@ -101,19 +101,33 @@ fn a_new_master_that_dies_at_once_is_replaced_too() {
 
 #[test]
 fn masters_that_die_together_are_all_replaced() {
-    let mut masters: Vec<_> = (0..4).map(|_| Server::node(OURS[0], &[])).collect();
+    assert_all_are_replaced(4, 4);
+}
+
+#[test]
+#[ignore = "needs room for 250 servers, and 2,000 open files"]
+fn fifty_of_two_hundred_masters_die_together() {
+    assert_all_are_replaced(50, 200);
+}
+
+/// Only the masters that are to die get a replica.
+fn assert_all_are_replaced(deaths: usize, groups: usize) {
+    let mut masters: Vec<_> = (0..groups).map(|_| Server::node(OURS[0], &[])).collect();
     let replicas: Vec<_> =
-        masters.iter().map(|it| Server::node(OURS[0], &[&it.replicaof()])).collect();
+        masters[..deaths].iter().map(|it| Server::node(OURS[0], &[&it.replicaof()])).collect();
     replicas.iter().for_each(|replica| replica.wait_for_info("master_link_status", "up"));
     let monitor = |it: &Server| format!("sentinel monitor g{0} 127.0.0.1 {0} 2", it.port());
     let lines = masters.iter().map(monitor).collect::<Vec<_>>().join("\n");
     let sentinels = OURS.map(|ours| Server::sentinel(ours, &[&lines]));
     for sentinel in &sentinels {
         wait_for("discovery", || {
-            sentinel.client().text("INFO").matches("slaves=1,sentinels=3").count() == 4
+            let info = sentinel.client().text("INFO");
+            let count = |text| info.matches(text).count();
+            (count("slaves=1,"), count("sentinels=3")) == (deaths, groups)
         });
     }
-    masters.iter_mut().for_each(Server::kill);
+    masters[..deaths].iter_mut().for_each(|master| master.process().signal(libc::SIGKILL));
+    masters[..deaths].iter_mut().for_each(|master| _ = master.wait_exit());
     for master in &masters {
         Router::new(Route::sentinels(&sentinels, &format!("g{}", master.port())))
             .ok("SET key written");

@@ -3,6 +3,7 @@
 mod commands;
 mod failover;
 mod moves;
+mod names;
 mod options;
 mod planned;
 mod restarts;
@@ -69,7 +70,7 @@ impl Deployment {
 
     /// A field of a node's `INFO`. Sentinels disconnect clients, so asking may fail.
     fn info(&self, node: &Server, field: &str) -> Option<String> {
-        let mut client = Client::connect(node.port()).ok()?;
+        let mut client = node.try_client().ok()?;
         if let Some(password) = self.password {
             client.try_call(&format!("AUTH {password}")).ok()?;
         }

@@ -16,11 +16,15 @@ impl Deployment {
             sentinels,
             Extras { node_lines, sentinel_lines, ..Extras::default() },
         );
-        for node in deployment.nodes.iter().filter(|node| node.product() == Product::Standfast) {
-            wait_for("a node to know that it is watched", || memory(node).exists());
-        }
+        deployment.wait_until_watched();
         deployment.write("old");
         deployment
+    }
+
+    pub(super) fn wait_until_watched(&self) {
+        for node in self.nodes.iter().filter(|node| node.product() == Product::Standfast) {
+            wait_for("a node to know that it is watched", || memory(node).exists());
+        }
     }
 
     /// Sets `key` on the first node and its replicas.

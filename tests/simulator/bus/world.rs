@@ -19,11 +19,15 @@ use crate::network::{self, Host, Network, Packet, Socket};
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
+/// Where the addresses lead that no machine has.
+pub(super) const NOWHERE: Host = Host::MAX;
 
 pub(super) struct World {
     pub(super) network: Network<Box<Message>>,
     pub(super) rng: Rng,
     pub(super) hosts: Vec<Machine>,
+    /// The address of each host. One may change while its host is down.
+    pub(super) ips: Vec<IpAddr>,
     pub(super) referee: Referee,
     /// The longest that a save takes.
     pub(super) disk_delay: Duration,
@@ -91,17 +95,20 @@ impl World {
         };
         let mut world = Self {
             hosts: (0..count).map(machine).collect(),
+            ips: (0..count).map(ip).collect(),
             network: Network::new(seed),
             rng,
             referee: Referee::default(),
             disk_delay: Duration::from_millis(2),
         };
+        world.network.stop(NOWHERE);
         (0..count).for_each(|host| world.start(host));
         world
     }
 
     pub(super) fn meet(&mut self, host: Host, other: Host) {
-        let endpoint = Endpoint { host: ip(other).into(), ..self.hosts[other].settings.announced };
+        let endpoint =
+            Endpoint { host: self.ips[other].into(), ..self.hosts[other].settings.announced };
         self.operate(host, |bus, now| bus.meet(now, endpoint));
     }
 
@@ -208,7 +215,8 @@ impl World {
         while let Some(io) = process.bus.poll_io() {
             match io {
                 Io::Dial(link, address) => {
-                    process.attach(link, self.network.connect(host, host_at(&address.host)));
+                    let remote = self.ips.iter().position(|ip| address.host.parse() == Ok(*ip));
+                    process.attach(link, self.network.connect(host, remote.unwrap_or(NOWHERE)));
                     process.dialling.insert(link, Vec::new());
                 }
                 Io::Send(links, message) => {
@@ -253,7 +261,7 @@ impl World {
         let (now, host) = (self.network.now(), socket.host);
         let process = self.hosts[host].process.as_mut().expect("only a running host gets packets");
         let Some(&link) = process.links.get(&socket) else {
-            let link = process.bus.accepted(now, ip(socket.remote), ip(host));
+            let link = process.bus.accepted(now, self.ips[socket.remote], self.ips[host]);
             return process.attach(link, socket);
         };
         match packet {
@@ -291,10 +299,6 @@ pub(super) fn slots(first: usize, last: usize) -> SlotSet {
     SlotRange::new(Slot::new(first).unwrap(), Slot::new(last).unwrap()).into_iter().collect()
 }
 
-fn ip(host: Host) -> IpAddr {
-    Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + host as u32).into()
-}
-
-fn host_at(ip: &str) -> Host {
-    (ip.parse::<Ipv4Addr>().unwrap().to_bits() - FIRST_ADDRESS.to_bits()) as Host
+pub(super) fn ip(number: usize) -> IpAddr {
+    Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + number as u32).into()
 }

@@ -2,7 +2,8 @@
 
 use standfast_core::resp::Frame;
 
-use super::world::{Layout, World};
+use super::node::{Node, NodeDisk};
+use super::world::{Layout, PORT, World, address_of};
 use super::{MASTER, MOMENT, REPLICAS, await_successor, seconds};
 use crate::faults::Fault;
 use crate::network::Host;
@@ -110,6 +111,40 @@ fn after_a_stop_of_everything_the_latest_data_wins_in_any_order() {
         }
         world.run_until("a master", seconds(2), |world| world.serving().is_some());
         assert_eq!(world.nodes[&world.serving().unwrap()].offset, 700);
+    });
+}
+
+#[test]
+fn a_group_with_new_addresses_meets_through_seeds_around_the_latest_data() {
+    for_each_seed(20, |seed| {
+        // Sentinels 0 to 2 come back as 3 to 5, and nodes 6 to 8 as 9 to 11.
+        let mut world = World::settled(seed, Layout { sentinels: 6, spares: 3, ..Layout::USUAL });
+        (0..9).for_each(|host| world.inflict(Fault::Crash(host)));
+        world.layout.nodes_per_group = 6;
+        let mut nodes = [9, 10, 11];
+        for new in nodes {
+            let snapshot = Some(500 + (seed + new as u64) % 3 * 100);
+            let disk = NodeDisk { snapshot, ..world.nodes[&(new - 3)].disk };
+            world.nodes.insert(new, Node::start(disk, 0));
+            world.inflict(Fault::Crash(new));
+        }
+        for new in 3..6 {
+            world.pause_up_to(seconds(2));
+            world.watchers[new].disk = world.watchers[new - 3].disk.clone();
+            world.inflict(Fault::Restart(new));
+            let (now, seeds) = (world.network.now(), (3..6).map(address_of).collect());
+            world.watchers[new].machine.handle_seeds(now, seeds);
+        }
+        world.rng.shuffle(&mut nodes);
+        for node in nodes {
+            world.pause_up_to(seconds(3));
+            world.inflict(Fault::Restart(node));
+            let join = format!("STANDFAST JOIN g000 {} {PORT}", address_of(node).host);
+            (3..6).for_each(|it| assert_eq!(world.command(it, &join), Frame::Simple("OK".into())));
+        }
+        world.run_until("a master", seconds(5), |world| world.serving().is_some());
+        assert_eq!(world.nodes[&world.serving().unwrap()].offset, 700);
+        assert_eq!([3, 4, 5].map(|sentinel| world.peers_of(sentinel)), [2; 3]);
     });
 }
 
