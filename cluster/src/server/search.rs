@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use standfast_bus::PORT_OFFSET;
+use standfast_bus::{Node, PORT_OFFSET};
 use standfast_core::address::Address;
 use standfast_core::link::resolve_all;
 
@@ -36,9 +36,12 @@ impl Driver {
             .cluster_seeds
             .iter()
             .filter_map(|it| Some(Address::new(&it.host, bus_port(it)?)));
+        let by_name = |node: &Node| match node.endpoint.bus_port {
+            // It has lost its address to another node, and its ports with that.
+            0 => Address::new(&node.hostname, state.bus.myself().endpoint.bus_port),
+            port => Address::new(&node.hostname, port),
+        };
         let named = state.bus.missing().filter(|node| !node.hostname.is_empty());
-        seeds
-            .chain(named.map(|node| Address::new(&node.hostname, node.endpoint.bus_port)))
-            .collect()
+        seeds.chain(named.map(by_name)).collect()
     }
 }
