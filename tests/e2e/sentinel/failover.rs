@@ -4,7 +4,7 @@ use redis::Commands;
 use redis::sentinel::{SentinelClient, SentinelServerType};
 
 use super::{Deployment, Extras, GROUP, OURS};
-use crate::harness::{Route, Router, Server, Writer, show, wait_for};
+use crate::harness::{Product, Route, Router, Server, Writer, show, wait_for};
 
 #[test]
 fn the_redis_crate_writes_through_a_failover() {
@@ -101,20 +101,21 @@ fn a_new_master_that_dies_at_once_is_replaced_too() {
 
 #[test]
 fn masters_that_die_together_are_all_replaced() {
-    assert_all_are_replaced(4, 4);
+    assert_all_are_replaced(Product::Standfast, 4, 4);
 }
 
 #[test]
-#[ignore = "needs room for 250 servers, and 2,000 open files"]
+#[ignore = "needs redis-server, and 2,000 open files"]
 fn fifty_of_two_hundred_masters_die_together() {
-    assert_all_are_replaced(50, 200);
+    // So many debug builds of our node would leave the sentinels no processor.
+    assert_all_are_replaced(Product::Redis7, 50, 200);
 }
 
 /// Only the masters that are to die get a replica.
-fn assert_all_are_replaced(deaths: usize, groups: usize) {
-    let mut masters: Vec<_> = (0..groups).map(|_| Server::node(OURS[0], &[])).collect();
+fn assert_all_are_replaced(nodes: Product, deaths: usize, groups: usize) {
+    let mut masters: Vec<_> = (0..groups).map(|_| Server::node(nodes, &[])).collect();
     let replicas: Vec<_> =
-        masters[..deaths].iter().map(|it| Server::node(OURS[0], &[&it.replicaof()])).collect();
+        masters[..deaths].iter().map(|it| Server::node(nodes, &[&it.replicaof()])).collect();
     replicas.iter().for_each(|replica| replica.wait_for_info("master_link_status", "up"));
     let monitor = |it: &Server| format!("sentinel monitor g{0} 127.0.0.1 {0} 2", it.port());
     let lines = masters.iter().map(monitor).collect::<Vec<_>>().join("\n");

@@ -2,16 +2,17 @@
 
 use super::moves::QUICK;
 use super::{Deployment, OURS};
-use crate::harness::{Daemon, EVERYONE, Names, Product, Server, renumber};
+use crate::harness::{Daemon, EVERYONE, Names, Product, Server, renumber, wait_for};
 
+const FORGETFUL: &str = "save \"\"";
 const ANNOUNCE: &str = "sentinel announce-hostnames yes";
 
 impl Deployment {
     /// A group in whose configuration files no member is known by its IP address.
-    fn named(names: &Names, sentinel_lines: &[&str]) -> Self {
+    fn named(names: &Names, node_lines: &[&str], sentinel_lines: &[&str]) -> Self {
         let prepare = |daemon, lines| OURS.map(|ours| Server::prepare(daemon, ours, lines)).into();
         let mut group = Self {
-            nodes: prepare(Daemon::Node, &["save \"\""]),
+            nodes: prepare(Daemon::Node, node_lines),
             sentinels: prepare(Daemon::Sentinel, &["sentinel resolve-hostnames yes"]),
             password: None,
         };
@@ -44,7 +45,7 @@ impl Deployment {
 #[ignore = "needs root"]
 fn a_group_with_new_ip_addresses_meets_again_by_name() {
     Names::isolated(|names| {
-        let mut group = Deployment::named(names, &[ANNOUNCE]);
+        let mut group = Deployment::named(names, &[FORGETFUL], &[ANNOUNCE]);
         group.stop_with_uneven_snapshots();
         group.move_to_subnet(2, names);
         group.sentinels.iter_mut().chain(&mut group.nodes).for_each(Server::start);
@@ -69,7 +70,7 @@ fn a_group_with_new_ip_addresses_meets_again_through_one_name_for_all() {
 fn a_failover_needs_no_name_server() {
     for hangs in [false, true] {
         Names::isolated(|names| {
-            let mut group = Deployment::named(names, &[]);
+            let mut group = Deployment::named(names, &[FORGETFUL], &[]);
             hangs.then(|| names.hang());
             names.publish([]);
             group.assert_survives_failover();
@@ -80,10 +81,28 @@ fn a_failover_needs_no_name_server() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_synchronous_failover_needs_no_name_server() {
+    Names::isolated(|names| {
+        let mut group = Deployment::named(names, &["sync-replication yes"], &[]);
+        for replica in &group.nodes[1..] {
+            wait_for("a replica that may be promoted", || {
+                replica.client().try_info("slave_unpromotable").is_none()
+            });
+        }
+        group.wait_for_writable();
+        names.hang();
+        names.publish([]);
+        group.fail_over();
+        group.wait_for_writable();
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_failover_does_not_wait_for_the_name_of_the_dead_master() {
     for hangs in [false, true] {
         Names::isolated(|names| {
-            let mut group = Deployment::named(names, &[ANNOUNCE]);
+            let mut group = Deployment::named(names, &[FORGETFUL], &[ANNOUNCE]);
             names.publish(group.nodes[1..].iter().chain(&group.sentinels));
             hangs.then(|| names.hang());
             group.assert_survives_failover();
@@ -96,7 +115,7 @@ fn a_failover_does_not_wait_for_the_name_of_the_dead_master() {
 #[ignore = "needs root"]
 fn a_replica_that_is_given_a_name_follows_once_the_name_server_is_back() {
     Names::isolated(|names| {
-        let mut group = Deployment::named(names, &[ANNOUNCE]);
+        let mut group = Deployment::named(names, &[FORGETFUL], &[ANNOUNCE]);
         names.hang();
         names.publish([]);
         group.nodes[0].kill();
