@@ -39,12 +39,8 @@ impl Deployment {
 
     /// Checks that a group that was stopped with uneven snapshots is whole at its new addresses.
     pub(super) fn assert_reunited(&mut self) {
-        self.wait_for_one_master();
-        for node in &self.nodes {
-            wait_for("the latest data", || {
-                node.try_call("GET key").is_some_and(|it| show(&it) == "latest")
-            });
-        }
+        let master = self.wait_for_one_master();
+        self.assert_everywhere(master, "latest");
         self.wait_for_discovery();
         self.assert_survives_failover();
     }

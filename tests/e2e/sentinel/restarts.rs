@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{Deployment, Extras, OURS};
-use crate::harness::{Product, Router, Server, wait_for};
+use crate::harness::{Product, Router, Server, show, wait_for};
 
 impl Deployment {
     /// Nodes that save only when told to, under sentinels that take no crash for a failure.
@@ -45,8 +45,9 @@ impl Deployment {
     pub(super) fn assert_everywhere(&mut self, master: usize, value: &str) {
         self.wait_until_followed(master);
         for node in &self.nodes {
-            let mut router = Router::new(crate::harness::Route::nodes([node]));
-            assert_eq!(router.ok("GET key").as_str(), Some(value));
+            wait_for(&format!("{value:?} to reach every node"), || {
+                node.try_call("GET key").is_some_and(|it| show(&it) == value)
+            });
         }
     }
 }
