@@ -182,6 +182,12 @@ impl Node {
         self.health == Health::Reachable
     }
 
+    /// Whether its heartbeats show it to be Redis or Valkey.
+    pub fn is_foreign(&self) -> bool {
+        let has_answered = self.link().is_some() && self.contact.ping_sent.is_none();
+        has_answered && self.dialect != Dialect::Standfast
+    }
+
     /// The link to it, once that is established.
     pub(crate) fn link(&self) -> Option<LinkId> {
         self.contact.outbound.filter(|outbound| outbound.connected).map(|outbound| outbound.link)

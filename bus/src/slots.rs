@@ -163,6 +163,11 @@ impl SlotSet {
         rest
     }
 
+    /// The slots that are in both sets.
+    pub fn shared_with(&self, other: &Self) -> Self {
+        self.without(&self.without(other))
+    }
+
     pub(crate) fn from_bitmap(bitmap: &[u8; Self::BITMAP_LEN]) -> Self {
         let mut set = Self::default();
         let mut open = None;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use standfast_core::command::{Error, Result};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::resp::Reply;
+use standfast_core::stream::Stream;
 use standfast_store::DbIndex;
 
 use crate::Node;
@@ -49,6 +50,8 @@ pub(crate) enum Interruption {
     Finish(Task<Result<Completion>>),
     /// Become a replica's feed.
     Replicate(SyncRequest),
+    /// Be given to this, which speaks another protocol on it.
+    Divert(Box<dyn FnOnce(Stream) -> Task<()> + Send>),
 }
 
 pub(crate) struct ClientState {

@@ -59,6 +59,12 @@ pub trait Cluster: StatusSource {
     /// Whether this master may have been replaced while it was away.
     fn is_rejoining(&self) -> bool;
 
+    /// Its note on the slots in transit, which is a part of the data. Empty if there are none.
+    fn transit(&self) -> String;
+
+    /// Takes the note that came with a master's data, or with a file's. No key is locked.
+    fn restore_transit(&self, note: &[u8]) -> Result;
+
     /// Passes on a message that a client of this node has published.
     fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]);
 

@@ -31,6 +31,7 @@ mod stats;
 mod status;
 mod sync;
 mod tracking;
+mod transit;
 
 use std::process::ExitCode;
 
@@ -45,6 +46,7 @@ pub use persistence::{Fault, Inventory, check};
 use standfast_core::daemon;
 use standfast_core::settings::Daemon;
 pub use start::{StartError, run};
+pub use transit::{Export, Import};
 
 /// All of `standfast-node`.
 pub fn main() -> ExitCode {

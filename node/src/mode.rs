@@ -47,6 +47,8 @@ pub(crate) struct Mode {
     pub(crate) append_failed: bool,
     /// How many `MIGRATE` commands hold keys.
     pub(crate) migrations: usize,
+    /// Whether some slots are sealed, to be handed to another node.
+    pub(crate) sealed: bool,
     /// How many replicas are within `min-replicas-max-lag`.
     pub(crate) good_replicas: usize,
     /// With `sync-replication`, whether the node may serve.

@@ -28,6 +28,7 @@ use crate::snapshot::Snapshots;
 use crate::stats::Errors;
 use crate::sync::Synchrony;
 use crate::tracking::Tracking;
+use crate::transit::Transit;
 
 /// A data node.
 pub struct Node {
@@ -44,6 +45,7 @@ pub struct Node {
     pub(crate) snapshots: Snapshots,
     pub(crate) persistence: Persistence,
     pub(crate) migrations: Migrations,
+    pub(crate) transit: Transit,
     pub(crate) blocked: Blocked,
     pub(crate) scripting: Scripting,
     pub(crate) memory: Memory,
@@ -78,6 +80,7 @@ impl Node {
             snapshots: Snapshots::default(),
             persistence: Persistence::default(),
             migrations: Migrations::default(),
+            transit: Transit::default(),
             blocked: Blocked::default(),
             scripting: Scripting::default(),
             memory: Memory::default(),

@@ -45,6 +45,15 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
                 client.unconfirmed = unconfirmed;
                 hold_replies(&node, &connection.session.client, &mut client, &mut recorded).await?;
             }
+            Some(Interruption::Divert(speak)) => {
+                connection.flush().await?;
+                let (session, stream, _) = connection.into_parts();
+                tokio::select! {
+                    () = session.client.killed() => {}
+                    () = speak(stream) => {}
+                }
+                return Err(Closed);
+            }
             Some(Interruption::Replicate(request)) => {
                 connection.flush().await?;
                 // Boxed, so that an ordinary connection's task does not carry room for a feed.

@@ -46,6 +46,7 @@ impl Node {
         Metadata {
             replication: self.log.mark(),
             functions: self.scripting.sources(),
+            transit: self.cluster.as_ref().map(|it| it.transit().into()).unwrap_or_default(),
             ..Metadata::default()
         }
     }

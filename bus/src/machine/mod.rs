@@ -15,6 +15,7 @@ mod replica_migration;
 mod resignation;
 mod search;
 mod service;
+mod transit;
 mod voting;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -63,6 +64,8 @@ pub struct Bus {
     members: Members,
     current_epoch: Epoch,
     transfers: BTreeMap<Slot, Transfer>,
+    /// Slots that this shard has imported, and that their source may still claim.
+    pinned: SlotSet,
     /// Forgotten nodes, and until when gossip about them is ignored.
     banned: BTreeMap<Id, Instant>,
     /// Nodes that were met here, and that the others have not been told about.
@@ -153,6 +156,7 @@ impl Bus {
             members: Members::default(),
             current_epoch: conf.current_epoch,
             transfers: BTreeMap::new(),
+            pinned: SlotSet::default(),
             banned: BTreeMap::new(),
             newcomers: Vec::new(),
             suspects: BTreeSet::new(),

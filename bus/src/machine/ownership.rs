@@ -111,6 +111,7 @@ impl Bus {
     /// Gives another master those of the slots it claims that nobody has a better claim to.
     fn grant(&mut self, claimant: Id, epoch: Epoch, claimed: &SlotSet) {
         let mut won = claimed.without(&self.members[claimant].slots);
+        self.withhold_pinned(claimant, &mut won);
         let mut losers = Vec::new();
         for range in won.clone().ranges() {
             for (part, owner) in self.owners().within(range) {
@@ -142,7 +143,11 @@ impl Bus {
     fn on_slots_lost(&mut self, winner: Id, lost: SlotSet) {
         let (head, successor) = (self.my_head(), &self.members[winner]);
         let replaced = successor.shard == head.shard || successor.slots == lost;
-        if !head.is_voter() && (replaced || self.settings.allow_replica_migration) {
+        // A master that was replaced in the middle of a migration loses its slots to two others.
+        let heir = self.nodes().iter().find(|node| node.shard == head.shard && node.is_voter());
+        if let Some(heir) = heir.filter(|_| !head.is_voter() && !replaced) {
+            self.follow(heir.id);
+        } else if !head.is_voter() && (replaced || self.settings.allow_replica_migration) {
             self.follow(winner);
         } else if self.myself().is_master() {
             self.transfers.retain(|&slot, _| !lost.contains(slot));

@@ -14,6 +14,7 @@ use standfast_core::slot::Slot;
 use standfast_node::Context;
 
 use super::driver::Driver;
+use super::migration::commands as migration;
 use super::topology::{self, unknown_node};
 
 pub(super) type Handler = fn(&Arc<Driver>, &mut Context<'_>, Args<'_>) -> Result;
@@ -36,6 +37,8 @@ pub(super) fn table() -> Vec<Command<Handler>> {
         .doc(ranges, "Claims ranges of slots that have no owner."),
         changes("cluster|bumpepoch", 2, bump_epoch)
             .doc("", "Makes this node's config epoch the highest, without an election."),
+        admin("cluster|cancelslotmigrations", 2, migration::cancel)
+            .doc("", "Calls off the atomic migrations from this node."),
         admin("cluster|count-failure-reports", 3, topology::count_failure_reports)
             .doc("node-id", "Counts the masters that have lately reported a node as unreachable."),
         reads("cluster|countkeysinslot", 3, count_keys).doc("slot", "Counts a slot's keys here."),
@@ -51,11 +54,20 @@ pub(super) fn table() -> Vec<Command<Handler>> {
         changes("cluster|forget", 3, forget).doc("node-id", "Removes a node from the cluster."),
         reads("cluster|getkeysinslot", 4, list_keys)
             .doc("slot count", "Lists some of a slot's keys here."),
+        admin("cluster|getslotmigrations", 2, migration::list)
+            .doc("", "Lists this node's present and recent atomic migrations."),
+        admin("cluster|importslots", -3, migration::import_slots)
+            .flags(Flags::NOSCRIPT | Flags::NO_MULTI)
+            .doc("version step name node-id slots number", "Is how nodes conduct a migration."),
         describes("cluster|info", topology::info).doc("", "Gives the state of the cluster."),
         reads("cluster|keyslot", 3, key_slot).doc("key", "Gives the slot of a key."),
         describes("cluster|links", topology::links).doc("", "Lists the links to other nodes."),
         admin("cluster|meet", -4, meet)
             .doc("ip port [bus-port]", "Joins this node and another into one cluster."),
+        changes("cluster|migrateslots", -4, migration::migrate_slots).doc(
+            "SLOTSRANGE first last [first last ...] NODE node-id [SLOTSRANGE ...]",
+            "Starts to move slots atomically to other masters.",
+        ),
         describes("cluster|myid", |it, cx, _| reply_id(cx, it.state().bus.myself().id))
             .doc("", "Gives this node's ID."),
         describes("cluster|myshardid", |it, cx, _| reply_id(cx, it.state().bus.myself().shard))
@@ -105,7 +117,7 @@ fn reply_when_saved(driver: &Arc<Driver>, cx: &mut Context, status: String) -> R
 }
 
 /// A transaction cannot wait, so there only the reply does, and it cannot tell of a failure.
-fn reply_when(
+pub(super) fn reply_when(
     cx: &mut Context,
     status: String,
     done: impl Future<Output = Result> + Send + 'static,
@@ -252,6 +264,7 @@ fn flush_slots(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
 
 fn set_slot(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
     let slot = slot(args[2])?;
+    migration::check_unmoved(driver, slot)?;
     let change = match args[3..] {
         [step] if step.is("stable") => SlotChange::Stable,
         [step, id] if step.is("migrating") => SlotChange::Open(Transfer::MigratingTo(node_id(id)?)),
@@ -288,7 +301,7 @@ fn node_id(word: &[u8]) -> Result<Id> {
     Id::parse(word).ok_or_else(|| unknown_node(word))
 }
 
-fn slot(word: &[u8]) -> Result<Slot> {
+pub(super) fn slot(word: &[u8]) -> Result<Slot> {
     parse_integer(word).and_then(Slot::new).ok_or(Error::fixed("ERR Invalid or out of range slot"))
 }
 

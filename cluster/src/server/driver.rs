@@ -30,6 +30,7 @@ use tokio::sync::{Notify, watch};
 use super::conf_file::ConfFile;
 use super::duties::Duties;
 use super::link::{self, Link, Outgoing};
+use super::migration::Migrations;
 use super::routes::{Router, Routes};
 use super::settings;
 
@@ -43,6 +44,7 @@ pub(super) struct Driver {
     pub(super) node: Arc<Node>,
     pub(super) config: Arc<Config>,
     pub(super) router: Router,
+    pub(super) migrations: Migrations,
     /// Wakes the task that does the [`Duties`].
     pub(super) duty_calls: Notify,
     state: Mutex<State>,
@@ -90,6 +92,7 @@ impl Driver {
                 elections_won: 0,
                 alarm: now,
             }),
+            migrations: Migrations::default(),
             duty_calls: Notify::new(),
             runtime: runtime.handle().clone(),
             timer_moved: Notify::new(),

@@ -79,7 +79,11 @@ impl Driver {
         });
         let pubsub = &self.node.server().pubsub;
         pubsub.close_shard_channels(|channel| !routes.is_in_shard(Slot::of(channel)));
-        stale.into_iter().for_each(|slot| self.drop_keys(db, slot));
+        let migrating = self.migrations.slots();
+        stale
+            .into_iter()
+            .filter(|&slot| !migrating.contains(slot))
+            .for_each(|slot| self.drop_keys(db, slot));
     }
 
     fn assume_role(&self, State { bus, duties, .. }: &mut State) {

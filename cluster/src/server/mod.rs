@@ -9,6 +9,7 @@ mod conf_file;
 mod driver;
 mod duties;
 mod link;
+mod migration;
 mod routes;
 mod search;
 mod settings;
@@ -18,7 +19,7 @@ mod topology;
 use std::process::ExitCode;
 use std::sync::{Arc, OnceLock};
 
-use standfast_bus::{Scope, SlotRange};
+use standfast_bus::{Scope, SlotRange, SlotSet};
 use standfast_core::command::{Command, Result, Spec};
 use standfast_core::daemon;
 use standfast_core::server::Topic;
@@ -88,9 +89,11 @@ impl Cluster for Member {
         let driver = self.driver();
         let keyspace = driver.node.keyspace();
         let occupied = Slot::all().filter(|&slot| keyspace.count_in_slot(slot) > 0);
-        let occupied = occupied.map(SlotRange::from).collect();
+        let occupied = occupied.map(SlotRange::from).collect::<SlotSet>();
+        let occupied = occupied.without(&driver.migrations.slots());
         driver.operate(|bus, now| bus.account_for_keys(now, &occupied));
         driver.do_duties(db);
+        driver.node.runtime().spawn(Arc::clone(driver).settle_moves());
     }
 
     fn replicas(&self) -> usize {
@@ -116,6 +119,14 @@ impl Cluster for Member {
 
     fn is_rejoining(&self) -> bool {
         self.driver().state().bus.is_rejoining()
+    }
+
+    fn transit(&self) -> String {
+        self.driver().migrations.note()
+    }
+
+    fn restore_transit(&self, note: &[u8]) -> Result {
+        self.driver().restore_ledger(note)
     }
 
     fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]) {

@@ -35,11 +35,17 @@ impl StatusSource for Member {
             "state": if bus.is_up() { "ok" } else { "fail" },
             "id": bus.myself().id.as_str(),
             "current_epoch": bus.current_epoch().0,
+            "migrations": self.driver().migrations.jobs.status(),
             "nodes": bus.nodes().iter().map(describe).collect::<Vec<_>>(),
         })
     }
 
     fn metrics(&self, samples: &mut Samples) {
+        let migrations = &self.driver().migrations;
+        migrations.jobs.metrics(samples);
+        samples
+            .gauge("standfast_cluster_slots_sealed", "Slots whose commands wait for a migration.")
+            .set(migrations.sealed().count());
         let state = self.driver().state();
         let (bus, coverage) = (&state.bus, state.bus.coverage());
         samples.gauge("redis_cluster_state", "Whether the cluster is up.").set(bus.is_up());

@@ -17,7 +17,7 @@ const FORBIDDEN: Error = Error::fixed(
      file, and then restart the server.",
 );
 
-const HELP: [&str; 15] = [
+const HELP: [&str; 17] = [
     "DEBUG takes one of these subcommands:",
     "CHANGE-REPL-ID",
     "    Gives the replication stream a new ID, so that replicas need a full sync.",
@@ -25,6 +25,8 @@ const HELP: [&str; 15] = [
     "    Returns a fingerprint of all the data.",
     "DIGEST-VALUE [key [key ...]]",
     "    Returns a fingerprint of each key's value and expiry.",
+    "HOLD-MIGRATION <state | off>",
+    "    Keeps each export of slots waiting once it is in this state.",
     "POPULATE count [prefix [size]]",
     "    Makes string keys named prefix:0, prefix:1 and so on. They are not replicated.",
     "RELOAD",
@@ -63,6 +65,10 @@ fn debug(cx: &mut Context, args: Args) -> Result {
         }
         (b"set-active-expire", [on]) => {
             cx.node.expires_actively.store(on.integer()? != 0, Relaxed);
+            reply.ok();
+        }
+        (b"hold-migration", [state]) => {
+            cx.node.transit.held_in.send_replace(state.text().to_lowercase());
             reply.ok();
         }
         (b"sleep", [seconds]) => sleep(cx, seconds.float()?),

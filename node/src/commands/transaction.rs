@@ -8,9 +8,9 @@ use standfast_core::command::{Access, Args, Error, Flags, Group, KeyPosition, Re
 use standfast_store::{DbIndex, Keyspace, Watch};
 
 use super::{ALWAYS, Command, Declared};
-use crate::Context;
 use crate::dispatch::Nesting;
 use crate::sync::touches_data;
+use crate::{Context, Node};
 
 pub(super) fn commands() -> Vec<Declared> {
     let control = ALWAYS | Flags::NOSCRIPT | Flags::UNQUEUED;
@@ -93,6 +93,18 @@ impl Transaction {
         self.bytes.len() + size_of_val(&self.word_ends[..]) + size_of_val(&self.commands[..])
     }
 
+    /// The queued commands, given the transaction's [`Transaction::words`].
+    pub(crate) fn requests<'a>(
+        &self,
+        node: &'a Node,
+        mut words: Args<'a>,
+    ) -> Vec<(&'a Command, Args<'a>)> {
+        let request = |&(id, len)| {
+            (&node.commands.commands()[id], words.split_off(..len).unwrap_or_default())
+        };
+        self.commands.iter().map(request).collect()
+    }
+
     pub(crate) fn words(&self) -> Vec<&[u8]> {
         let starts = [0].into_iter().chain(self.word_ends.iter().copied());
         starts.zip(&self.word_ends).map(|(start, &end)| &self.bytes[start..end]).collect()
@@ -159,12 +171,7 @@ impl Context<'_> {
             ));
         }
         let (node, words) = (self.node, transaction.words());
-        let mut rest = &words[..];
-        let requests: Vec<_> = (transaction.commands.iter())
-            .map(|&(id, len)| {
-                (&node.commands.commands()[id], rest.split_off(..len).unwrap_or_default())
-            })
-            .collect();
+        let requests = transaction.requests(node, &words);
         let keys = || requests.iter().flat_map(|(command, args)| command.spec.keys_of(args));
         let watched = self.client.watched.keys.iter().map(|(_, key)| &key[..]);
         self.db.lock_keys(keys().map(|(key, _)| key).chain(watched));

@@ -153,9 +153,15 @@ impl Context<'_> {
         None
     }
 
-    /// What a write must wait for: room for a snapshot's old values, or the end of a `MIGRATE`.
+    /// What a command must wait for: the new owner of its slot or, if it writes, room for a
+    /// snapshot's old values or the end of a `MIGRATE`.
     #[inline]
     pub(super) fn obstacle(&self, spec: &Spec, args: Args<'_>) -> Option<Task<()>> {
+        if self.mode.sealed
+            && let Some(unsealed) = self.seal_in_the_way(spec, args)
+        {
+            return Some(unsealed);
+        }
         let is_congested = self.node.is_congested();
         if !is_congested && self.mode.migrations == 0
             || !self.flags_of(spec).intersects(Flags::WRITE | Flags::MAY_REPLICATE)
@@ -199,6 +205,9 @@ impl Context<'_> {
             let slot = slot.unwrap_or_else(|| Slot::of(first));
             if keys[1..].iter().any(|(key, _)| Slot::of(key) != slot) {
                 return Err(CROSS_SLOT);
+            }
+            if self.mode.sealed && access != Access::Channel {
+                self.refuse_if_sealed(slot)?;
             }
             cluster.route(Route {
                 slot,

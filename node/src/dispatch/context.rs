@@ -163,6 +163,11 @@ impl<'a> Context<'a> {
             self.db.unlock();
         }
         self.stale |= command.spec.flags.contains(Flags::ADMIN);
+        if self.client.origin == Origin::Stream
+            && let Some(note) = crate::transit::note_in(&command.spec, args)
+        {
+            return self.node.restore_transit(note);
+        }
         match &command.handler {
             Some(Handler::Data(handler)) => self.db.run(*handler, args, &mut self.session.reply),
             Some(Handler::Session(handler)) => {

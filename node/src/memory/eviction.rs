@@ -32,13 +32,13 @@ pub(crate) enum Room {
 impl Node {
     /// The bytes that evicting keys would only add to: the deletions that replicas and the
     /// append-only file have yet to take, and the old values that a snapshot has yet to.
-    pub(super) fn uncounted_memory(&self, settings: &Settings) -> u64 {
+    pub(crate) fn uncounted_memory(&self, settings: &Settings) -> u64 {
         let excess = self.log.memory().saturating_sub(settings.repl_backlog_size);
         excess + self.keyspace.snapshot_backlog() as u64
     }
 
     #[inline]
-    fn is_over_limit(&self, settings: &Settings) -> bool {
+    pub(crate) fn is_over_limit(&self, settings: &Settings) -> bool {
         let used = allocated();
         used > settings.maxmemory
             && used.saturating_sub(self.uncounted_memory(settings)) > settings.maxmemory

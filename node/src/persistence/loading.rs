@@ -134,6 +134,7 @@ impl Node {
     fn read_rdb(&self, reading: &Reading, path: &Path) -> Result<Option<ReplicationMark>, Fault> {
         let expired = if self.modes.get().is_master() { Expired::Delete } else { Expired::Keep };
         let metadata = reading.snapshot(path, expired)?;
+        self.restore_transit(&metadata.transit).map_err(|e| Fault::new(path, e.to_string()))?;
         self.install_functions(metadata.functions).map_err(|problem| Fault::new(path, problem))?;
         let mut loading = self.persistence.loading.lock();
         (loading.keys, loading.expired_keys) = (metadata.summary.keys, metadata.summary.expired);

@@ -36,6 +36,7 @@ impl<'a> Replay<'a> {
 impl Contents for Replay<'_> {
     fn snapshot(&mut self, metadata: Metadata) -> Result<(), String> {
         self.keys += metadata.summary.keys;
+        self.node.restore_transit(&metadata.transit).map_err(|error| error.to_string())?;
         self.node.install_functions(metadata.functions)
     }
 

@@ -159,6 +159,7 @@ impl Download {
     pub(super) fn install(self, node: &Arc<Node>) -> io::Result<()> {
         tracing::info!("received a snapshot of {} keys", self.metadata.summary.keys);
         node.install_functions(self.metadata.functions).map_err(io::Error::other)?;
+        node.restore_transit(&self.metadata.transit).map_err(io::Error::other)?;
         node.keyspace.adopt(self.keyspace);
         node.tracking.invalidate_all();
         node.log.restart_at(self.mark);

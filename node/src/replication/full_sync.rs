@@ -44,7 +44,7 @@ impl Node {
     }
 
     /// How far a replica may fall behind.
-    pub(super) fn replica_limit(&self) -> u64 {
+    pub(crate) fn replica_limit(&self) -> u64 {
         Some(self.settings().client_output_buffer_limit.replica.hard)
             .filter(|&bytes| bytes > 0)
             .unwrap_or(u64::MAX)

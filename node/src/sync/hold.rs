@@ -73,6 +73,23 @@ impl Context<'_> {
 }
 
 impl Node {
+    /// Waits until the in-sync replicas have all of the log, as if a client had just written.
+    pub(crate) async fn confirm_all(&self) -> Result {
+        // A replica that has only just connected is about to count.
+        let is_early = |standing| {
+            matches!(standing, Standing::Settling | Standing::Serving { writable: false, .. })
+        };
+        self.modes.until(|mode| !mode.standing.is_some_and(is_early)).await;
+        match self.modes.get().standing {
+            Some(Standing::Serving { tenure, .. }) => {
+                let confirmed = self.confirm(Unconfirmed { tenure, may_write: true }, true).await;
+                confirmed.map_err(|Closed| TOO_FEW)
+            }
+            Some(Standing::Refusing(obstacle)) => Err(Error::new(format!("NOREPLICAS {obstacle}"))),
+            _ => Err(TOO_FEW),
+        }
+    }
+
     /// Waits until replies may be sent. If they never may, the connection must close instead.
     pub(crate) async fn confirm(
         &self,

@@ -79,6 +79,9 @@ impl Db<'_> {
 
     fn evict(&mut self, Candidate { rank, key, .. }: &Candidate) {
         self.lock_keys([&key[..]]);
+        if self.is_hidden(key) {
+            return;
+        }
         let now = self.peek(key).map(|entry| (entry.usage(), entry.expiry().map(|at| at.0)));
         if now.and_then(|(usage, expiry)| self.rank(usage, expiry)) >= Some(*rank) {
             self.delete(key);

@@ -6,6 +6,7 @@ mod evict;
 mod journal;
 mod keys;
 mod locks;
+mod transit;
 mod usage;
 mod whole;
 

@@ -2,7 +2,7 @@
 //! atomic are run with all other commands excluded.
 
 use super::{Db, Expired};
-use crate::keyspace::{DbIndex, PARTITIONS, Partition};
+use crate::keyspace::{DbIndex, Layout, PARTITIONS, Partition};
 use crate::table::{CURSOR_BITS, Entry, Table};
 
 impl Db<'_> {
@@ -10,7 +10,7 @@ impl Db<'_> {
     fn with_table<T>(&mut self, stop: usize, visit: impl FnOnce(&Table) -> T) -> Option<T> {
         let tables = self.layout().tables_of(self.index);
         let (partition, table) = (stop / tables.len(), tables.start + stop % tables.len());
-        self.locks.visit(partition, |partition| partition.table(table).map(visit))
+        self.locks.visit(partition, |partition| partition.shown(table).map(visit))
     }
 
     /// How many tables a database has, over all partitions.
@@ -28,7 +28,7 @@ impl Db<'_> {
     fn partition_sizes(&mut self) -> [usize; PARTITIONS] {
         let tables = self.layout().tables_of(self.index);
         let size = |partition: &mut Partition| {
-            tables.clone().map_while(|table| partition.table(table)).map(Table::len).sum()
+            tables.clone().filter_map(|table| partition.shown(table)).map(Table::len).sum()
         };
         std::array::from_fn(|partition| self.locks.visit(partition, size))
     }
@@ -80,7 +80,7 @@ impl Db<'_> {
             let mut passes = |size: usize| rank.checked_sub(size).map(|rest| rank = rest).is_some();
             let partition = sizes.iter().position(|&size| !passes(size))?;
             self.locks.visit(partition, |partition| {
-                let mut tables = tables.clone().map_while(|table| partition.table(table));
+                let mut tables = tables.clone().filter_map(|table| partition.shown(table));
                 let table = tables.find(|table| !passes(table.len()))?;
                 Some(&table[table.random()?]).filter(|e| is_visible(e)).map(|e| e.key().to_vec())
             })
@@ -98,7 +98,9 @@ impl Db<'_> {
         let keys = self.within(db, Self::key_count);
         self.changed_quietly(keys);
         self.journal.flushed = true;
-        if keys == 0 {
+        self.keyspace.note_wipe();
+        // A cluster node may have hidden keys.
+        if keys == 0 && self.layout() != Layout::Slots {
             return;
         }
         self.touch_keys_of(db, [db; 2]);

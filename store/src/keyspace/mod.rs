@@ -6,10 +6,11 @@ mod partition;
 mod reclaim;
 mod snapshot;
 mod sweep;
+mod transit;
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 pub(crate) use interest::Interest;
 pub use interest::{WaiterId, Watch};
@@ -135,6 +136,7 @@ pub struct Keyspace {
     reclaimer: Reclaimer,
     /// Whoever holds this takes no other lock.
     pub(crate) own_deadlines: Mutex<OwnDeadlines>,
+    wipes: AtomicU64,
 }
 
 impl Keyspace {
@@ -147,6 +149,7 @@ impl Keyspace {
             snapshot_backlog: Arc::default(),
             reclaimer: Reclaimer::default(),
             own_deadlines: Mutex::default(),
+            wipes: AtomicU64::new(0),
         }
     }
 
@@ -218,7 +221,7 @@ impl Keyspace {
 
     fn with_slot<T: Default>(&self, slot: Slot, read: impl FnOnce(&Table) -> T) -> T {
         let partition = self.lock(slot.index() % PARTITIONS);
-        partition.table(slot.index() / PARTITIONS).map(read).unwrap_or_default()
+        partition.shown(slot.index() / PARTITIONS).map(read).unwrap_or_default()
     }
 
     /// How many keys a slot has, under [`Layout::Slots`].
@@ -235,6 +238,7 @@ impl Keyspace {
     /// excludes all commands meanwhile.
     pub fn adopt(&self, loaded: Self) {
         assert_eq!(self.layout, loaded.layout);
+        self.note_wipe();
         let replace = |(index, Padded(theirs)): (usize, Padded)| {
             let mut ours = self.lock(index);
             ours.interests.touch_all();

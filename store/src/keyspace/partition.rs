@@ -27,6 +27,8 @@ pub(crate) struct Partition {
     pub(crate) interests: Interests,
     /// Whether any table may hold a deadline.
     pub(super) has_deadlines: bool,
+    /// A bit for each table whose keys are in transit, and not this node's to show or to delete.
+    pub(super) hidden: u64,
 }
 
 impl Partition {
@@ -35,8 +37,19 @@ impl Partition {
         self.shelves.get(index).map(|shelf| &shelf.table)
     }
 
+    pub(crate) fn is_hidden(&self, index: usize) -> bool {
+        index < u64::BITS as usize && self.hidden >> index & 1 == 1
+    }
+
+    /// A table, unless it is hidden.
+    pub(crate) fn shown(&self, index: usize) -> Option<&Table> {
+        self.table(index).filter(|_| !self.is_hidden(index))
+    }
+
+    /// The tables that are not hidden.
     pub(crate) fn tables(&self) -> impl Iterator<Item = (usize, &Table)> {
-        self.shelves.iter().map(|shelf| &shelf.table).enumerate()
+        let all = self.shelves.iter().map(|shelf| &shelf.table).enumerate();
+        all.filter(|&(index, _)| !self.is_hidden(index))
     }
 
     fn shelf(&mut self, index: usize) -> &mut Shelf {

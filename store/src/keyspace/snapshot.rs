@@ -8,6 +8,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use standfast_core::slot::Slot;
+
 use super::partition::{Partition, Shelf};
 use super::{DbIndex, Keyspace, PARTITIONS};
 use crate::rdb::{Records, has_expiring_fields};
@@ -65,13 +67,27 @@ pub struct Snapshot {
 impl Keyspace {
     /// Starts a snapshot, unless one is running. The caller excludes all commands meanwhile.
     pub fn snapshot(self: &Arc<Self>) -> Option<Snapshot> {
+        self.snapshot_tables(|_, _| true)
+    }
+
+    /// As [`Keyspace::snapshot`], of some slots only.
+    pub fn snapshot_slots(self: &Arc<Self>, wanted: impl Fn(Slot) -> bool) -> Option<Snapshot> {
+        self.snapshot_tables(|partition, table| {
+            Slot::new(table * PARTITIONS + partition).is_some_and(&wanted)
+        })
+    }
+
+    fn snapshot_tables(
+        self: &Arc<Self>,
+        wanted: impl Fn(usize, usize) -> bool,
+    ) -> Option<Snapshot> {
         if self.snapshot_running.swap(true, Ordering::Acquire) {
             return None;
         }
         for index in 0..PARTITIONS {
             let mut partition = self.lock(index);
             for (table, shelf) in partition.shelves.iter_mut().enumerate() {
-                if !shelf.table.is_empty() {
+                if !shelf.table.is_empty() && wanted(index, table) {
                     shelf.mark = !shelf.mark;
                     shelf.walk = Some(Walk { db: self.layout.database_of(table), cursor: 0 });
                 }
@@ -88,7 +104,7 @@ impl Keyspace {
 
 impl Snapshot {
     /// Appends the next RDB records to `out`, and says whether more may follow.
-    pub(crate) fn read(&mut self, out: &mut Vec<u8>) -> bool {
+    pub fn read(&mut self, out: &mut Vec<u8>) -> bool {
         if self.keyspace.snapshot_backlog() > COLLECT_AT {
             self.each_capture(|capture| capture.collect(out));
         }

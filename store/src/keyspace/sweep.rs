@@ -41,9 +41,9 @@ impl Sweeper {
         if !partition.has_deadlines {
             return None;
         }
-        while let Some(shelf) = partition.shelves.get_mut(self.table) {
-            if shelf.table.earliest_deadline() < now
-                && let Some(swept) = shelf.table.sweep(now, self.segment)
+        while self.table < partition.shelves.len() {
+            if partition.shown(self.table).is_some_and(|table| table.earliest_deadline() < now)
+                && let Some(swept) = partition.shelves[self.table].table.sweep(now, self.segment)
             {
                 self.segment = swept.next;
                 return Some(swept);
@@ -51,7 +51,7 @@ impl Sweeper {
             (self.table, self.segment) = (self.table + 1, 0);
         }
         let pending = partition.tables().any(|(_, t)| t.earliest_deadline() != UnixMillis::NEVER);
-        partition.has_deadlines = pending;
+        partition.has_deadlines = pending || partition.hidden != 0;
         None
     }
 }

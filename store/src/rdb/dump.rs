@@ -79,6 +79,11 @@ fn header(snapshot: &Snapshot, metadata: &Metadata) -> Vec<u8> {
         field(aux::REPLICATION_ID, &mark.id);
         field(aux::REPLICATION_OFFSET, &mark.offset);
     }
+    if !metadata.transit.is_empty() {
+        out.byte(opcode::AUX);
+        out.string(aux::TRANSIT);
+        out.string(&metadata.transit);
+    }
     for library in &metadata.functions {
         out.byte(opcode::FUNCTION);
         out.string(library);

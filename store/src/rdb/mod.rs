@@ -18,6 +18,7 @@ mod lzf;
 mod output;
 mod packed;
 pub(crate) mod payload;
+mod records;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -28,6 +29,7 @@ pub use error::{Cause, LoadError};
 pub use format::is_rdb;
 pub use load::load;
 pub use payload::{dump_functions, restore_functions};
+pub(crate) use records::read_records;
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::time::UnixMillis;
 
@@ -51,6 +53,8 @@ pub struct Metadata {
     pub replication: Option<ReplicationMark>,
     /// The source code of each function library.
     pub functions: Vec<Vec<u8>>,
+    /// What a cluster node has noted about slots in transit, if anything.
+    pub transit: Vec<u8>,
     /// Whether this is the base of an append-only file.
     pub is_aof_base: bool,
     /// What loading found. Writing ignores it.

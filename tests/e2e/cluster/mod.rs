@@ -4,6 +4,8 @@ mod commands;
 mod failover;
 mod files;
 mod interop;
+mod migration;
+mod migration_faults;
 mod names;
 mod outages;
 mod redirection;

@@ -98,7 +98,7 @@ impl Aof {
     }
 
     /// Asks for a flush soon, whatever `appendfsync` says.
-    pub(super) fn hasten(&self) {
+    pub(crate) fn hasten(&self) {
         self.sync_wanted.notify_one();
     }
 

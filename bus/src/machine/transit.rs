@@ -1,0 +1,47 @@
+//! The change of owner that ends an atomic migration. The data servers decide it, and the bus
+//! only spreads it, as a claim like any other.
+
+use std::time::Instant;
+
+use standfast_core::id::{Epoch, Id};
+
+use super::Bus;
+use crate::SlotSet;
+
+impl Bus {
+    /// Claims imported slots, under a config epoch above their source's, and returns that epoch.
+    /// A master that may have been replaced must not take one, and returns `None`.
+    pub fn claim_imported(&mut self, now: Instant, slots: &SlotSet, rival: Epoch) -> Option<Epoch> {
+        self.step(now, |bus| {
+            let myself = bus.myself();
+            if !myself.is_master() || bus.is_isolated() {
+                return None;
+            }
+            if myself.config_epoch <= rival || !slots.without(&myself.slots).is_empty() {
+                slots.ranges().for_each(|range| bus.members.assign(range, Some(bus.me)));
+                bus.current_epoch = bus.current_epoch.max(rival);
+                bus.take_new_epoch();
+                bus.announcement.request_at(bus.now);
+            }
+            Some(bus.myself().config_epoch)
+        })
+    }
+
+    /// Takes in a claim that has come by another way than the bus.
+    pub fn learn_owner(&mut self, now: Instant, owner: Id, epoch: Epoch, slots: &SlotSet) {
+        self.step(now, |bus| bus.on_update(owner, epoch, slots));
+    }
+
+    /// Keeps these slots in this shard, whoever else claims them. A failover of their source gives
+    /// its old claim a higher epoch, which must not undo a migration that has been committed.
+    pub fn pin(&mut self, slots: SlotSet) {
+        self.pinned = slots;
+    }
+
+    pub(super) fn withhold_pinned(&self, claimant: Id, won: &mut SlotSet) {
+        let head = self.my_head();
+        if !self.pinned.is_empty() && self.members[claimant].shard != head.shard {
+            *won = won.without(&self.pinned.shared_with(&head.slots));
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! The commands of atomic migration. The syntax, the replies and most errors are Valkey's.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use standfast_bus::{Bus, Node, SlotRange, SlotSet};
+use standfast_core::command::{Args, Argument, Error, Result};
+use standfast_core::id::Id;
+use standfast_core::slot::Slot;
+use standfast_node::Context;
+use tokio::sync::oneshot;
+
+use super::jobs::Operation;
+use super::ledger::{Move, Stage, parse_slots};
+use super::{NOT_MASTER, replicas, wire};
+use crate::server::commands::{reply_when, slot};
+use crate::server::driver::Driver;
+
+/// How long `MIGRATESLOTS` waits for a refusal. A later one shows only in `GETSLOTMIGRATIONS`.
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
+const MAX_EXPORTS: usize = 128;
+
+pub(super) const FOREIGN: Error = Error::fixed(
+    "ERR Atomic migration needs Standfast on both masters and on their replicas. Move the slots \
+     key by key, as standfast cluster reshard does.",
+);
+
+pub(in crate::server) fn migrate_slots(
+    driver: &Arc<Driver>,
+    cx: &mut Context,
+    args: Args,
+) -> Result {
+    let jobs = &driver.migrations.jobs;
+    let (me, orders) = {
+        let bus = &driver.state().bus;
+        (bus.myself().id, parse_orders(bus, &args[2..])?)
+    };
+    let ongoing = jobs.ongoing(Operation::Export);
+    let mut pairs = orders.iter().flat_map(|new| ongoing.iter().map(move |(_, old)| (new, old)));
+    if let Some(slot) = pairs.find_map(|(new, old)| new.slots.shared_with(old).slots().next()) {
+        return Err(Error::err(format_args!("I am already migrating slot {slot}.")));
+    } else if ongoing.len() + orders.len() > MAX_EXPORTS {
+        return Err(Error::err(format_args!(
+            "At most {MAX_EXPORTS} migrations can go on at once."
+        )));
+    }
+    orders.iter().for_each(|it| jobs.add(it.name, Operation::Export, &it.slots, me, it.peer));
+    let (accepted, verdict) = oneshot::channel();
+    tokio::spawn(Arc::clone(driver).export_all(orders, accepted));
+    reply_when(cx, "OK".into(), async move {
+        let verdict = tokio::time::timeout(REFUSAL_TIME, verdict).await;
+        verdict.ok().and_then(|verdict| verdict.ok()).unwrap_or(Ok(()))
+    })
+}
+
+fn parse_orders(bus: &Bus, mut words: Args) -> Result<Vec<Move>> {
+    check_shard(bus, bus.myself())?;
+    if !bus.transfers().is_empty() {
+        return Err(Error::err("Slots are being manually migrated"));
+    }
+    let (mut orders, mut named) = (Vec::new(), SlotSet::default());
+    while let [keyword, rest @ ..] = words {
+        if !keyword.is("slotsrange") {
+            return Err(Error::SYNTAX);
+        }
+        let (slots, rest) = parse_ranges(bus, rest)?;
+        if !named.shared_with(&slots).is_empty() {
+            return Err(Error::err("Slot ranges in migrations overlap"));
+        }
+        let [_node, name, rest @ ..] = rest else { return Err(Error::SYNTAX) };
+        let Node { id: peer, shard: peer_shard, .. } = *target(bus, name)?;
+        slots.ranges().for_each(|range| named.insert(range));
+        orders.push(Move { name: Id::random(), slots, peer, peer_shard, stage: Stage::Sealed });
+        words = rest;
+    }
+    Ok(orders)
+}
+
+/// Reads ranges up to `NODE`, and returns the words from there on.
+fn parse_ranges<'a>(bus: &Bus, mut words: Args<'a>) -> Result<(SlotSet, Args<'a>)> {
+    let (mut ranges, mut slots) = (Vec::<SlotRange>::new(), SlotSet::default());
+    while words.first().is_some_and(|word| !word.is("node")) {
+        let [first, last, rest @ ..] = words else { return Err(Error::SYNTAX) };
+        let (first, last) = (slot(first)?, slot(last)?);
+        let range = SlotRange::new(first, last).ok_or_else(|| {
+            Error::err(format_args!(
+                "Start slot number {first} is greater than end slot number {last}."
+            ))
+        })?;
+        if let Some(old) =
+            ranges.iter().find(|it| it.first() <= range.last() && range.first() <= it.last())
+        {
+            let (old_first, old_last) = (old.first(), old.last());
+            return Err(Error::err(format_args!(
+                "Slot range {first}-{last} overlaps with previous range {old_first}-{old_last}."
+            )));
+        }
+        ranges.push(range);
+        slots.insert(range);
+        words = rest;
+    }
+    check_owner(bus, &slots).map(|()| (slots, words))
+}
+
+fn check_owner(bus: &Bus, slots: &SlotSet) -> Result {
+    let unserved = |slot| Error::err(format_args!("Slot {slot} has no node served."));
+    let owner = |slot: Slot| bus.owners().get(slot).ok_or_else(|| unserved(slot));
+    let mut owners = slots.slots().map(owner).collect::<Result<Vec<_>>>()?;
+    owners.dedup();
+    match owners[..] {
+        [] => Err(Error::err("No slot ranges specified")),
+        [owner] if owner == bus.myself().id => Ok(()),
+        [_] => Err(Error::err("Slots are not served by this node.")),
+        _ => Err(Error::err("Requested slots span multiple shards")),
+    }
+}
+
+fn target<'a>(bus: &'a Bus, name: &[u8]) -> Result<&'a Node> {
+    let refusal =
+        |kind| Error::err(format_args!("{kind} node name: {}", name[..name.len().min(128)].text()));
+    let known = Id::parse(name).and_then(|id| bus.node(id)).filter(|node| !node.in_handshake());
+    match known {
+        None if name.len() == Id::ZERO.as_bytes().len() => Err(refusal("Unknown")),
+        None => Err(refusal("Invalid")),
+        Some(node) if node.id == bus.myself().id => {
+            Err(Error::err("Target node can not be this node."))
+        }
+        Some(node) if !node.is_master() => {
+            Err(Error::err("Target node is a replica; name its primary."))
+        }
+        Some(node) if node.is_foreign() => Err(FOREIGN),
+        Some(node) => check_shard(bus, node).map(|()| node),
+    }
+}
+
+/// A replica that keeps no ledger would, once promoted, serve slots that it must not.
+pub(super) fn check_shard(bus: &Bus, master: &Node) -> Result {
+    if !master.is_master() {
+        return Err(NOT_MASTER);
+    }
+    if replicas(bus, master).any(Node::is_foreign) { Err(FOREIGN) } else { Ok(()) }
+}
+
+pub(in crate::server) fn list(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
+    driver.migrations.jobs.describe(cx.reply());
+    Ok(())
+}
+
+pub(in crate::server) fn cancel(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
+    if !driver.migrations.jobs.cancel_exports() {
+        return Err(Error::err("No migrations ongoing"));
+    }
+    cx.reply().ok();
+    Ok(())
+}
+
+/// Keeps a move key by key away from a slot that is moving atomically.
+pub(in crate::server) fn check_unmoved(driver: &Driver, slot: Slot) -> Result {
+    let is_in = |kind| driver.migrations.jobs.ongoing(kind).iter().any(|it| it.1.contains(slot));
+    if is_in(Operation::Import) {
+        Err(Error::err("Slot import in progress."))
+    } else if is_in(Operation::Export) || driver.migrations.slots().contains(slot) {
+        Err(Error::err("Slot export in progress."))
+    } else {
+        Ok(())
+    }
+}
+
+/// What one side of a move says to the other.
+pub(super) struct Request {
+    pub(super) name: Id,
+    pub(super) sender: Id,
+    pub(super) slots: SlotSet,
+    /// With `BEGIN` the size of the slots, and otherwise the sender's config epoch.
+    pub(super) number: u64,
+}
+
+pub(in crate::server) fn import_slots(
+    driver: &Arc<Driver>,
+    cx: &mut Context,
+    args: Args,
+) -> Result {
+    if args[2] != wire::VERSION.as_bytes() {
+        return Err(Error::err("The nodes' versions of atomic migration differ"));
+    }
+    let [step, name, sender, slots, number] = args[3..] else { return Err(Error::SYNTAX) };
+    let (Some(name), Some(sender), Some(slots), true) =
+        (Id::parse(name), Id::parse(sender), parse_slots(&slots.text()), cx.may_wait())
+    else {
+        return Err(Error::SYNTAX);
+    };
+    let request = Request { name, sender, slots, number: number.count()? as u64 };
+    let (driver, step) = (Arc::clone(driver), step.to_ascii_lowercase());
+    if step == b"begin" {
+        cx.divert(|stream| driver.import(request, stream));
+        return Ok(());
+    }
+    cx.defer(|mut reply| async move {
+        let answer = match &step[..] {
+            b"outcome" => driver.outcome(&request).await?.map_or(0, |epoch| epoch.0),
+            b"close" => driver.close(&request).await?.map_or(0, |epoch| epoch.0),
+            b"pending" => driver.is_pending(name).await?.into(),
+            _ => return Err(Error::SYNTAX),
+        };
+        reply.array(2);
+        reply.bulk(driver.state().bus.myself().id.as_str());
+        reply.integer(answer as i64);
+        Ok(reply)
+    });
+    Ok(())
+}

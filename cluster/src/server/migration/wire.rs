@@ -1,0 +1,133 @@
+//! What a source and a target say to each other.
+//!
+//! Each exchange starts with `CLUSTER IMPORTSLOTS` on the client port. After a `BEGIN` that has
+//! been accepted, the source sends messages, so that no limit on requests applies to a large value:
+//!
+//! ```text
+//! | kind: 1 | length: 4 | content |
+//! ```
+
+use std::io;
+use std::time::Duration;
+
+use standfast_core::address::Address;
+use standfast_core::command::{Error, Result};
+use standfast_core::link::{Credentials, Dialer, Link, LinkError, Purpose, within};
+use standfast_core::resp::Frame;
+use standfast_core::stream::Stream;
+use tokio::io::AsyncReadExt;
+
+use super::ledger::{Move, format_slots};
+use crate::server::driver::Driver;
+
+/// The version of these exchanges.
+pub(super) const VERSION: &str = "1";
+
+/// How much is read at a time, so that a length takes memory only as its bytes arrive.
+const PIECE: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub(super) enum Kind {
+    /// Entries in the RDB format.
+    Records = b'R',
+    /// Commands from the source's log. Without any, it shows that the source is there.
+    Writes = b'W',
+    /// Answered once the target's shard has all that came before.
+    Barrier = b'B',
+    /// Answered once the target has recorded it. Nothing follows.
+    Commit = b'C',
+}
+
+pub(super) async fn send(link: &mut Link, kind: Kind, content: &[u8]) -> Result {
+    let len = u32::try_from(content.len()).or(Err(Error::err("A value is larger than 4 GB")))?;
+    let header = [&[kind as u8][..], &len.to_be_bytes()].concat();
+    link.send_encoded(&header).await.map_err(broken)?;
+    link.send_encoded(content).await.map_err(broken)
+}
+
+/// Sends a message that is answered.
+pub(super) async fn exchange(link: &mut Link, kind: Kind) -> Result {
+    send(link, kind, &[]).await?;
+    match link.reply().await.map_err(broken)? {
+        Frame::Error(text) => Err(refused(&text)),
+        _ => Ok(()),
+    }
+}
+
+pub(super) async fn receive(stream: &mut Stream, patience: Duration) -> Result<(Kind, Vec<u8>)> {
+    let mut header = [0; 5];
+    within(patience, stream.read_exact(&mut header)).await.map_err(broken)?;
+    let [kind, len @ ..] = header;
+    let kinds = [Kind::Records, Kind::Writes, Kind::Barrier, Kind::Commit];
+    let kind = kinds.into_iter().find(|&it| it as u8 == kind).ok_or(Error::SYNTAX)?;
+    let (mut left, mut content) = (u64::from(u32::from_be_bytes(len)), Vec::new());
+    while left > 0 {
+        let mut piece = (&mut *stream).take(left.min(PIECE));
+        content.reserve(piece.limit() as usize);
+        match within(patience, piece.read_to_end(&mut content)).await.map_err(broken)? {
+            0 => return Err(broken(io::Error::from(io::ErrorKind::UnexpectedEof))),
+            read => left -= read as u64,
+        }
+    }
+    Ok((kind, content))
+}
+
+impl Driver {
+    /// Makes a request about a move, and returns the answer and the link.
+    pub(super) async fn request(
+        &self,
+        address: &Address,
+        step: &str,
+        about: &Move,
+        number: u64,
+    ) -> Result<(Frame, Link)> {
+        let (settings, me) = (self.config.snapshot(), self.state().bus.myself().id);
+        let dialer = Dialer::new(&self.config, Purpose::Cluster).map_err(Error::err)?;
+        let link = Link::connect(address, &dialer, self.sealed_patience()).await;
+        let mut link = link.map_err(|e| Error::err(format_args!("Cannot reach {address}: {e}")))?;
+        link.set_max_reply(64 * 1024);
+        // The other side's own waits end first, so that it can say what it waited for.
+        link.set_timeout(self.patience().max(self.sealed_patience()) * 2);
+        if let Some(password) = settings.masterauth.clone() {
+            let credentials = Credentials { user: settings.masteruser.clone(), password };
+            match link.call(&credentials.request()).await {
+                Err(LinkError::Refused(text)) if text.contains("without any password") => {}
+                other => drop(other.map_err(failure)?),
+            }
+        }
+        let (name, slots, number) =
+            (about.name, format_slots(&about.slots, ","), number.to_string());
+        let request =
+            ["CLUSTER", "IMPORTSLOTS", VERSION, step, name.as_str(), me.as_str(), &slots, &number];
+        Ok((link.call(&request).await.map_err(failure)?, link))
+    }
+}
+
+/// An error's text without the code that says nothing.
+pub(super) fn reason(error: &str) -> &str {
+    error.strip_prefix("ERR ").unwrap_or(error)
+}
+
+pub(super) fn broken(cause: impl std::fmt::Display) -> Error {
+    Error::err(format_args!("The connection to the other node was lost: {cause}"))
+}
+
+fn failure(error: LinkError) -> Error {
+    match error {
+        LinkError::Refused(text) => refused(&text),
+        other => broken(other),
+    }
+}
+
+fn refused(text: &str) -> Error {
+    if text.to_lowercase().contains("unknown subcommand") {
+        super::commands::FOREIGN
+    } else if ["NOAUTH", "WRONGPASS", "NOPERM"].iter().any(|code| text.starts_with(code)) {
+        Error::err(format_args!(
+            "The target refused access; check masteruser and masterauth: {text}"
+        ))
+    } else {
+        Error::err(format_args!("The target refused: {}", reason(text)))
+    }
+}
