@@ -1,4 +1,4 @@
-//! Administers a cluster from outside, with only the commands that Redis has too.
+//! Administers a cluster from outside, with Redis's commands wherever they can do the job.
 //!
 //! Every operation has three stages. A [`Session`] surveys the nodes into a [`Topology`]. A
 //! function of [`plan`], which does no I/O, turns that into a list of steps, or refuses. Then
@@ -10,6 +10,7 @@ mod execute;
 mod info;
 pub mod plan;
 mod session;
+mod shaping;
 mod slots;
 mod survey;
 mod topology;

@@ -81,6 +81,10 @@ impl Node {
         self.info.as_ref().is_ok_and(|info| info.get(field) == Some(value))
     }
 
+    pub(super) fn is_standfast(&self) -> bool {
+        self.info.as_ref().is_ok_and(|info| info.get("standfast_version").is_some())
+    }
+
     pub(super) fn id(&self) -> Id {
         self.peer.id
     }

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Nodes, answering, command, tool};
-use crate::harness::{Process, Product, Router, Server, Writer, contents, wait_for};
+use crate::harness::{Process, Product, Router, Server, Writer, contents, show, wait_for};
 
 on_each_product! {
     slots_move_under_writes_with_no_key_lost_or_doubled,
@@ -53,18 +53,21 @@ fn an_interrupted_reshard_leaves_no_slot_open(product: Product) {
     let nodes = Nodes::formed(product, 0);
     nodes.fill(300);
     let before = nodes.contents();
-    // The pause holds the first MIGRATE, so that the signal arrives while slots are open.
+    // The pause holds the first move, so that the signal arrives in the middle of it.
     let mut source = nodes.0[0].client();
     source.ok("CLIENT PAUSE 60000 WRITE");
     let (from, to) = (nodes.0[0].address(), nodes.id(1));
     let reshard = format!("cluster reshard {from} --from {from} --to {to} --slots 5000 -y");
     let mut reshard = Process::spawn("reshard", command(&reshard));
-    wait_for("slots to be open", || source.text("CLUSTER NODES").contains("->-"));
+    wait_for("slots to be moving", || {
+        source.text("CLUSTER NODES").contains("->-")
+            || show(&source.call("CLUSTER GETSLOTMIGRATIONS")).contains("EXPORT")
+    });
     reshard.signal(libc::SIGINT);
     wait_for("the tool to take notice", || reshard.output().contains("next safe point"));
     source.ok("CLIENT UNPAUSE");
     assert_eq!(reshard.wait_exit().code(), Some(1));
-    assert!((462..5461).contains(&nodes.checked(&nodes.0[0])["slot_count"].as_u64().unwrap()));
+    assert!((462..=5461).contains(&nodes.checked(&nodes.0[0])["slot_count"].as_u64().unwrap()));
     assert_eq!(nodes.contents(), before);
 }
 

@@ -1,5 +1,6 @@
 //! Carries out a plan.
 
+mod atomic;
 mod import;
 mod membership;
 mod migration;
@@ -73,7 +74,10 @@ impl Executor<'_> {
             Step::Join { nodes } => self.join(nodes).await,
             Step::CopyFunctions { from, to } => self.copy_functions(from, to).await,
             Step::Replicate { node, master } => self.replicate(node, master).await,
-            Step::Move { from, to, slots, duplicates } => {
+            Step::Move { from, to, slots, duplicates, atomic: true } => {
+                self.move_atomically(from, to, slots, *duplicates).await
+            }
+            Step::Move { from, to, slots, duplicates, atomic: false } => {
                 self.move_slots(from, to, slots, *duplicates).await
             }
             Step::Cover { node, slots } => self.cover(node, slots).await,

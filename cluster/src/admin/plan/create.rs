@@ -58,12 +58,12 @@ fn has_shape(topology: &Topology, count: usize) -> bool {
 }
 
 /// The `i`th of `count` even shares of the slots. The bounds round as `redis-cli`'s do.
-fn share(i: usize, count: usize) -> Slots {
+pub(super) fn share(i: usize, count: usize) -> Slots {
     let bound = |i: usize| (2 * i * Slot::COUNT + count) / (2 * count);
     (bound(i)..bound(i + 1)).filter_map(Slot::new).collect()
 }
 
-fn require_no_strangers(nodes: &[Node]) -> Result<()> {
+pub(in crate::admin) fn require_distinct(nodes: &[Node]) -> Result<()> {
     let mut named = BTreeMap::new();
     for node in nodes {
         if let Some(twin) = named.insert(node.id(), node) {
@@ -73,7 +73,13 @@ fn require_no_strangers(nodes: &[Node]) -> Result<()> {
             );
         }
     }
-    match nodes.iter().find(|node| node.knows.iter().any(|id| !named.contains_key(id))) {
+    Ok(())
+}
+
+fn require_no_strangers(nodes: &[Node]) -> Result<()> {
+    require_distinct(nodes)?;
+    let named: BTreeSet<_> = nodes.iter().map(Node::id).collect();
+    match nodes.iter().find(|node| !node.knows.is_subset(&named)) {
         Some(node) => Err(belongs_elsewhere(node)),
         None => Ok(()),
     }

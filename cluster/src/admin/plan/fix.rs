@@ -186,11 +186,12 @@ fn step(repair: Repair<'_>, slots: Vec<Slot>, duplicates: Duplicates) -> Step {
         Repair::Cover(node) => Step::Cover { node: node.clone(), slots },
         Repair::Close(node) | Repair::Release(node) => Step::Close { node: node.clone(), slots },
         Repair::Merge(from, to) => {
-            Step::Move { from: from.clone(), to: to.clone(), slots, duplicates }
+            Step::Move { from: from.clone(), to: to.clone(), slots, duplicates, atomic: false }
         }
         // A key on both sides is one whose transfer was cut short. The source has served it
         // ever since, so the target's copy is at best the same.
         Repair::Finish(from, to) => Step::Move {
+            atomic: false,
             from: from.clone(),
             to: to.clone(),
             slots,

@@ -77,7 +77,9 @@ pub fn del_node(topology: &Topology, name: &str) -> Result<Plan> {
     let node = topology.find(name)?;
     if !node.slots.is_empty() {
         let remedy = match node.is_reachable() {
-            true => format!("move them with `standfast cluster rebalance --weight {node}=0`"),
+            true => format!(
+                "move them with --drain, or `standfast cluster rebalance --weight {node}=0`"
+            ),
             false => "promote its replica with `standfast cluster failover --force`".into(),
         };
         refuse!("{node} still owns {}; first {remedy}", node.slots.describe());

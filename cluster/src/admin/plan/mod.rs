@@ -4,6 +4,8 @@
 //! what the operator should do instead. Asked for what is already so, it returns no steps.
 
 mod create;
+mod drain;
+mod ensure;
 mod fix;
 mod import;
 mod membership;
@@ -16,6 +18,9 @@ use serde::Serialize;
 use standfast_core::address::Address;
 
 pub use create::create;
+pub(super) use create::require_distinct;
+pub use drain::drain_node;
+pub use ensure::{Shape, Stage, ensure};
 pub use fix::{Fix, fix};
 pub use import::{Import, import};
 pub use membership::{Role, add_node, del_node, failover, set_timeout};
@@ -53,7 +58,7 @@ pub enum Step {
     /// Makes a node without slots a replica.
     Replicate { node: Peer, master: Peer },
     /// Moves slots with their keys, while both nodes serve.
-    Move { from: Peer, to: Peer, slots: Slots, duplicates: Duplicates },
+    Move { from: Peer, to: Peer, slots: Slots, duplicates: Duplicates, atomic: bool },
     /// Makes a master the owner of slots that nobody serves.
     Cover { node: Peer, slots: Slots },
     /// Ends the migrating or importing state of slots, and moves nothing.
@@ -122,8 +127,9 @@ impl fmt::Display for Step {
             Self::Join { nodes } => format!("Join {} to the cluster", list(nodes)),
             Self::CopyFunctions { from, to } => format!("Copy any functions from {from} to {to}"),
             Self::Replicate { node, master } => format!("Make {node} a replica of {master}"),
-            Self::Move { from, to, slots, .. } => {
-                format!("Move {} from {from} to {to}", slots.describe())
+            Self::Move { from, to, slots, atomic, .. } => {
+                let manner = if *atomic { ", atomically" } else { "" };
+                format!("Move {} from {from} to {to}{manner}", slots.describe())
             }
             Self::Cover { node, slots } => format!("Make {node} the owner of {}", slots.describe()),
             Self::Close { node, slots } => format!("Mark {} as stable on {node}", slots.describe()),

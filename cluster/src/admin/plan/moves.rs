@@ -80,9 +80,13 @@ pub fn rebalance(topology: &Topology, wish: &Rebalance, duplicates: Duplicates) 
 }
 
 /// The moves that bring each master to its number of slots. The goals keep the total as it is.
-fn reach(topology: &Topology, goals: &[(&Node, usize)], duplicates: Duplicates) -> Plan {
+pub(super) fn reach(topology: &Topology, goals: &[(&Node, usize)], duplicates: Duplicates) -> Plan {
     let needs = goals.iter().map(|&(node, goal)| (node, goal.saturating_sub(node.slots.len())));
     let mut needs: Vec<_> = needs.collect();
+    let is_all_ours = |master: &Node| {
+        let replicas = topology.replicas(master).filter(|node| node.is_reachable());
+        replicas.chain([master]).all(Node::is_standfast)
+    };
     let mut steps = Vec::new();
     for &(source, goal) in goals {
         let mut surplus = source.slots.iter().take(source.slots.len().saturating_sub(goal));
@@ -91,7 +95,8 @@ fn reach(topology: &Topology, goals: &[(&Node, usize)], duplicates: Duplicates) 
             *need -= slots.len();
             if !slots.is_empty() {
                 let (from, to) = (source.peer.clone(), target.peer.clone());
-                steps.push(Step::Move { from, to, slots, duplicates });
+                let atomic = is_all_ours(source) && is_all_ours(target);
+                steps.push(Step::Move { from, to, slots, duplicates, atomic });
             }
         }
     }
@@ -140,6 +145,19 @@ mod tests {
         assert_eq!(
             outline(resharded(&cluster(&[12288, 4096, 0], &[]), &[], "0202", 100)),
             expected
+        );
+    }
+
+    #[test]
+    fn a_move_is_atomic_only_between_shards_that_are_all_ours() {
+        let mut topology = cluster(&THIRDS, &[1]);
+        topology.nodes[..3].iter_mut().for_each(|node| {
+            node.info = Ok(crate::admin::Info::parse("cluster_state:ok\nstandfast_version:1"));
+        });
+        let steps = outline(resharded(&topology, &[], "02", 2));
+        assert_eq!(
+            steps.iter().map(|it| it.ends_with("atomically")).collect::<Vec<_>>(),
+            [true, false]
         );
     }
 

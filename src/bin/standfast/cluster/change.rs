@@ -28,12 +28,12 @@ pub(super) async fn run(
             session.with_credentials_at(from.clone(), credentials(from_user.clone(), password)?);
     }
     let console = Console::new(conduct);
-    let mut plan = make_plan(&session, change).await?;
+    let mut plan = make_plan(&session, change, conduct).await?;
     show(&plan, &console, conduct);
     let executes = !conduct.dry_run && !plan.steps.is_empty();
     if executes {
         // The operator may think for a long time.
-        if console.confirm()? && make_plan(&session, change).await?.steps != plan.steps {
+        if console.confirm()? && make_plan(&session, change, conduct).await?.steps != plan.steps {
             bail!("the cluster has changed since this plan was made; run the command again");
         }
         let progress = Progress::new(&console, plan.steps.len())?;
@@ -44,8 +44,17 @@ pub(super) async fn run(
     if let (Change::Fix { seed, .. }, false) = (change, conduct.dry_run) {
         require_mended(&session, &seed.address).await?;
     }
+    Ok(report(&plan, executes, &console, conduct))
+}
+
+pub(super) fn report(
+    plan: &Plan,
+    executes: bool,
+    console: &Console,
+    conduct: &Conduct,
+) -> ExitCode {
     if conduct.json {
-        let Plan { steps, warnings, .. } = &plan;
+        let Plan { steps, warnings, .. } = plan;
         print_json(&json!({"ok": true, "changed": executes, "steps": steps, "warnings": warnings}));
     } else {
         console.say(match (executes, plan.steps.is_empty()) {
@@ -54,10 +63,11 @@ pub(super) async fn run(
             (false, false) => "This was a dry run, and nothing has changed.",
         });
     }
-    Ok(ExitCode::SUCCESS)
+    ExitCode::SUCCESS
 }
 
-async fn make_plan(session: &Session, change: &Change) -> admin::Result<Plan> {
+async fn make_plan(session: &Session, change: &Change, conduct: &Conduct) -> admin::Result<Plan> {
+    let at_rest = |address| session.survey_at_rest(address, conduct.tuning().timeout);
     let survey = |address| session.survey_settled(address);
     match change {
         Change::Create { addresses, replicas } => {
@@ -72,12 +82,12 @@ async fn make_plan(session: &Session, change: &Change) -> admin::Result<Plan> {
         }
         Change::Reshard { seed, from, to, slots, replace } => {
             let from = if from.iter().any(|name| name == "all") { &[] } else { &from[..] };
-            let topology = survey(&seed.address).await?;
+            let topology = at_rest(&seed.address).await?;
             plan::reshard(&topology, from, to, (*slots).into(), replace.duplicates())
         }
         &Change::Rebalance { ref seed, ref weights, use_empty_masters, threshold, ref replace } => {
             let wish = plan::Rebalance { weights: weights.clone(), use_empty_masters, threshold };
-            plan::rebalance(&survey(&seed.address).await?, &wish, replace.duplicates())
+            plan::rebalance(&at_rest(&seed.address).await?, &wish, replace.duplicates())
         }
         Change::AddNode { new, seed, replica, master } => {
             let role = match (master, replica) {
@@ -88,7 +98,12 @@ async fn make_plan(session: &Session, change: &Change) -> admin::Result<Plan> {
             let topology = survey(&seed.address).await?;
             plan::add_node(&topology, &session.inspect(slice::from_ref(new)).await?[0], &role)
         }
-        Change::DelNode { seed, node } => plan::del_node(&survey(&seed.address).await?, node),
+        Change::DelNode { seed, node, drain: true } => {
+            plan::drain_node(&at_rest(&seed.address).await?, node)
+        }
+        Change::DelNode { seed, node, drain: false } => {
+            plan::del_node(&survey(&seed.address).await?, node)
+        }
         Change::Failover { replica, force, takeover } => {
             let mode = match (force, takeover) {
                 (_, true) => FailoverMode::Takeover,
@@ -114,7 +129,7 @@ async fn make_plan(session: &Session, change: &Change) -> admin::Result<Plan> {
     }
 }
 
-fn show(plan: &Plan, console: &Console, conduct: &Conduct) {
+pub(super) fn show(plan: &Plan, console: &Console, conduct: &Conduct) {
     let shown = if conduct.dry_run { usize::MAX } else { STEPS_SHOWN };
     if !plan.steps.is_empty() {
         console.say("Plan:");
@@ -130,7 +145,8 @@ fn show(plan: &Plan, console: &Console, conduct: &Conduct) {
 
 /// Says how to go on after a plan has stopped part of the way.
 fn with_advice(error: admin::Error, change: &Change, plan: &Plan) -> anyhow::Error {
-    let moves_slots = plan.steps.iter().any(|step| matches!(step, Step::Move { .. }));
+    let moves_slots =
+        plan.steps.iter().any(|step| matches!(step, Step::Move { atomic: false, .. }));
     let advice = match (&error, change) {
         (admin::Error::Interrupted, Change::Reshard { .. }) => {
             "Some slots may have moved, and none is left half way."

@@ -63,12 +63,12 @@ impl Console {
 /// Announces each step, and draws a bar for it when the error stream is a terminal.
 pub(super) struct Progress<'a> {
     console: &'a Console,
-    steps: usize,
     state: Mutex<State>,
     interrupted: Arc<AtomicBool>,
 }
 
 struct State {
+    steps: usize,
     begun: usize,
     bar: ProgressBar,
     warnings: Vec<String>,
@@ -88,8 +88,13 @@ impl<'a> Progress<'a> {
                 std::process::exit(INTERRUPTED);
             });
         }
-        let state = State { begun: 0, bar: ProgressBar::hidden(), warnings: Vec::new() };
-        Ok(Self { console, steps, state: Mutex::new(state), interrupted })
+        let state = State { steps, begun: 0, bar: ProgressBar::hidden(), warnings: Vec::new() };
+        Ok(Self { console, state: Mutex::new(state), interrupted })
+    }
+
+    /// Makes room for further steps.
+    pub(super) fn expect(&self, steps: usize) {
+        self.state.lock().steps += steps;
     }
 
     /// Removes the bar, and returns the warnings that came up.
@@ -105,7 +110,7 @@ impl Observer for Progress<'_> {
         let mut state = self.state.lock();
         state.bar.finish_and_clear();
         state.begun += 1;
-        self.console.say(&format!("[{}/{}] {step}", state.begun, self.steps));
+        self.console.say(&format!("[{}/{}] {step}", state.begun, state.steps));
         let template = match step {
             Step::Move { .. } => "{bar:40} {pos}/{len} slots, {eta} left",
             Step::Import { .. } => "{bar:40} {pos}/{len} keys, {eta} left",

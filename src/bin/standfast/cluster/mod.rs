@@ -3,6 +3,7 @@
 mod call;
 mod change;
 mod console;
+mod ensure;
 mod options;
 mod report;
 
@@ -19,6 +20,7 @@ pub(crate) async fn run(Options { verb, conduct, access }: Options) -> anyhow::R
         }
         Verb::Info { seed } => report::info(&session, &seed.address, conduct.json).await,
         Verb::Call(call) => call::run(&session, &call, &conduct).await,
+        Verb::Ensure(wish) => ensure::run(&session, &wish, &conduct).await,
         Verb::Change(change) => change::run(session, &change, &conduct).await,
     }
 }

@@ -66,6 +66,8 @@ pub(super) enum Verb {
     },
     /// Run a command on every node
     Call(Call),
+    /// Bring nodes to a shape: create, grow, shrink or mend a cluster, whichever it takes
+    Ensure(Ensure),
     #[command(flatten)]
     Change(Change),
 }
@@ -151,6 +153,9 @@ pub(super) enum Change {
         seed: Seed,
         /// The node to remove: its address, its ID, or the start of its ID
         node: String,
+        /// First move its slots to the other masters
+        #[arg(long)]
+        drain: bool,
     },
     /// Promote a replica, and wait until every node knows
     Failover {
@@ -205,6 +210,19 @@ pub(super) struct Call {
     /// Leave out the masters
     #[arg(long, alias = "cluster-only-replicas", conflicts_with = "only_masters")]
     pub(super) only_replicas: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Ensure {
+    /// Every node that is to be in the cluster, as HOST:PORT. All others are drained and removed
+    #[arg(required = true, value_name = "ADDRESS")]
+    pub(super) addresses: Vec<Address>,
+    /// How many masters share the slots
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=16384))]
+    pub(super) shards: u16,
+    /// How many replicas each master has. Nodes that are left over become further ones
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    pub(super) replicas: usize,
 }
 
 #[derive(Args)]
