@@ -4,6 +4,7 @@ mod failover;
 mod membership;
 mod moves;
 mod referee;
+mod scale;
 mod world;
 
 use std::time::Duration;

@@ -31,6 +31,14 @@ pub(super) struct World {
     pub(super) referee: Referee,
     /// The longest that a save takes.
     pub(super) disk_delay: Duration,
+    /// What all hosts have sent, if that is being counted.
+    pub(super) traffic: Option<Traffic>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Traffic {
+    pub(super) messages: usize,
+    pub(super) bytes: usize,
 }
 
 pub(super) struct Machine {
@@ -76,6 +84,10 @@ impl World {
 
     /// Nodes that have not met.
     pub(super) fn strangers(seed: u64, count: usize) -> Self {
+        Self::strangers_with(seed, count, TIMEOUT)
+    }
+
+    pub(super) fn strangers_with(seed: u64, count: usize, node_timeout: Duration) -> Self {
         let mut rng = Rng::with_seed(seed);
         let mut random_id = || Id::from_bits(std::array::from_fn(|_| rng.u8(..)));
         let machine = |_| {
@@ -84,7 +96,7 @@ impl World {
                 id,
                 settings: Settings {
                     announced: Endpoint { port: 6379, bus_port: 16379, ..Endpoint::default() },
-                    node_timeout: TIMEOUT,
+                    node_timeout,
                     ..Settings::default()
                 },
                 replication: Replication { offset: ReplicationOffset(100), linked: true },
@@ -100,6 +112,7 @@ impl World {
             rng,
             referee: Referee::default(),
             disk_delay: Duration::from_millis(2),
+            traffic: None,
         };
         world.network.stop(NOWHERE);
         (0..count).for_each(|host| world.start(host));
@@ -220,6 +233,10 @@ impl World {
                     process.dialling.insert(link, Vec::new());
                 }
                 Io::Send(links, message) => {
+                    if let Some(traffic) = &mut self.traffic {
+                        traffic.messages += links.len();
+                        traffic.bytes += links.len() * message.encode().len();
+                    }
                     for link in links {
                         let Some(&socket) = process.sockets.get(&link) else { continue };
                         self.referee.note_message(&message, socket.remote, &machine.disk);
