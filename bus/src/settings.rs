@@ -29,6 +29,8 @@ pub struct Settings {
     pub allow_replica_migration: bool,
     /// How many working replicas a master must be left with when one moves away.
     pub migration_barrier: usize,
+    /// Whether only Standfast's replicas may take over, because replication is synchronous.
+    pub sync_replication: bool,
 }
 
 impl Default for Settings {
@@ -45,6 +47,7 @@ impl Default for Settings {
             replica_no_failover: false,
             allow_replica_migration: true,
             migration_barrier: 1,
+            sync_replication: false,
         }
     }
 }

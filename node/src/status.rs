@@ -15,10 +15,10 @@ impl StatusSource for Status {
         let (node, mode) = (&self.0, self.0.modes.get());
         if mode.loading {
             Err("loading the data from disk".into())
-        } else if mode.held {
-            Err("restarted, and waiting to learn its role".into())
         } else if let Some(obstacle) = node.sync_obstacle() {
             Err(obstacle)
+        } else if mode.held {
+            Err("restarted, and waiting to learn its role".into())
         } else if node.shutdown.is_under_way() {
             Err("shutting down".into())
         } else if mode.role == (Role::Replica { link_up: false }) {

@@ -79,13 +79,15 @@ impl Bus {
             .saturating_mul(settings.replica_validity_factor.saturating_add(1))
             .saturating_add(settings.replica_ping_period);
         settings.replica_validity_factor == 0
+            || self.fitness.in_sync
             || self.in_sync_at.is_some_and(|at| self.now.saturating_duration_since(at) <= allowed)
     }
 
     /// The other replicas that might stand.
     fn rivals(&self) -> impl Iterator<Item = &Node> {
         let siblings = self.members.replicas_of(self.my_head());
-        siblings.filter(|node| node.id != self.me && node.is_reachable() && !node.no_failover)
+        let may_stand = |node: &Node| !node.no_failover && self.takes_part(node);
+        siblings.filter(move |node| node.id != self.me && node.is_reachable() && may_stand(node))
     }
 
     /// Exchanges offsets with the other replicas.

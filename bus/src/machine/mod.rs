@@ -15,6 +15,7 @@ mod replica_migration;
 mod resignation;
 mod search;
 mod service;
+mod synchrony;
 mod transit;
 mod voting;
 

@@ -23,6 +23,8 @@ pub struct Fitness {
     pub leaving: bool,
     /// As a replica, it must not stand.
     pub unpromotable: bool,
+    /// It has every acknowledged write, however long it has been without its master.
+    pub in_sync: bool,
 }
 
 impl Bus {
@@ -50,7 +52,7 @@ impl Bus {
 
     fn heirs(&self) -> impl Iterator<Item = &Node> {
         let replicas = self.members.replicas_of(self.myself());
-        replicas.filter(|node| node.link().is_some() && !node.no_failover)
+        replicas.filter(|node| node.link().is_some() && !node.no_failover && self.takes_part(node))
     }
 
     pub(super) fn advance_resignation(&mut self) {

@@ -74,6 +74,8 @@ impl Bus {
             Some("its slots have a newer owner")
         } else if !self.node(master).is_some_and(|master| manual || master.has_failed()) {
             Some("its master has not failed")
+        } else if !self.takes_part(&self.members[candidate]) {
+            Some("sync-replication cannot hold on a node that is not Standfast's")
         } else if epoch <= self.myself().config_epoch {
             // Whoever had this node's slots then may have voted in that epoch.
             Some("that epoch is over")

@@ -238,7 +238,8 @@ impl Driver {
         loop {
             let said = changes.borrow_and_update().clone();
             let (unfit, unpromotable) = (said.unfit().is_some(), said.unpromotable().is_some());
-            let fitness = Fitness { unfit, unpromotable, leaving: said.is_leaving() };
+            let (leaving, in_sync) = (said.is_leaving(), said.is_in_sync());
+            let fitness = Fitness { unfit, unpromotable, leaving, in_sync };
             self.operate(|bus, now| bus.set_fitness(now, fitness));
             if changes.changed().await.is_err() {
                 return;

@@ -3,22 +3,16 @@
 //! All of it happens at once, with no command running. So a client never meets a node whose role
 //! and routes disagree, and a write that waited out a handover wakes to a redirection.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use standfast_bus::{Bus, Event, SlotSet};
-use standfast_core::address::Address;
 use standfast_core::id::Id;
-use standfast_core::quorum::Electorate;
 use standfast_core::slot::Slot;
 use standfast_node::{Pause, Paused};
 use standfast_store::Db;
 
 use super::driver::{Driver, State};
 use super::routes::Routes;
-
-/// With more, every master would keep a link to every other's client port.
-const MAX_VOTERS: usize = 9;
 
 /// What the bus has asked of the data node, and what is in force there.
 #[derive(Default)]
@@ -88,7 +82,7 @@ impl Driver {
 
     fn assume_role(&self, State { bus, duties, .. }: &mut State) {
         // First, so that a node that has left its shard does not claim it on becoming a master.
-        self.node.set_electorate(electorate(bus), self.config.load().cluster_node_timeout);
+        self.node.set_electorate(bus.electorate(), self.config.load().cluster_node_timeout);
         let master = bus.myself().master().and_then(|id| bus.node(id));
         let address = match master {
             // A master that has lost its address is tried at the old one, until it is replaced.
@@ -107,23 +101,6 @@ impl Driver {
         }
         db.unlock();
     }
-}
-
-/// The masters that vote on this node's shard: those whose IDs follow the shard's most closely.
-fn electorate(bus: &Bus) -> Electorate {
-    let shard = bus.my_head().shard;
-    let mut masters: Vec<_> = bus.nodes().iter().filter(|node| node.is_voter()).collect();
-    masters.sort_unstable_by_key(|node| (node.id < shard, node.id));
-    let voters =
-        masters.into_iter().take(MAX_VOTERS).map(|node| match node.endpoint.client_address() {
-            // A node learns its own address from the first that meets it.
-            address if address.host.is_empty() => Address::new("127.0.0.1", address.port),
-            address => address,
-        });
-    let voters: BTreeSet<_> = voters.collect();
-    // While the cluster is down, it may not have been put together yet.
-    let minimum = if bus.is_up() { voters.len() } else { usize::MAX };
-    Electorate { group: shard.to_string(), voters, minimum }
 }
 
 /// Those of the lost slots whose keys are still of no use. A replica's keys are its master's affair.

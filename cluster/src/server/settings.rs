@@ -68,5 +68,6 @@ pub(super) fn for_bus(settings: &Settings) -> Result<standfast_bus::Settings, Ve
         replica_no_failover: settings.cluster_replica_no_failover,
         allow_replica_migration: settings.cluster_allow_replica_migration,
         migration_barrier: settings.cluster_migration_barrier,
+        sync_replication: settings.sync_replication,
     })
 }

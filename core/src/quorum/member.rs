@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::message::{Answer, Ballot, Request, Response, Step};
+use super::electorate::{Contact, Electorate, Roll};
+use super::message::{Answer, Ballot, Offer, Request, Response, Seat, Step};
 use super::proposal::{Progress, Proposal};
 use super::record::{CopyId, Line, Record};
+use super::standing::{Obstacle, Standing};
 use super::tenure::{Round, Tenure, Ticket, Verdict};
 use crate::address::Address;
 use crate::id::{Epoch, Id};
@@ -29,17 +31,6 @@ pub struct Policy {
     pub min_replicas: usize,
 }
 
-/// Who should be voting, as far as the sentinels or the cluster bus have told this node.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Electorate {
-    /// The name of this node's group.
-    pub group: String,
-    /// Where the voters take clients.
-    pub voters: BTreeSet<Address>,
-    /// With fewer than this, some are yet to be discovered, and no first record is made.
-    pub minimum: usize,
-}
-
 /// What a member must remember to be the same copy after a restart.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Memory {
@@ -47,44 +38,6 @@ pub struct Memory {
     pub copy: CopyId,
     /// The latest record that it knows of.
     pub record: Option<Record>,
-}
-
-/// Why a master does not serve.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[allow(missing_docs, reason = "each message says it all")]
-pub enum Obstacle {
-    #[error("sync-replication needs sentinels or a cluster, and not all voters have answered yet")]
-    NoVoters,
-    #[error("sync-replication cannot hold, because not every voter runs Standfast")]
-    ForeignVoter,
-    #[error("no majority of the voters has confirmed this node as the master")]
-    NoMajority,
-    #[error(
-        "this node is not in sync and may lack acknowledged writes; promote one that is, or run STANDFAST ACCEPT-DATA-LOSS"
-    )]
-    NotInSync,
-    #[error("another node has taken over as the master")]
-    Replaced,
-    #[error("an in-sync replica is silent, and no majority of the voters has agreed to drop it")]
-    CutOff,
-}
-
-/// What a node does with commands on its data.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
-    /// It is a replica.
-    Following,
-    /// It is about to serve, so commands wait.
-    Settling,
-    /// It serves, in the tenure of this number. Without enough replicas, it refuses writes.
-    Serving {
-        /// For [`Member::ticket`].
-        tenure: u64,
-        /// Whether writes go on.
-        writable: bool,
-    },
-    /// It refuses them.
-    Refusing(Obstacle),
 }
 
 #[derive(Debug)]
@@ -98,13 +51,6 @@ enum Role {
     Replaced,
 }
 
-/// What has been found at a voter's address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Contact {
-    Voter(Id),
-    Foreign,
-}
-
 /// Decides, for one data node, whom it may follow, whether it may serve, and when a reply may go.
 ///
 /// After each call, the driver sends what [`Member::poll_requests`] gives, and calls
@@ -113,8 +59,7 @@ enum Contact {
 pub struct Member {
     memory: Memory,
     policy: Policy,
-    electorate: Option<Electorate>,
-    contacts: BTreeMap<Address, Contact>,
+    roll: Roll,
     role: Role,
     /// Until when a new master's clients wait instead of being refused.
     settling_until: Option<Instant>,
@@ -142,8 +87,7 @@ impl Member {
             memory: memory
                 .unwrap_or_else(|| Memory { copy: CopyId(random_id(&mut rng)), record: None }),
             policy,
-            electorate: None,
-            contacts: BTreeMap::new(),
+            roll: Roll::default(),
             role: Role::Replica { linked: false },
             settling_until: None,
             tenures: 0,
@@ -170,6 +114,11 @@ impl Member {
         self.record().is_none() || self.is_in_sync()
     }
 
+    /// Whether a server that should be voting is not Standfast's.
+    pub fn has_foreign_voter(&self) -> bool {
+        self.roll.has_foreigner()
+    }
+
     /// What the node does with commands on its data.
     pub fn standing(&self) -> Standing {
         let obstacle = match &self.role {
@@ -178,9 +127,7 @@ impl Member {
             Role::Claiming(_) if !self.is_promotable() => Obstacle::NotInSync,
             _ if self.settling_until.is_some() => return Standing::Settling,
             Role::Claiming(_) if self.record().is_some() => Obstacle::NoMajority,
-            Role::Claiming(_) if self.contacts.values().any(|c| *c == Contact::Foreign) => {
-                Obstacle::ForeignVoter
-            }
+            Role::Claiming(_) if self.has_foreign_voter() => Obstacle::ForeignVoter,
             Role::Claiming(_) => Obstacle::NoVoters,
             Role::Leading(_, tenure) if tenure.is_cut_off(self.now, self.policy) => {
                 Obstacle::CutOff
@@ -201,7 +148,7 @@ impl Member {
     /// Takes note of who should be voting. A node that has moved to another group is a new copy.
     pub fn set_electorate(&mut self, now: Instant, electorate: Electorate) {
         self.step(now, |member| {
-            let old = member.electorate.replace(electorate.clone());
+            let old = member.roll.electorate.replace(electorate.clone());
             let moved = old.as_ref().is_none_or(|old| old.group != electorate.group);
             if moved && member.record().is_some_and(|record| record.group != electorate.group) {
                 member.become_new_copy(None);
@@ -221,11 +168,10 @@ impl Member {
     /// Makes this node a replica, or says whether a replica has its master's stream.
     pub fn follow(&mut self, now: Instant, linked: bool) {
         self.step(now, |member| {
-            if !matches!(member.role, Role::Replica { linked: false }) {
-                member.poll_at = now;
+            if !matches!(member.role, Role::Replica { linked: before } if before == linked) {
+                (member.role, member.poll_at) = (Role::Replica { linked }, now);
+                (member.proposal, member.settling_until) = (None, None);
             }
-            (member.role, member.proposal, member.settling_until) =
-                (Role::Replica { linked }, None, None);
         });
     }
 
@@ -238,7 +184,7 @@ impl Member {
                 Standing::Settling | Standing::Refusing(_) => {}
             }
             let known = member.record().cloned().ok_or("this group has no record to replace")?;
-            let voters = Some(member.fit_voters()).filter(|voters| !voters.is_empty());
+            let voters = Some(member.roll.fit_voters()).filter(|voters| !voters.is_empty());
             let voters = voters.ok_or("no voter has answered yet")?;
             let claim = member.begin_claim();
             let mut record = member.first_record(known.group, claim, voters);
@@ -255,23 +201,30 @@ impl Member {
         self.record().zip(self.tenure().map(|tenure| tenure.number))
     }
 
-    /// Decides whether this replica may take data from a master that has made this offer (rule 5).
-    pub fn consider(&mut self, now: Instant, offer: Option<Record>) -> bool {
+    /// Decides whether this replica may take data from a node that has made this offer (rule 5).
+    pub fn consider(&mut self, now: Instant, offer: Offer) -> bool {
         self.step(now, |member| match (offer, member.record()) {
-            (None, None) => true,
-            (Some(offer), Some(known)) if offer.group != known.group => {
-                member.become_new_copy(Some(offer));
+            (Offer::Record(offer), Some(known)) if offer.group == known.group => {
+                let is_current = offer.term() >= known.term();
+                member.learn_record(*offer);
+                is_current
+            }
+            (Offer::Record(offer), None) => {
+                member.learn_record(*offer);
                 true
             }
-            (Some(offer), known) if known.is_none_or(|known| offer.term() >= known.term()) => {
-                member.learn_record(offer);
-                true
-            }
+            (_, None) => true,
+            // Even another group's master may turn up at the address of ours.
             _ if member.is_in_sync() => false,
-            // It may be in a later record than it knows of, so its ID must not outlive its data.
-            _ => {
-                let known = member.memory.record.take();
-                member.become_new_copy(known);
+            // It may be in a later record than it knows of, so it waits for a master that can say.
+            (Offer::Unrecorded, _) => false,
+            // For the same reason, its ID must not outlive its data.
+            (Offer::Record(offer), _) => {
+                member.become_new_copy(Some(*offer));
+                true
+            }
+            (Offer::Outsider, known) => {
+                member.become_new_copy(known.cloned());
                 true
             }
         })
@@ -338,7 +291,7 @@ impl Member {
     /// Takes what came of a request.
     pub fn handle_answer(&mut self, now: Instant, from: Address, answer: Answer) {
         self.step(now, |member| match answer {
-            Answer::Foreign => _ = member.contacts.insert(from, Contact::Foreign),
+            Answer::Foreign => _ = member.roll.contacts.insert(from, Contact::Foreign),
             Answer::Response(response) => member.handle_response(from, *response),
         });
     }
@@ -373,9 +326,7 @@ impl Member {
         }
         let step = self.proposal.as_ref().map_or(Step::Ask, Proposal::step);
         let (group, chosen) = (self.group()?.to_owned(), self.memory.record.clone());
-        let recorded = self.record().into_iter().flat_map(|record| record.voters.values());
-        let audience: BTreeSet<_> = recorded.chain(self.candidates()).cloned().collect();
-        self.contacts.retain(|address, _| audience.contains(address));
+        let audience = self.roll.audience(chosen.as_ref());
         Some((Request { group, chosen, step }, audience))
     }
 }
@@ -386,13 +337,7 @@ impl Member {
     }
 
     fn group(&self) -> Option<&str> {
-        self.record()
-            .map(|record| &record.group[..])
-            .or(self.electorate.as_ref().map(|e| &e.group[..]))
-    }
-
-    fn candidates(&self) -> impl Iterator<Item = &Address> {
-        self.electorate.iter().flat_map(|electorate| &electorate.voters)
+        self.record().map(|record| &record.group[..]).or(self.roll.group())
     }
 
     fn tenure(&self) -> Option<&Tenure> {
@@ -468,11 +413,17 @@ impl Member {
         if self.group() != Some(&response.group) {
             return;
         }
-        self.contacts.insert(from, Contact::Voter(response.voter));
+        let contact = Contact::Voter(response.voter);
+        if self.roll.contacts.insert(from, contact) != Some(contact) && self.record().is_none() {
+            // A first record needs every voter, so it must not wait for one that has been replaced.
+            self.proposal = None;
+        }
         if let Some(chosen) = response.seat.chosen.clone() {
             self.learn_record(chosen);
         }
-        let Some(mut proposal) = self.proposal.take() else { return };
+        let Some(mut proposal) = self.proposal.take() else {
+            return self.complete_own_admission(&response.seat);
+        };
         match proposal.handle(response) {
             Progress::None => {}
             Progress::Chosen(record) => return self.learn_record(record),
@@ -488,28 +439,38 @@ impl Member {
         self.proposal = Some(proposal);
     }
 
+    /// A master may have died just as the voters chose a record that admits this copy. No other
+    /// member may be left to find that out, so this one completes the proposal.
+    fn complete_own_admission(&mut self, seat: &Seat) {
+        let Some((ballot, next)) = &seat.accepted else { return };
+        let is_next = self.record().is_some() && seat.chosen.as_ref() == self.record();
+        let is_adrift = matches!(self.role, Role::Claiming(_) | Role::Replica { linked: false });
+        if is_next && is_adrift && !self.is_in_sync() && next.members.contains(&self.memory.copy) {
+            self.proposal = self.new_proposal(ballot.number.saturating_add(1));
+        }
+    }
+
     fn new_proposal(&mut self, number: u64) -> Option<Proposal> {
         let ballot = Ballot { number, attempt: random_id(&mut self.rng) };
         Some(match self.record() {
             Some(record) => Proposal::after(record, ballot),
-            None => Proposal::first(self.founding_voters()?.into_keys().collect(), ballot),
+            None => Proposal::first(self.roll.founding_voters()?.into_keys().collect(), ballot),
         })
     }
 
     fn wants_change(&self) -> bool {
         match (&self.role, self.record()) {
-            (Role::Claiming(_), None) => self.founding_voters().is_some(),
+            (Role::Claiming(_), None) => self.roll.founding_voters().is_some(),
             // A node that has left the group must not take its record along.
             (Role::Claiming(_), Some(record)) => {
-                self.is_in_sync()
-                    && self.electorate.as_ref().is_some_and(|e| e.group == record.group)
+                self.is_in_sync() && self.roll.group() == Some(&record.group)
             }
             (Role::Leading(_, tenure), Some(record)) => {
                 let fit = tenure.fit_replicas(self.now, self.policy);
                 let recorded = record.members.iter().filter(|&&copy| copy != record.master);
                 tenure.has_proposed()
                     || !fit.iter().eq(recorded)
-                    || self.next_voters(record) != record.voters
+                    || self.roll.next_voters(record).is_some()
             }
             _ => false,
         }
@@ -523,11 +484,12 @@ impl Member {
             return Some(self.first_record(
                 self.group()?.to_owned(),
                 claim,
-                self.founding_voters()?,
+                self.roll.founding_voters()?,
             ));
         };
         let version = record.version.checked_add(1)?;
-        let mut next = Record { version, voters: self.next_voters(record), ..record.clone() };
+        let voters = self.roll.next_voters(record).unwrap_or_else(|| record.voters.clone());
+        let mut next = Record { version, voters, ..record.clone() };
         match &self.role {
             Role::Claiming(claim) if self.is_in_sync() => {
                 // The other members stay, so that they can take over if this node fails at once.
@@ -555,34 +517,6 @@ impl Member {
             members: [master].into(),
             voters,
         }
-    }
-
-    /// The candidates that have answered as voters. One that is silent now still counts.
-    fn fit_voters(&self) -> BTreeMap<Id, Address> {
-        let voter = |address: &Address| match self.contacts.get(address)? {
-            Contact::Voter(id) => Some((*id, address.clone())),
-            Contact::Foreign => None,
-        };
-        self.candidates().filter_map(voter).collect()
-    }
-
-    fn founding_voters(&self) -> Option<BTreeMap<Id, Address>> {
-        let (voters, electorate) = (self.fit_voters(), self.electorate.as_ref()?);
-        let has_answered = |address| matches!(self.contacts.get(address), Some(Contact::Voter(_)));
-        let is_complete = electorate.voters.iter().all(has_answered);
-        (is_complete && voters.len() >= electorate.minimum.max(1)).then_some(voters)
-    }
-
-    fn next_voters(&self, record: &Record) -> BTreeMap<Id, Address> {
-        let Some(electorate) = &self.electorate else { return record.voters.clone() };
-        let is_unheard =
-            |address| electorate.voters.contains(address) && !self.contacts.contains_key(address);
-        let unheard = record.voters.iter().filter(|(_, address)| is_unheard(address));
-        let voters: BTreeMap<_, _> =
-            unheard.map(|(id, at)| (*id, at.clone())).chain(self.fit_voters()).collect();
-        // An electorate that is still being discovered must not shrink the voters.
-        let enough = electorate.minimum.min(record.voters.len()).max(1);
-        if voters.len() >= enough { voters } else { record.voters.clone() }
     }
 }
 

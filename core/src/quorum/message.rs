@@ -1,4 +1,4 @@
-//! What passes between a member and a voter. On the wire, each is JSON in one bulk string.
+//! What passes between members and voters. On the wire, each is JSON in one bulk string.
 
 use serde::{Deserialize, Serialize};
 
@@ -55,4 +55,15 @@ pub enum Answer {
     Response(Box<Response>),
     /// The server at that address is not Standfast's.
     Foreign,
+}
+
+/// What a node shows a replica that wants to follow it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Offer {
+    /// It is the master that this record names.
+    Record(Box<Record>),
+    /// It is a master that the voters have yet to record.
+    Unrecorded,
+    /// It is a replica itself, or does not replicate synchronously.
+    Outsider,
 }

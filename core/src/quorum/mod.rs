@@ -5,18 +5,22 @@
 //! that comments here refer to, and the argument for them.
 
 mod ballot_box;
+mod electorate;
 mod member;
 mod message;
 mod proposal;
 mod record;
+mod standing;
 mod tenure;
 #[cfg(test)]
 mod tests;
 mod voter;
 
 pub use ballot_box::BallotBox;
-pub use member::{Electorate, Member, Memory, Obstacle, Policy, Standing};
-pub use message::{Answer, Request, Response};
+pub use electorate::Electorate;
+pub use member::{Member, Memory, Policy};
+pub use message::{Answer, Offer, Request, Response};
 pub use record::{CopyId, Record};
+pub use standing::{Obstacle, Standing};
 pub use tenure::{Round, Ticket, Verdict};
 pub use voter::Voter;

@@ -38,13 +38,18 @@ impl World {
     fn run(&mut self, member: &mut Member, elapsed: Duration, reachable: &[u16]) {
         self.now += elapsed;
         member.handle_timeout(self.now);
-        while let Some((request, audience)) = member.poll_requests() {
-            for address in audience.into_iter().filter(|to| reachable.contains(&to.port)) {
-                let (response, _) =
-                    self.voters[usize::from(address.port)].handle(request.clone()).unwrap();
-                member.handle_answer(self.now, address, Answer::Response(response.into()));
-            }
+        while self.exchange(member, reachable) {}
+    }
+
+    /// Carries one request and its responses, if one is due.
+    fn exchange(&mut self, member: &mut Member, reachable: &[u16]) -> bool {
+        let Some((request, audience)) = member.poll_requests() else { return false };
+        for address in audience.into_iter().filter(|to| reachable.contains(&to.port)) {
+            let (response, _) =
+                self.voters[usize::from(address.port)].handle(request.clone()).unwrap();
+            member.handle_answer(self.now, address, Answer::Response(response.into()));
         }
+        true
     }
 
     fn settle(&mut self, member: &mut Member) {
@@ -59,7 +64,7 @@ impl World {
 
     fn join(&mut self, master: &mut Member, replica: &mut Member) {
         let (record, tenure) = master.offer().unwrap();
-        assert!(replica.consider(self.now, Some(record.clone())));
+        assert!(replica.consider(self.now, Offer::Record(record.clone().into())));
         master.attach(self.now, tenure, replica.memory().copy);
         self.confirm(master, replica);
         self.settle(master);
@@ -135,7 +140,7 @@ fn a_master_that_restarts_empty_neither_serves_nor_feeds_members_unless_forced()
     restarted.promote(world.now);
     world.settle(&mut restarted);
     assert_eq!(restarted.standing(), Standing::Refusing(Obstacle::NotInSync));
-    assert!(restarted.offer().is_none() && !a.consider(world.now, None));
+    assert!(restarted.offer().is_none() && !a.consider(world.now, Offer::Outsider));
     restarted.accept_data_loss(world.now).unwrap();
     world.join(&mut restarted, &mut a);
     assert!(matches!(restarted.standing(), Standing::Serving { writable: true, .. }));
@@ -158,6 +163,31 @@ fn a_voter_that_lost_its_disk_counts_only_once_it_is_recorded() {
 }
 
 #[test]
+fn a_member_keeps_its_data_from_another_groups_master() {
+    let mut world = World::new();
+    let [master, mut a, _] = world.group();
+    let other = Record { group: "other".into(), ..master.offer().unwrap().0.clone() };
+    assert!(!a.consider(world.now, Offer::Record(other.into())) && a.is_in_sync());
+}
+
+#[test]
+fn a_replica_takes_over_although_its_master_told_nobody_that_it_was_admitted() {
+    let mut world = World::new();
+    let [mut master, mut replica] = [(); 2].map(|()| world.node());
+    master.promote(world.now);
+    world.settle(&mut master);
+    assert!(replica.consider(world.now, Offer::Record(master.offer().unwrap().0.clone().into())));
+    master.attach(world.now, 1, replica.memory().copy);
+    world.confirm(&mut master, &replica);
+    while master.offer().unwrap().0.members().len() == 1 {
+        world.exchange(&mut master, &[0, 1, 2]);
+    }
+    assert!(!replica.consider(world.now, Offer::Unrecorded));
+    (0..2).for_each(|_| world.run(&mut replica, TIMEOUT, &[0, 1]));
+    assert!(replica.is_in_sync());
+}
+
+#[test]
 fn the_first_record_needs_every_voter() {
     let mut world = World::new();
     let mut master = world.node();
@@ -171,8 +201,7 @@ fn the_first_record_needs_every_voter() {
 #[tokio::test]
 async fn a_ballot_box_remembers_through_a_restart_and_refuses_a_damaged_file() {
     let dir = tempfile::tempdir().unwrap();
-    let mut settings = Settings::default();
-    settings.dir = dir.path().into();
+    let settings = Settings { dir: dir.path().into(), ..Settings::default() };
     let [mut master, ..] = World::new().group();
     master.follow(Instant::now(), false);
     let request = serde_json::to_vec(&master.poll_requests().unwrap().0).unwrap();

@@ -69,7 +69,9 @@ impl Context<'_> {
         if self.mode.loading && !flags.contains(Flags::LOADING) {
             return Err(LOADING);
         }
-        if self.mode.held && flags.intersects(Flags::WRITE | Flags::READONLY) {
+        // A master that is not in sync has a refusal that says more.
+        let is_held = self.mode.held && !self.mode.standing.is_some_and(|it| it.is_hopeless());
+        if is_held && flags.intersects(Flags::WRITE | Flags::READONLY) {
             return Err(HELD);
         }
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {

@@ -13,6 +13,8 @@ enum Kind {
     Unfit,
     Unpromotable,
     Leaving,
+    /// No objection, but the opposite.
+    InSync,
 }
 
 /// The objections that are in force, each with its reason.
@@ -32,6 +34,11 @@ impl Fitness {
     /// Whether the node, if it is a master, wants to hand over in good order.
     pub fn is_leaving(&self) -> bool {
         self.reason(Kind::Leaving).is_some()
+    }
+
+    /// Whether the node is known to have every acknowledged write.
+    pub fn is_in_sync(&self) -> bool {
+        self.reason(Kind::InSync).is_some()
     }
 
     /// Why the node, if it is a replica, must not be promoted.
@@ -59,6 +66,11 @@ impl Node {
     /// Asks for a handover, and to be passed over from then on.
     pub fn declare_leaving(self: &Arc<Self>) -> Objection {
         self.object(Kind::Leaving, "it is shutting down")
+    }
+
+    /// Lets this node be promoted, however long it has been without a master.
+    pub(crate) fn vouch_for_data(self: &Arc<Self>) -> Objection {
+        self.object(Kind::InSync, "it is in the in-sync set")
     }
 
     fn object(self: &Arc<Self>, kind: Kind, reason: &'static str) -> Objection {

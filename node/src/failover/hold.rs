@@ -74,6 +74,7 @@ impl Node {
     pub(crate) fn settle_role(&self) {
         let hold = self.failover.hold.lock().take();
         self.modes.update(|mode| mode.held = false);
+        self.claim_group();
         if self.modes.get().is_master() {
             hold.iter().for_each(|_| tracing::info!("going on as the master"));
             self.note_data_is_current();

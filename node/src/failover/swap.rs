@@ -114,7 +114,10 @@ pub(super) fn failover(cx: &mut Context, args: Args) -> Result {
 async fn step_down(node: Arc<Node>, request: Request, stopped: CancellationToken) {
     let (end, replicas) = (node.request_acknowledgements().await, &node.replication.replicas);
     let ready = || {
-        let mut all = replicas.all().into_iter();
+        let mut all = replicas.all();
+        // With `sync-replication`, any other replica would end the promise.
+        all.retain(|it| it.enlistment.is_some() || node.seat().is_none());
+        let mut all = all.into_iter();
         let found = all.find(|it| request.names(&it.address) && it.acknowledged() >= Some(end));
         found.map(|replica| replica.address.clone())
     };

@@ -48,7 +48,9 @@ impl Node {
     #[inline]
     pub(crate) fn make_room(&self, db: &mut Db<'_>, mode: &Mode) -> Room {
         let settings = db.settings();
-        let is_exempt = mode.loading || (!mode.is_master() && settings.replica_ignore_maxmemory);
+        // A replica that may be promoted as an exact copy drops nothing of its own accord.
+        let obeys_master = settings.replica_ignore_maxmemory || mode.standing.is_some();
+        let is_exempt = mode.loading || (!mode.is_master() && obeys_master);
         if is_exempt || !self.is_over_limit(settings) {
             Room::Enough
         } else if mode.pause().is_some() {

@@ -69,7 +69,8 @@ impl Node {
             self.exclusively(|_| self.resume_stream(mark)).await;
         }
         self.forget_changes();
-        let from_aof = directory.is_some();
+        // First, or after a crash in between, a new and empty append-only file would pass for the old.
+        self.take_seat(mark, directory.is_some()).await?;
         self.start_aof(directory).await.map_err(|error| {
             let settings = self.settings();
             format!(
@@ -77,7 +78,6 @@ impl Node {
                 settings.dir.join(&settings.appenddirname).display()
             )
         })?;
-        self.take_seat(mark, from_aof).await?;
         if let Some(cluster) = &self.cluster {
             self.exclusively(|db| cluster.loaded(db)).await;
         }

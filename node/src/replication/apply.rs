@@ -149,6 +149,7 @@ impl Applier<'_> {
             tracing::error!(
                 "a command from the master failed here, so the data may differ: {error}"
             );
+            node.note_divergence(&session.client);
         }
         done
     }

@@ -54,6 +54,8 @@ pub(crate) struct Handshake {
     pub(super) takes_new_id: bool,
     /// It wants a snapshot, and no stream.
     pub(super) snapshot_only: bool,
+    /// It has asked whether this node is the recorded master.
+    pub(crate) wants_offer: bool,
     /// It has accepted our offer of synchronous replication.
     pub(crate) enlistment: Option<Enlistment>,
     /// It is our master, and waits to hear our offset.

@@ -147,7 +147,7 @@ impl Feed<'_> {
             syncs.refused.add(1);
             return Ok(None);
         };
-        node.check_enlistment(self.replica.enlistment)?;
+        node.check_enlistment(&self.handshake)?;
         syncs.partial.add(1);
         tracing::info!("replica {} continues from offset {offset}", self.replica.address);
         let id = if self.handshake.takes_new_id {
@@ -166,7 +166,7 @@ impl Feed<'_> {
         let transfer = self.keeping_alive(self.node.request_transfer()).await?;
         let mut transfer =
             transfer.map_err(|_| io::Error::other("there is no data to give it yet"))?;
-        self.node.check_enlistment(self.replica.enlistment)?;
+        self.node.check_enlistment(&self.handshake)?;
         self.advance(Phase::ReceivingSnapshot);
         if self.request != SyncRequest::Legacy {
             self.send(

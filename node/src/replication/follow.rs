@@ -191,17 +191,20 @@ async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, Li
     link.set_max_reply(64 * 1024);
     upstream.heard(Phase::Handshake);
     let is_synchronous = introduce(&mut link, &settings, node.announced_port()).await?;
-    let scrutiny = node.scrutinise(upstream, &mut link).await?;
-    // The heir cannot be the recorded master before it is promoted, so no data is taken this time.
+    // The heir of a `FAILOVER` can make no offer before our `PSYNC` has promoted it.
     let only_promotes = settings.sync_replication && node.is_swapping();
-    if !only_promotes {
-        node.enlist(&mut link, is_synchronous).await?;
-    }
+    // A recorded master has every acknowledged write, even if this replica has more.
+    let scrutiny = match only_promotes || node.enlist(&mut link, is_synchronous).await? {
+        true => Scrutiny::Passed,
+        false => node.scrutinise(upstream, &mut link).await?,
+    };
     let addresses = (link.peer_addr(), link.local_addr());
     let mut incoming = Incoming::new(link, settings.repl_timeout);
     let answer = ask_for_stream(node, &mut incoming).await?;
+    if only_promotes {
+        return Err(io::Error::other("it has only just taken over").into());
+    }
     let download = match answer {
-        _ if only_promotes => return Err(io::Error::other("it has only just been promoted").into()),
         Answer::Continue(_) => None,
         Answer::Snapshot(id, offset) => {
             if scrutiny == Scrutiny::Skipped {

@@ -78,10 +78,10 @@ impl Node {
         self.server.set_replica(master.is_some());
         let role = if master.is_some() { Role::Replica { link_up: false } } else { Role::Master };
         self.modes.update(|mode| mode.role = role);
-        self.note_role(master.is_none());
         match &master {
             Some(address) => {
                 tracing::info!("now a replica of {address}");
+                self.note_demotion();
                 if was_master && self.cluster.is_none() {
                     self.release_blocked(|_, _, _| Some(UNBLOCKED));
                 }

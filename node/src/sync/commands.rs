@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use standfast_core::command::{Args, Argument, Error, Flags, Result};
 use standfast_core::id::Id;
-use standfast_core::quorum::{CopyId, Member, Obstacle, Standing};
+use standfast_core::quorum::{CopyId, Member, Standing};
 
 use super::Enlistment;
+use super::links::UNRECORDED;
 use crate::Context;
 use crate::commands::{ADMIN, ALWAYS, Declared};
 
@@ -47,6 +48,7 @@ fn enlist(cx: &mut Context, args: Args) -> Result {
 
 fn offer(cx: &mut Context, _: Args) -> Result {
     let node = Some(Arc::clone(cx.node)).filter(|_| cx.may_wait()).ok_or(NESTED)?;
+    cx.client.handshake.wants_offer = true;
     cx.defer(|mut reply| async move {
         let seat = node.seat().ok_or(OFF)?;
         loop {
@@ -69,12 +71,10 @@ fn offer(cx: &mut Context, _: Args) -> Result {
                     continue;
                 }
                 // Even a replica that is not in sync may have more than this node.
-                (
-                    None,
-                    Standing::Refusing(obstacle @ (Obstacle::NotInSync | Obstacle::Replaced)),
-                ) => {
+                (None, Standing::Refusing(obstacle)) if standing.is_hopeless() => {
                     return Err(Error::new(format!("NOREPLICAS {obstacle}")));
                 }
+                (None, _) if node.modes.get().is_master() => reply.simple(UNRECORDED),
                 (None, _) => reply.null(),
             }
             return Ok(reply);

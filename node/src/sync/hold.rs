@@ -6,6 +6,7 @@ use standfast_core::quorum::{Obstacle, Standing, Verdict};
 use standfast_core::server::Closed;
 
 use crate::client::{Origin, Task};
+use crate::mode::Mode;
 use crate::{Context, Node};
 
 const TOO_FEW: Error = Error::fixed("NOREPLICAS Not enough in-sync replicas to write.");
@@ -25,22 +26,32 @@ pub(crate) fn touches_data(spec: &Spec, flags: Flags) -> bool {
         || spec.keys.iter().any(|keys| keys.access != Access::Channel)
 }
 
+#[inline]
+fn is_settling(mode: &Mode) -> bool {
+    match mode.standing {
+        Some(Standing::Settling) => true,
+        // It has yet to claim the group.
+        Some(Standing::Following) => mode.is_master(),
+        _ => false,
+    }
+}
+
 impl Context<'_> {
     /// What a command waits for on a master that is about to serve.
     #[inline]
     pub(crate) fn settling(&self, spec: &Spec, flags: Flags) -> Option<Task<()>> {
-        let is_settling = |standing| standing == Some(Standing::Settling);
-        (is_settling(self.mode.standing)
+        (is_settling(&self.mode)
             && touches_data(spec, flags)
             && self.client.origin == Origin::Client)
-            .then(|| Box::pin(self.node.modes.until(move |mode| !is_settling(mode.standing))) as _)
+            .then(|| Box::pin(self.node.modes.until(|mode| !is_settling(mode))) as _)
     }
 
     /// Refuses a command for which the promise cannot be kept, or notes that its reply must wait.
     #[inline]
     pub(crate) fn check_standing(&mut self, spec: &Spec, flags: Flags) -> Result {
         match self.mode.standing {
-            None | Some(Standing::Following) => Ok(()),
+            None => Ok(()),
+            Some(Standing::Following) if !self.mode.is_master() => Ok(()),
             Some(_) if !touches_data(spec, flags) || self.client.origin == Origin::Stream => Ok(()),
             Some(Standing::Serving { tenure, .. }) => {
                 self.check_writable(flags)?;
@@ -52,14 +63,18 @@ impl Context<'_> {
             }
             // The tools that form a cluster count and flush the keys of nodes that have no slots.
             Some(Standing::Refusing(Obstacle::NoVoters))
-                if self.node.cluster.is_some()
-                    && matches!(spec.name, "dbsize" | "flushall")
+                if matches!(spec.name, "dbsize" | "flushall")
+                    && self
+                        .node
+                        .cluster
+                        .as_ref()
+                        .is_some_and(|cluster| cluster.replicas() == 0)
                     && self.node.keyspace.sizes(self.db.now()).is_empty() =>
             {
                 Ok(())
             }
             Some(Standing::Refusing(obstacle)) => Err(Error::new(format!("NOREPLICAS {obstacle}"))),
-            Some(Standing::Settling) => Err(TOO_FEW),
+            Some(Standing::Following | Standing::Settling) => Err(TOO_FEW),
         }
     }
 

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use standfast_core::durable;
 use standfast_core::id::{Epoch, Id, ReplicationOffset};
-use standfast_core::quorum::{CopyId, Memory, Record};
+use standfast_core::quorum::{CopyId, Memory};
 use standfast_core::settings::{AppendFsync, Settings};
 use standfast_store::rdb::ReplicationMark;
 
@@ -30,8 +30,8 @@ struct File {
 
 pub(super) struct Keepsake {
     path: PathBuf,
-    /// The copy and the epoch that the file gives, if there is one. It is locked while that changes.
-    written: Mutex<Option<(CopyId, Option<Epoch>)>>,
+    /// What the file says, if there is one. It is locked while that changes.
+    written: Mutex<Option<Summary>>,
     /// Whether everything is flushed before it is confirmed. Once off, it stays off.
     is_durable: AtomicBool,
     /// The node is shutting down, and confirms nothing more.
@@ -44,8 +44,11 @@ fn flushes_every_write(settings: &Settings) -> bool {
         && !settings.no_appendfsync_on_rewrite
 }
 
-fn summary(memory: &Memory) -> (CopyId, Option<Epoch>) {
-    (memory.copy, memory.record.as_ref().map(Record::epoch))
+/// The part of a memory that must not be out of date: the copy, the epoch, and whether it is in sync.
+type Summary = (CopyId, Option<(Epoch, bool)>);
+
+fn summary(Memory { copy, record }: &Memory) -> Summary {
+    (*copy, record.as_ref().map(|record| (record.epoch(), record.members().contains(copy))))
 }
 
 impl Keepsake {
@@ -167,9 +170,10 @@ impl Node {
             keepsake.is_sealed.store(false, SeqCst);
             return false;
         }
-        if self.log.is_active() && !keepsake.is_durable.load(SeqCst) {
+        if self.log.is_active() {
             let memory = seat.member.lock().memory().clone();
-            if let Err(error) = keepsake.write(memory, Some((history.id, history.end))) {
+            let stream = (!keepsake.is_durable.load(SeqCst)).then_some((history.id, history.end));
+            if let Err(error) = keepsake.write(memory, stream) {
                 tracing::warn!(
                     "cannot write {}, so the node will return as a new copy: {error}",
                     keepsake.path.display()

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! replica: REPLCONF capa standfast-sync     master: +OK standfast-sync
-//! replica: STANDFAST OFFER                  master: [tenure, record], or null
+//! replica: STANDFAST OFFER                  master: [tenure, record], +UNRECORDED, or null
 //! replica: STANDFAST ENLIST tenure copy     master: +OK
 //! replica: PSYNC ...                        master: the stream, and between its commands
 //!                                                   STANDFAST RECORD record, STANDFAST ROUND n
@@ -16,14 +16,17 @@ use std::io;
 
 use standfast_core::command::{Args, Argument};
 use standfast_core::link::{Link, LinkError};
-use standfast_core::quorum::{CopyId, Member, Record, Round, Standing};
+use standfast_core::quorum::{CopyId, Member, Offer, Record, Round, Standing};
 use standfast_core::resp::{Frame, encode_request};
+use standfast_core::server::Client;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use crate::Node;
 use crate::log::Reader;
+use crate::replication::Handshake;
 
 pub(crate) const CAPABILITY: &str = "standfast-sync";
+pub(super) const UNRECORDED: &str = "UNRECORDED";
 /// So much of the stream is gathered for one write.
 const BURST: usize = 64 * 1024;
 
@@ -77,10 +80,12 @@ impl Drop for Attached<'_> {
 
 /// The master's end.
 impl Node {
-    /// Refuses to go on with a replica whose offer has lapsed.
-    pub(crate) fn check_enlistment(&self, enlistment: Option<Enlistment>) -> io::Result<()> {
+    /// Refuses to go on with a replica whose offer has lapsed. So has the lack of one, if the node
+    /// could make one now: that replica would never count.
+    pub(crate) fn check_enlistment(&self, handshake: &Handshake) -> io::Result<()> {
         let tenure = || self.seat()?.member.lock().offer().map(|(_, tenure)| tenure);
-        let has_lapsed = enlistment.is_some_and(|enlistment| tenure() != Some(enlistment.tenure));
+        let offered = handshake.enlistment.map(|enlistment| enlistment.tenure);
+        let has_lapsed = (handshake.wants_offer || offered.is_some()) && tenure() != offered;
         if has_lapsed { Err(lapsed()) } else { Ok(()) }
     }
 
@@ -142,44 +147,47 @@ impl Node {
 }
 
 fn lapsed() -> io::Error {
-    io::Error::other("this node is no longer the recorded master")
+    io::Error::other("this node's standing has changed since the replica asked")
 }
 
 /// The replica's end.
 impl Node {
     /// Decides whether to take data from a master, which may or may not have announced the
-    /// capability.
+    /// capability, and says whether it is the recorded one.
     pub(crate) async fn enlist(
         &self,
         master: &mut Link,
         is_capable: bool,
-    ) -> Result<(), LinkError> {
-        let Some(seat) = self.seat() else { return Ok(()) };
+    ) -> Result<bool, LinkError> {
+        let Some(seat) = self.seat() else { return Ok(false) };
         let offer =
             if is_capable { master.call(&["STANDFAST", "OFFER"]).await? } else { Frame::Null };
-        let (tenure, record) = match offer.as_array() {
+        let (tenure, offer) = match offer.as_array() {
             Some([Frame::Integer(tenure), Frame::Bulk(record)]) => {
-                (Some(tenure), Some(serde_json::from_slice(record).map_err(io::Error::other)?))
+                let record = serde_json::from_slice(record).map_err(io::Error::other)?;
+                (Some(tenure), Offer::Record(record))
             }
-            _ => (None, None),
+            _ if offer.as_str() == Some(UNRECORDED) => (None, Offer::Unrecorded),
+            _ => (None, Offer::Outsider),
         };
         let accept = |member: &mut Member, now| {
             // A promotion may have overtaken this link's task.
             let is_replica = member.standing() == Standing::Following;
-            (is_replica && member.consider(now, record)).then(|| member.memory().clone())
+            (is_replica && member.consider(now, offer)).then(|| member.memory().clone())
         };
         let memory = self.operate(accept).flatten().ok_or_else(|| {
             io::Error::other(
-                "this replica is in sync, and that node is not the group's recorded master",
+                "it is not the group's recorded master, so this replica keeps its data",
             )
         })?;
         seat.keepsake.disown(&memory)?;
+        *seat.enlisted.lock() = tenure.map(|_| memory.copy);
         if let Some(tenure) = tenure {
             master
                 .call(&["STANDFAST", "ENLIST", &tenure.to_string(), &memory.copy.to_string()])
                 .await?;
         }
-        Ok(())
+        Ok(tenure.is_some())
     }
 
     /// Says whether the link to the master carries its stream, unless the node is no replica now.
@@ -189,6 +197,17 @@ impl Node {
                 member.follow(now, is_up);
             }
         });
+    }
+
+    /// Starts over as a new copy, from a snapshot, because a command of the stream has failed here.
+    pub(crate) fn note_divergence(&self, link: &Client) {
+        if self.seat().is_some() {
+            link.kill();
+            self.log.disown();
+            if let Err(error) = self.leave_group() {
+                tracing::error!("cannot remove the file that names the old copy: {error}");
+            }
+        }
     }
 
     pub(crate) fn note_record(&self, record: Record) {
@@ -202,6 +221,10 @@ impl Node {
         self.secure_copy(seat).await?;
         if seat.keepsake.is_sealed() {
             return Err(io::Error::other("this node is shutting down"));
+        }
+        let copy = seat.member.lock().memory().copy;
+        if *seat.enlisted.lock() != Some(copy) {
+            return Err(io::Error::other("this node has become another copy"));
         }
         let mut request = Vec::new();
         Marker::Confirm(round).encode(&mut request);

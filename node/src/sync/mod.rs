@@ -18,8 +18,9 @@ pub(crate) use hold::{Unconfirmed, touches_data};
 use keepsake::Keepsake;
 pub(crate) use links::{CAPABILITY, Enlistment, Marker};
 use parking_lot::Mutex;
+use standfast_core::command::Error;
 use standfast_core::quorum::{
-    BallotBox, Electorate, Member, Obstacle, Policy, Record, Round, Standing,
+    BallotBox, CopyId, Electorate, Member, Policy, Record, Round, Standing,
 };
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
@@ -30,6 +31,9 @@ use crate::{Node, StartError};
 
 /// The failure timeout until the sentinels or the cluster have said what it is.
 const UNKNOWN_TIMEOUT: Duration = Duration::from_secs(30);
+
+const PROMOTED: Error =
+    Error::fixed("UNBLOCKED force unblock from blocking operation, instance state changed");
 
 /// Who votes on this node's group, and the failure timeout that they go by.
 type Surroundings = Option<(Electorate, Duration)>;
@@ -47,6 +51,8 @@ pub(crate) struct Synchrony {
 pub(crate) struct Seat {
     member: Mutex<Member>,
     keepsake: Keepsake,
+    /// The copy that this replica's master takes it for, unless that master takes no part.
+    enlisted: Mutex<Option<CopyId>>,
     /// The member has something to send to the voters, or an earlier deadline.
     due: Notify,
     /// The replicas' links have a round or a record to send.
@@ -88,13 +94,14 @@ impl Node {
             self.synchrony.seat.get_or_init(|| Seat {
                 member: member.into(),
                 keepsake,
+                enlisted: None.into(),
                 due,
                 news,
                 verdicts,
             });
             self.apply_surroundings();
             self.modes.update(|mode| mode.standing = Some(Standing::Following));
-            self.note_role(self.modes.get().is_master());
+            self.claim_group();
         })
         .await;
         self.runtime.spawn(voters::drive(Arc::clone(self)));
@@ -121,14 +128,29 @@ impl Node {
         });
     }
 
-    /// Tells the member of a change of role. The link to the old master has been stopped.
-    pub(crate) fn note_role(&self, is_master: bool) {
-        self.operate(
-            |member, now| if is_master { member.promote(now) } else { member.follow(now, false) },
-        );
-        if is_master && self.seat().is_some() {
-            // Without a stream, a restart could not tell whether the saved data is the latest.
-            self.log.activate();
+    /// Tells the member that the node has been given a master.
+    pub(crate) fn note_demotion(&self) {
+        self.operate(|member, now| member.follow(now, false));
+    }
+
+    /// Has the member claim the group, if the node is a master and has not done so yet. The link
+    /// to the old master has been stopped.
+    pub(crate) fn claim_group(&self) {
+        let claim = |member: &mut Member, now| {
+            // Without `replicaof`, every node starts as a master. It would depose the real one.
+            let mode = self.modes.get();
+            let is_undecided = mode.held && self.cluster.is_none();
+            (mode.is_master() && !is_undecided && member.standing() == Standing::Following).then(
+                || {
+                    // Without a stream, a restart could not tell whether the saved data is the latest.
+                    self.log.activate();
+                    member.promote(now);
+                },
+            )
+        };
+        if self.operate(claim).flatten().is_some() {
+            // Those who began to wait on a replica hold no ticket, and would get unconfirmed data.
+            self.release_blocked(|_, _, _| Some(PROMOTED));
         }
     }
 
@@ -151,8 +173,9 @@ impl Node {
         }
         if after.standing != before.standing {
             self.note_standing(after.standing);
+            seat.due.notify_one();
         }
-        if after.deadline < before.deadline || after.faults != before.faults {
+        if after.deadline < before.deadline || after.testimony != before.testimony {
             seat.due.notify_one();
         }
         if after.rounds.0 != before.rounds.0 || after.version != before.version {
@@ -183,25 +206,27 @@ impl Node {
 
 /// What the sentinels or the cluster must know, to promote a node that can serve.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Faults {
+struct Testimony {
     must_be_replaced: bool,
     must_not_be_promoted: bool,
+    /// The voters have recorded this node, so it has all the data, whatever else suggests otherwise.
+    is_in_sync: bool,
 }
 
-impl Faults {
+impl Testimony {
     fn of(member: &Member) -> Self {
-        let is_out = matches!(
-            member.standing(),
-            Standing::Refusing(Obstacle::NotInSync | Obstacle::Replaced)
-        );
-        Self { must_be_replaced: is_out, must_not_be_promoted: !member.is_promotable() }
+        Self {
+            must_be_replaced: member.standing().is_hopeless(),
+            must_not_be_promoted: !member.is_promotable(),
+            is_in_sync: member.is_in_sync(),
+        }
     }
 }
 
 /// What the rest of the node depends on.
 struct Outlook {
     standing: Standing,
-    faults: Faults,
+    testimony: Testimony,
     tenure: Option<u64>,
     version: Option<u64>,
     rounds: (Round, Round),
@@ -212,7 +237,7 @@ impl Outlook {
     fn of(member: &Member) -> Self {
         Self {
             standing: member.standing(),
-            faults: Faults::of(member),
+            testimony: Testimony::of(member),
             tenure: member.offer().map(|(_, tenure)| tenure),
             version: member.memory().record.as_ref().map(Record::version),
             rounds: member.rounds(),

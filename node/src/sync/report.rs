@@ -7,12 +7,17 @@ use standfast_core::server::Report;
 use standfast_metrics::{Samples, Value, json};
 
 use crate::Node;
+use crate::mode::Role;
 
 struct State {
     memory: Memory,
     standing: Standing,
     is_in_sync: bool,
     commit_lag: Duration,
+    /// The replicas that are connected and take no part, such as real Redis.
+    bystanders: usize,
+    has_foreign_voter: bool,
+    follows_outsider: bool,
 }
 
 impl State {
@@ -36,6 +41,20 @@ impl State {
                 Some("this replica is not in sync, so it cannot be promoted".into())
             }
             _ => None,
+        }
+    }
+
+    /// Why the promise does not hold, even if the node serves.
+    fn warning(&self) -> Option<&'static str> {
+        let is_serving = matches!(self.standing, Standing::Serving { .. });
+        if is_serving && self.bystanders > 0 {
+            Some("the promise cannot hold if a replica without sync-replication is promoted")
+        } else if self.has_foreign_voter {
+            Some("the promise cannot hold while a voter does not run Standfast")
+        } else if self.follows_outsider {
+            Some("the promise cannot hold, because the master does not replicate synchronously")
+        } else {
+            None
         }
     }
 
@@ -63,23 +82,19 @@ impl State {
 
 impl Node {
     fn sync_state(&self) -> Option<State> {
-        let member = self.seat()?.member.lock();
+        let (seat, replicas) = (self.seat()?, self.replication.replicas.all());
+        let is_linked = self.modes.get().role == Role::Replica { link_up: true };
+        let follows_outsider = is_linked && seat.enlisted.lock().is_none();
+        let member = seat.member.lock();
         Some(State {
             memory: member.memory().clone(),
             standing: member.standing(),
             is_in_sync: member.is_in_sync(),
             commit_lag: member.commit_lag(Instant::now()),
+            bystanders: replicas.iter().filter(|replica| replica.enlistment.is_none()).count(),
+            has_foreign_voter: member.has_foreign_voter(),
+            follows_outsider,
         })
-    }
-
-    /// The replicas that are connected and take no part, such as real Redis.
-    fn bystanders(&self) -> usize {
-        self.replication
-            .replicas
-            .all()
-            .iter()
-            .filter(|replica| replica.enlistment.is_none())
-            .count()
     }
 
     pub(crate) fn report_sync(&self, report: &mut Report) {
@@ -88,12 +103,13 @@ impl Node {
         report
             .field("sync_state", state.name())
             .field("sync_reason", state.reason().unwrap_or_default())
+            .field("sync_warning", state.warning().unwrap_or_default())
             .field("sync_copy", state.memory.copy)
             .flag("sync_member", state.is_in_sync)
             .field("sync_epoch", state.epoch())
             .field("sync_members", state.members().join(","))
             .field("sync_replicas", state.replicas())
-            .field("sync_unsupported_replicas", self.bystanders())
+            .field("sync_unsupported_replicas", state.bystanders)
             .field("sync_voters", state.voters())
             .field("sync_commit_lag_ms", state.commit_lag.as_millis());
     }
@@ -109,11 +125,12 @@ impl Node {
         Some(json!({
             "state": state.name(),
             "reason": state.reason(),
+            "warning": state.warning(),
             "copy": state.memory.copy.to_string(),
             "in_sync": state.is_in_sync,
             "epoch": state.epoch(),
             "members": state.members(),
-            "unsupported_replicas": self.bystanders(),
+            "unsupported_replicas": state.bystanders,
             "voters": state.voters(),
             "commit_lag_seconds": state.commit_lag.as_secs_f64(),
         }))
@@ -131,6 +148,9 @@ impl Node {
         samples
             .gauge("standfast_sync_replicas", "Replicas in the in-sync set.")
             .set(state.replicas());
+        samples
+            .gauge("standfast_sync_unsupported", "Whether a process of the group takes no part.")
+            .set(state.warning().is_some());
         samples
             .gauge("standfast_sync_epoch", "How many masters the group has had.")
             .set(state.epoch());

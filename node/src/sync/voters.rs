@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use standfast_core::address::Address;
 use standfast_core::link::{Credentials, Dialer, Link, LinkError, Purpose};
-use standfast_core::quorum::{Answer, Electorate, Member};
+use standfast_core::quorum::{Answer, Electorate, Member, Standing};
 use tokio::sync::watch;
 
-use super::Faults;
+use super::Testimony;
 use crate::Node;
 
 /// A voter that takes longer is dialled again.
@@ -24,13 +24,20 @@ pub(super) async fn drive(node: Arc<Node>) {
     let mut mailboxes = BTreeMap::<Address, Mailbox>::new();
     let step = |member: &mut Member, now| {
         member.handle_timeout(now);
-        (member.poll_requests(), member.poll_timeout(), Faults::of(member))
+        (member.poll_requests(), member.poll_timeout(), Testimony::of(member))
     };
-    let (mut unfit, mut unpromotable) = (None, None);
-    while let Some(((requests, deadline, faults), seat)) = node.operate(step).zip(node.seat()) {
-        unfit = faults.must_be_replaced.then(|| unfit.unwrap_or_else(|| node.declare_unfit(OUT)));
-        unpromotable = (faults.must_not_be_promoted)
+    let (mut unfit, mut unpromotable, mut in_sync) = (None, None, None);
+    while let Some(((requests, deadline, testimony), seat)) = node.operate(step).zip(node.seat()) {
+        unfit =
+            testimony.must_be_replaced.then(|| unfit.unwrap_or_else(|| node.declare_unfit(OUT)));
+        unpromotable = (testimony.must_not_be_promoted)
             .then(|| unpromotable.unwrap_or_else(|| node.refuse_promotion(OUT)));
+        in_sync = testimony.is_in_sync.then(|| in_sync.unwrap_or_else(|| node.vouch_for_data()));
+        let mode = node.modes.get();
+        if mode.held && matches!(mode.standing, Some(Standing::Serving { .. })) {
+            // The voters' word is better than that of the replicas, for which a restart waits.
+            node.settle_role();
+        }
         if let Some((request, voters)) = requests {
             let request: Arc<[u8]> =
                 serde_json::to_vec(&request).expect("a request is plain data").into();

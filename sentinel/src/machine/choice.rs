@@ -34,6 +34,9 @@ impl Group {
         let max_age = if master_down_for.is_some() { MAX_REPORT_AGE } else { 3 * INFO_PERIOD };
         let max_cut_off = master_down_for.unwrap_or_default() + 10 * self.policy.down_after;
         let vacant = master_down_for.is_some() || self.master.upstream().is_some();
+        let takes_part = |node: &Node| node.report.as_ref().is_some_and(|it| it.in_sync.is_some());
+        // Any other node, such as Redis's, would serve without asking the voters.
+        let is_synchronous = self.nodes().any(takes_part);
         let rank = |node: &Node| {
             let report = node.report.as_ref().filter(|r| ctx.clock.since(r.asked) <= max_age)?;
             let cut_off = node.upstream().is_some_and(|upstream| upstream.down_for > max_cut_off);
@@ -49,7 +52,12 @@ impl Group {
             };
             // What disks hold can be hours apart, which no preference outweighs.
             let preference = if report.restarted { 0 } else { node.priority };
-            let fit = node.priority != 0 && !cut_off && (report.restarted || !report.unfit);
+            let willing = match report.in_sync {
+                // A master gives no priority, and its last may be from before it was in sync.
+                Some(true) => node.priority != 0 || report.is_master(),
+                _ => node.priority != 0 && !cut_off && takes_part(node) == is_synchronous,
+            };
+            let fit = willing && (report.restarted || !report.unfit);
             let data = Reverse((report.offset, report.has_keys));
             (node.is_reachable(ctx) && fit && !report.loading && test(node)).then_some((
                 standing,
@@ -69,7 +77,14 @@ impl Group {
         let stays = self.restarted_master(ctx).is_some_and(|master| {
             replica.and_then(|it| it.report.as_ref()).is_none_or(|it| !has_more(it, master))
         });
-        if stays { Some(self.master.link) } else { replica.map(|node| node.link) }
+        // A late order may have demoted the only node that is in sync.
+        let is_last_member = replica.is_none()
+            && ctx.link(self.master.link).is_open()
+            && self
+                .master
+                .current_report()
+                .is_some_and(|it| !it.is_master() && it.in_sync == Some(true));
+        if stays || is_last_member { Some(self.master.link) } else { replica.map(|node| node.link) }
     }
 
     /// The master's report, if it has restarted and could go on with what it has.

@@ -248,14 +248,18 @@ impl Group {
         let Failover::Repointing(repointing) = &mut self.failover else { return };
         let timed_out = ctx.clock.reached(repointing.since + self.policy.failover_timeout);
         let mut progress = mem::take(&mut repointing.progress);
-        if self.called_since().is_none() {
+        // A replica that has become a master meanwhile may be the choice of a later leader.
+        let is_promoted =
+            |node: &Node| node.turned && node.report.as_ref().is_some_and(Report::is_master);
+        let overtaken = self.called_since().is_some() || self.replicas.iter().any(is_promoted);
+        if !overtaken {
             self.follow_progress(ctx, &mut progress);
             self.send_orders(ctx, &mut progress, timed_out);
         }
         let settled = |node: &Node| {
             node.down_since.is_some() || progress.get(&node.link) == Some(&Progress::Done)
         };
-        let finished = self.replicas.iter().all(settled) || self.called_since().is_some();
+        let finished = self.replicas.iter().all(settled) || overtaken;
         if timed_out && !finished {
             self.warn(ctx, "+failover-end-for-timeout", "");
         }

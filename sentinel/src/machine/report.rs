@@ -27,6 +27,8 @@ pub(super) struct Report {
     pub(super) leaving: bool,
     /// Whether it has only what it found on its disk, and serves no writes.
     pub(super) restarted: bool,
+    /// With `sync-replication`, whether it has every acknowledged write.
+    pub(super) in_sync: Option<bool>,
     pub(super) loading: bool,
     /// Whether it is in the middle of a `FAILOVER`.
     pub(super) swapping: bool,
@@ -80,6 +82,7 @@ impl Report {
             unfit: field("master_unfit").is_some(),
             leaving: field("shutting_down").is_some(),
             restarted: field("restarted").is_some(),
+            in_sync: field("sync_member").map(|member| member == "1"),
             loading: field("loading") == Some("1"),
             swapping: field("master_failover_state").is_some_and(|state| state != "no-failover"),
             has_keys: fields

@@ -1,0 +1,92 @@
+//! Who should be voting, and who has been found at their addresses.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Record;
+use crate::address::Address;
+use crate::id::Id;
+
+/// Who should be voting, as far as the sentinels or the cluster bus have told this node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Electorate {
+    /// The name of this node's group.
+    pub group: String,
+    /// Where the voters take clients.
+    pub voters: BTreeSet<Address>,
+    /// With fewer than this, some are yet to be discovered, and no first record is made.
+    pub minimum: usize,
+}
+
+/// What has been found at a voter's address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Contact {
+    Voter(Id),
+    Foreign,
+}
+
+/// A member's knowledge of the voters, from which it names them in a record.
+#[derive(Debug, Default)]
+pub(super) struct Roll {
+    pub(super) electorate: Option<Electorate>,
+    pub(super) contacts: BTreeMap<Address, Contact>,
+}
+
+impl Roll {
+    pub(super) fn group(&self) -> Option<&str> {
+        self.electorate.as_ref().map(|electorate| &electorate.group[..])
+    }
+
+    pub(super) fn has_foreigner(&self) -> bool {
+        self.contacts.values().any(|contact| *contact == Contact::Foreign)
+    }
+
+    /// Those who vote now, and those who should. All others are forgotten.
+    pub(super) fn audience(&mut self, record: Option<&Record>) -> BTreeSet<Address> {
+        let recorded = record.into_iter().flat_map(|record| record.voters.values());
+        let audience: BTreeSet<_> = recorded.chain(self.candidates()).cloned().collect();
+        self.contacts.retain(|address, _| audience.contains(address));
+        audience
+    }
+
+    fn candidates(&self) -> impl Iterator<Item = &Address> {
+        self.electorate.iter().flat_map(|electorate| &electorate.voters)
+    }
+
+    /// The candidates that have answered as voters. One that is silent now still counts.
+    pub(super) fn fit_voters(&self) -> BTreeMap<Id, Address> {
+        let voter = |address: &Address| match self.contacts.get(address)? {
+            Contact::Voter(id) => Some((*id, address.clone())),
+            Contact::Foreign => None,
+        };
+        self.candidates().filter_map(voter).collect()
+    }
+
+    /// The voters of a first record, once all have answered.
+    pub(super) fn founding_voters(&self) -> Option<BTreeMap<Id, Address>> {
+        let (voters, electorate) = (self.fit_voters(), self.electorate.as_ref()?);
+        let has_answered = |address| matches!(self.contacts.get(address), Some(Contact::Voter(_)));
+        let is_complete = electorate.voters.iter().all(has_answered);
+        (is_complete && voters.len() >= electorate.minimum.max(1)).then_some(voters)
+    }
+
+    /// The voters of the record that follows `record`, unless they are the same.
+    pub(super) fn next_voters(&self, record: &Record) -> Option<BTreeMap<Id, Address>> {
+        let electorate = self.electorate.as_ref()?;
+        // This is asked with every confirmation, so the usual answer must come cheaply.
+        let stays = |(id, address): (&Id, &Address)| {
+            electorate.voters.contains(address)
+                && self.contacts.get(address).is_none_or(|it| *it == Contact::Voter(*id))
+        };
+        if electorate.voters.len() == record.voters.len() && record.voters.iter().all(stays) {
+            return None;
+        }
+        let is_unheard =
+            |address| electorate.voters.contains(address) && !self.contacts.contains_key(address);
+        let unheard = record.voters.iter().filter(|(_, address)| is_unheard(address));
+        let voters: BTreeMap<_, _> =
+            unheard.map(|(id, at)| (*id, at.clone())).chain(self.fit_voters()).collect();
+        // An electorate that is still being discovered must not shrink the voters.
+        let enough = electorate.minimum.min(record.voters.len()).max(1);
+        (voters.len() >= enough && voters != record.voters).then_some(voters)
+    }
+}
