@@ -21,6 +21,8 @@ pub(crate) enum Fault {
     Cut(Host, Host),
     /// The connections between two hosts break.
     Reset(Host, Host),
+    /// The process does nothing for so long, and its connections stay open.
+    Freeze(Host, Duration),
     Degrade(Quality),
     Heal,
 }
@@ -56,6 +58,7 @@ impl Fault {
             Self::Mute(host) => (0..hosts).for_each(|other| network.cut(host, other)),
             Self::Cut(from, to) => network.cut(from, to),
             Self::Reset(a, b) => network.reset(a, b),
+            Self::Freeze(host, time) => network.freeze(host, time),
             Self::Degrade(quality) => network.quality = quality,
             Self::Heal => network.heal(),
         }

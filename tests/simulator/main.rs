@@ -1,10 +1,13 @@
 //! Runs the production state machines on a simulated network, under seeded faults.
 //!
 //! A failure prints its seed. `SIM_SEED=N` replays that one schedule with a trace of it, and
-//! `SIM_SEEDS=N` sets how many schedules each test runs.
+//! `SIM_SEEDS=N` sets how many schedules each test runs. `SIM_FROM=N` skips those before N.
 
 mod bus;
 mod faults;
+#[path = "../common/history.rs"]
+mod history;
 mod network;
 mod seeds;
 mod sentinel;
+mod synchrony;

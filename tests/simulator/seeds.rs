@@ -7,7 +7,7 @@ use std::panic::{self, AssertUnwindSafe};
 pub(crate) fn for_each_seed(default_count: u64, simulation: impl Fn(u64)) {
     let seeds = match number("SIM_SEED") {
         Some(seed) => seed..=seed,
-        None => 1..=number("SIM_SEEDS").unwrap_or(default_count),
+        None => number("SIM_FROM").unwrap_or(1)..=number("SIM_SEEDS").unwrap_or(default_count),
     };
     for seed in seeds {
         if let Err(failure) = panic::catch_unwind(AssertUnwindSafe(|| simulation(seed))) {

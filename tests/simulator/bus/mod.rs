@@ -5,7 +5,7 @@ mod membership;
 mod moves;
 mod referee;
 mod scale;
-mod world;
+pub(crate) mod world;
 
 use std::time::Duration;
 

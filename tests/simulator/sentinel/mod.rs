@@ -1,9 +1,9 @@
 //! Sentinels that watch modelled Redis nodes. Every run checks that an epoch has one leader.
 
-mod node;
+pub(crate) mod node;
 mod outages;
 mod watcher;
-mod world;
+pub(crate) mod world;
 
 use std::time::Duration;
 

@@ -19,19 +19,30 @@ pub(super) struct NodeDisk {
 }
 
 #[derive(Debug)]
-pub(super) struct Node {
+pub(crate) struct Node {
+    /// The sentinels that the latest `STANDFAST WATCH` has listed.
+    pub(crate) briefing: Option<Vec<Host>>,
+    synchrony: Option<Synchrony>,
     pub(super) disk: NodeDisk,
-    pub(super) master: Option<Host>,
-    pub(super) offset: u64,
+    pub(crate) master: Option<Host>,
+    pub(crate) offset: u64,
     pub(super) loading: bool,
     /// Whether it has only what it found on its disk.
-    pub(super) restarted: bool,
+    pub(crate) restarted: bool,
     leaving: bool,
     run_id: u64,
     /// The sentinels that want to hear of changes.
     watchers: BTreeSet<Socket>,
     clients: BTreeSet<Socket>,
     subscribers: BTreeSet<Socket>,
+}
+
+/// What a node with `sync-replication` says of itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Synchrony {
+    pub(crate) in_sync: bool,
+    pub(crate) promotable: bool,
+    pub(crate) unfit: bool,
 }
 
 /// How replication stands for a node. It follows from the state of the other nodes.
@@ -46,6 +57,8 @@ impl Node {
         let (master, offset, restarted) =
             (disk.master, disk.snapshot.unwrap_or(0), disk.snapshot.is_some());
         Self {
+            briefing: None,
+            synchrony: None,
             disk,
             master,
             offset,
@@ -62,6 +75,16 @@ impl Node {
     /// Begins to shut down.
     pub(super) fn leave(&mut self, network: &mut Network<Vec<u8>>) {
         self.leaving = true;
+        self.alert(network);
+    }
+
+    pub(crate) fn set_synchrony(&mut self, network: &mut Network<Vec<u8>>, synchrony: Synchrony) {
+        if self.synchrony.replace(synchrony) != Some(synchrony) {
+            self.alert(network);
+        }
+    }
+
+    fn alert(&self, network: &mut Network<Vec<u8>>) {
         let mut alert = Reply::default();
         alert.bulks(["standfast", "changed"]);
         self.watchers.iter().for_each(|&to| network.send(to, alert.as_bytes().into()));
@@ -115,6 +138,8 @@ impl Node {
                 reply.error(&Error::err("FAILOVER target HOST and PORT is not a replica."))
             }
             ["STANDFAST", "WATCH", ..] if self.disk.snapshot.is_some() => {
+                let host = |address: &&str| host_at(address.split_once(':').unwrap().0);
+                self.briefing = Some(words[8..].iter().map(host).collect());
                 self.watchers.insert(socket);
                 reply.ok();
             }
@@ -139,7 +164,9 @@ impl Node {
     }
 
     fn info(&self, replication: &Replication) -> String {
-        let Self { run_id, offset, disk: NodeDisk { priority, .. }, .. } = self;
+        let Self { run_id, offset, synchrony, .. } = self;
+        let priority = self.disk.priority * u32::from(synchrony.is_none_or(|it| it.promotable));
+        let unfit = self.restarted || synchrony.is_some_and(|it| it.unfit);
         let mut text = format!("run_id:{run_id:040}\r\nmaster_repl_offset:{offset}\r\n");
         text += &match self.master.map(address_of) {
             None => "role:master\r\n".to_owned(),
@@ -154,10 +181,11 @@ impl Node {
         let ours = [
             ("standfast_version", self.disk.snapshot.is_some()),
             ("restarted", self.restarted),
-            ("master_unfit", self.restarted && self.master.is_none()),
+            ("master_unfit", unfit && self.master.is_none()),
             ("shutting_down", self.leaving),
         ];
         text.extend(ours.iter().filter(|(_, set)| *set).map(|(name, _)| format!("{name}:1\r\n")));
+        text.extend(synchrony.map(|it| format!("sync_member:{}\r\n", u8::from(it.in_sync))));
         for (n, replica) in replication.replicas.iter().copied().map(address_of).enumerate() {
             write!(text, "slave{n}:ip={},port={}\r\n", replica.host, replica.port).unwrap();
         }
