@@ -118,6 +118,21 @@ fn a_killed_master_that_was_never_replaced_does_not_wipe_the_data() {
 }
 
 #[test]
+fn with_sync_the_next_run_has_the_data_whether_or_not_it_is_synchronous() {
+    for (shape, route) in [("", Up::sentinels as fn(&Up) -> Route), ("cluster", Up::cluster)] {
+        let dir = TempDir::new().unwrap();
+        for (run, flag) in ["--sync", "--sync", "", "--sync"].into_iter().enumerate() {
+            let up = Up::start(&format!("{shape} {flag}"), &dir);
+            let count = Router::new(route(&up)).ok("INCR runs");
+            assert_eq!(count.as_integer(), Some(run as i64 + 1));
+            let member = Client::connect(up.ports[1]).unwrap().try_info("sync_member");
+            assert_eq!(member.as_deref(), (!flag.is_empty()).then_some("1"));
+            up.interrupt();
+        }
+    }
+}
+
+#[test]
 fn a_taken_port_is_named() {
     let dir = TempDir::new().unwrap();
     for (shape, offset) in [("", 4), ("cluster", 10_002)] {

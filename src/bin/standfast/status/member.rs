@@ -19,13 +19,16 @@ pub(super) struct Member {
     pub(super) lag_bytes: Option<u64>,
     /// How long ago its master last heard from it.
     pub(super) lag_seconds: Option<u64>,
+    /// With `sync-replication`, whether it is in the in-sync set.
+    pub(super) in_sync: Option<bool>,
 }
 
 impl Member {
     /// A member of which little is known.
     pub(super) fn new(address: &Address, role: &'static str, fault: Option<String>) -> Self {
         let (address, health) = (address.to_string(), fault.unwrap_or_else(|| HEALTHY.into()));
-        Self { address, role, health, keys: None, offset: None, lag_bytes: None, lag_seconds: None }
+        let (keys, offset, lag_bytes, lag_seconds, in_sync) = Default::default();
+        Self { address, role, health, keys, offset, lag_bytes, lag_seconds, in_sync }
     }
 
     /// A node that is meant to have `role`, from its `INFO` and that of its master.
@@ -47,6 +50,7 @@ impl Member {
             offset,
             lag_bytes: behind.map(|(master, own)| master.saturating_sub(own)),
             lag_seconds: listed.and_then(|(_, fields)| fields.parsed("lag")),
+            in_sync: in_sync(info, master),
             ..Self::new(address, role, fault(info, role))
         }
     }
@@ -83,6 +87,13 @@ fn offset(info: &Info) -> Option<u64> {
     info.parsed("slave_repl_offset").or(info.parsed("master_repl_offset"))
 }
 
+/// A replica that has been dropped may not know it, so its master's word goes first.
+fn in_sync(info: &Info, master: Option<&Info>) -> Option<bool> {
+    let members = master.and_then(|master| master.get("sync_members"));
+    let members = members.or(info.get("sync_members"))?;
+    Some(info.get("sync_copy").is_some_and(|copy| members.contains(copy)))
+}
+
 fn is_linked(info: &Info) -> bool {
     info.get("master_link_status") == Some("up")
 }
@@ -98,6 +109,9 @@ fn fault(info: &Info, role: &str) -> Option<String> {
         _ if is("rdb_last_bgsave_status", "err") || is("aof_last_write_status", "err") => {
             "cannot write to disk".into()
         }
-        _ => return None,
+        _ => {
+            let complaints = ["sync_reason", "sync_warning"].map(|field| info.get(field));
+            complaints.into_iter().flatten().find(|text| !text.is_empty())?.into()
+        }
     })
 }

@@ -52,6 +52,7 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<ExitCode> {
         document["healthy"] = json!(healthy);
         print_json(&document);
     } else {
+        let is_synchronous = members().any(|(_, member)| member.in_sync.is_some());
         let rows = members().map(|(group, member)| {
             let lag = member.lag_bytes.map(|bytes| match member.lag_seconds {
                 Some(seconds @ 2..) => format!("{bytes} B, {seconds} s"),
@@ -60,10 +61,20 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<ExitCode> {
             let (name, address, health) = (&group.name, &member.address, &member.health);
             let (keys, offset) = (or_dash(member.keys), or_dash(member.offset));
             let role = member.role.to_owned();
-            [name.clone(), address.to_string(), role, keys, offset, or_dash(lag), health.clone()]
+            let in_sync = or_dash(member.in_sync.map(|is| if is { "yes" } else { "no" }));
+            let (name, address) = (name.clone(), address.to_string());
+            [name, address, role, keys, offset, or_dash(lag), in_sync, health.clone()]
         });
-        print_table(["GROUP", "ADDRESS", "ROLE", "KEYS", "OFFSET", "LAG", "HEALTH"], rows);
+        let head = ["GROUP", "ADDRESS", "ROLE", "KEYS", "OFFSET", "LAG", "IN-SYNC", "HEALTH"];
+        match is_synchronous {
+            true => print_table(head, rows),
+            false => print_table(without_sync(head), rows.map(without_sync)),
+        }
         deployment.problems.iter().for_each(|problem| say!("Problem: {problem}"));
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn without_sync<T>([group, address, role, keys, offset, lag, _, health]: [T; 8]) -> [T; 7] {
+    [group, address, role, keys, offset, lag, health]
 }

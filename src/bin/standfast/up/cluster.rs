@@ -1,7 +1,6 @@
 //! Three masters and three replicas.
 
 use std::collections::HashMap;
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -12,7 +11,7 @@ use standfast_core::settings::Daemon;
 use tokio::time::{Instant, sleep};
 
 use super::member::{Member, shut_down_all};
-use super::{Deployment, Timeline};
+use super::{Deployment, Options, Timeline};
 use crate::output::{or_dash, say};
 
 const BASE_PORT: u16 = 7390;
@@ -119,9 +118,10 @@ impl Cluster {
 impl Deployment for Cluster {
     const NAME: &str = "cluster";
 
-    fn new(dir: &Path, base_port: Option<u16>) -> Self {
-        let ports = (1..=NODES).zip(base_port.unwrap_or(BASE_PORT)..=u16::MAX);
-        let member = |(n, port)| Member::new(Daemon::Cluster, format!("cluster-{n}"), dir, port);
+    fn new(options: &Options) -> Self {
+        let ports = (1..=NODES).zip(options.base_port.unwrap_or(BASE_PORT)..=u16::MAX);
+        let member =
+            |(n, port)| Member::new(Daemon::Cluster, format!("cluster-{n}"), options, port);
         Self { members: ports.map(member).collect(), at_start: None }
     }
 

@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::path::Path;
 
 use anyhow::Result;
 use standfast_cluster::admin::{Info, Session, Subscription};
@@ -10,7 +9,7 @@ use standfast_core::id::Epoch;
 use standfast_core::settings::Daemon;
 
 use super::member::{CONFIG, HOST, Member, shut_down_all};
-use super::{Deployment, Timeline};
+use super::{Deployment, Options, Timeline};
 use crate::output::{or_dash, say};
 
 const BASE_PORT: u16 = 7380;
@@ -127,11 +126,12 @@ impl Group {
 impl Deployment for Group {
     const NAME: &str = "sentinel";
 
-    fn new(dir: &Path, base_port: Option<u16>) -> Self {
+    fn new(options: &Options) -> Self {
         let nodes = (1..=NODES).map(|n| (Daemon::Node, format!("node-{n}")));
         let sentinels = (1..=SENTINELS).map(|n| (Daemon::Sentinel, format!("sentinel-{n}")));
-        let members = nodes.chain(sentinels).zip(base_port.unwrap_or(BASE_PORT)..=u16::MAX);
-        let members = members.map(|((daemon, name), port)| Member::new(daemon, name, dir, port));
+        let members = nodes.chain(sentinels).zip(options.base_port.unwrap_or(BASE_PORT)..=u16::MAX);
+        let members =
+            members.map(|((daemon, name), port)| Member::new(daemon, name, options, port));
         Self { members: members.collect(), subscriptions: Vec::new() }
     }
 
@@ -152,9 +152,13 @@ impl Deployment for Group {
             replica.configure("", &format!("replicaof {HOST} {}\n", master.address.port))?;
             replica.spawn()?;
         }
+        // The sentinels learn of the replicas from the master. But with `--sync`, a master that has
+        // restarted feeds none before the sentinels have voted.
+        let is_known = |info: &Info| info.get("sync_epoch").is_some_and(|epoch| epoch != "0");
+        let is_linked = |info: &Info| info.get("master_link_status") == Some("up");
         for replica in replicas() {
-            let is_linked = |info: &Info| info.get("master_link_status") == Some("up");
-            replica.await_info(session, "sync with the master", is_linked).await?;
+            let is_ready = |info: &Info| is_linked(info) || is_known(info);
+            replica.await_info(session, "sync with the master", is_ready).await?;
         }
 
         self.sentinels().iter().try_for_each(Member::spawn)?;

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, TcpListener};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, ExitStatus};
 use std::{fmt, io, path};
 
@@ -15,8 +15,8 @@ use standfast_core::durable;
 use standfast_core::settings::Daemon;
 use tokio::time::{Duration, Instant, sleep};
 
-use super::POLL;
 use super::daemon::{self, send_signal};
+use super::{Options, POLL};
 
 pub(super) const HOST: Ipv4Addr = Ipv4Addr::LOCALHOST;
 pub(super) const CONFIG: &str = "standfast.conf";
@@ -27,23 +27,38 @@ const START_PATIENCE: Duration = Duration::from_secs(60);
 const SAVE_PATIENCE: Duration = Duration::from_secs(3600);
 
 /// The directives that `up` writes anew on each start. It keeps all others.
-const MANAGED: [&str; 6] = ["port", "bind", "dir", "replicaof", "slaveof", "sentinel"];
+const MANAGED: [&str; 7] =
+    ["port", "bind", "dir", "replicaof", "slaveof", "sentinel", "sync-replication"];
 
 pub(super) struct Member {
     pub(super) name: String,
     pub(super) address: Address,
     daemon: Daemon,
+    sync: bool,
     dir: PathBuf,
     http_port: Option<u16>,
     child: RefCell<Option<Child>>,
 }
 
 impl Member {
-    pub(super) fn new(daemon: Daemon, name: String, parent: &Path, port: u16) -> Self {
-        let (address, dir) = (Address::new(HOST.to_string(), port), parent.join(&name));
+    pub(super) fn new(daemon: Daemon, name: String, options: &Options, port: u16) -> Self {
+        let (address, dir) = (Address::new(HOST.to_string(), port), options.dir.join(&name));
         // A daemon does without HTTP if that port is taken.
         let http_port = port.checked_add(HTTP_OFFSET).filter(|&port| probe(port).is_ok());
-        Self { name, address, daemon, dir, http_port, child: RefCell::new(None) }
+        Self {
+            name,
+            address,
+            daemon,
+            sync: options.sync,
+            dir,
+            http_port,
+            child: RefCell::new(None),
+        }
+    }
+
+    /// Whether it holds data, and replicates it synchronously.
+    fn is_copy(&self) -> bool {
+        self.sync && self.daemon != Daemon::Sentinel
     }
 
     pub(super) fn require_free_ports(&self) -> Result<()> {
@@ -83,6 +98,7 @@ impl Member {
     /// (or `initial`, the first time), and then `lines`.
     pub(super) fn configure(&self, initial: &str, lines: &str) -> Result<()> {
         let earlier = self.read(CONFIG)?;
+        self.carry_over(&earlier).with_context(|| format!("cannot use {}", self.dir.display()))?;
         let is_managed = |line: &str| {
             let directive = line.split_whitespace().next().unwrap_or_default();
             MANAGED.iter().any(|managed| managed.eq_ignore_ascii_case(directive))
@@ -90,7 +106,29 @@ impl Member {
         let kept = if earlier.is_empty() { initial } else { &earlier }.lines();
         let kept: String =
             kept.filter(|line| !is_managed(line)).flat_map(|line| [line, "\n"]).collect();
-        self.write(CONFIG, &format!("port {}\nbind {HOST}\n{kept}{lines}", self.address.port))
+        let (port, sync) =
+            (self.address.port, if self.is_copy() { "sync-replication yes\n" } else { "" });
+        self.write(CONFIG, &format!("port {port}\nbind {HOST}\n{kept}{sync}{lines}"))
+    }
+
+    /// Some files have the port in their names, which may have changed since `earlier` was written.
+    fn carry_over(&self, earlier: &str) -> io::Result<()> {
+        let file =
+            |port: &dyn fmt::Display, kind: &str| self.dir.join(format!("standfast-{port}.{kind}"));
+        let Some(old) = earlier.lines().find_map(|line| line.strip_prefix("port ")) else {
+            return Ok(());
+        };
+        for kind in
+            ["copy", "votes", "watched"].into_iter().filter(|kind| file(&old, kind).exists())
+        {
+            if kind == "votes" && !self.sync {
+                // After a run without `--sync`, no node would be a copy that the votes know.
+                fs::remove_file(file(&old, kind))?;
+            } else {
+                fs::rename(file(&old, kind), file(&self.address.port, kind))?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn spawn(&self) -> Result<()> {
@@ -132,6 +170,18 @@ impl Member {
                 _ => {}
             }
             sleep(POLL).await;
+        }
+    }
+
+    /// With `--sync`, waits until it is in the in-sync set.
+    pub(super) async fn await_membership(&self, session: &Session) -> Result<()> {
+        let is_member = |info: &Info| {
+            info.get("sync_member") == Some("1") && info.get("sync_state") != Some("settling")
+        };
+        if self.is_copy() {
+            self.await_info(session, "get in sync", is_member).await
+        } else {
+            Ok(())
         }
     }
 

@@ -36,6 +36,9 @@ pub(crate) struct Options {
     /// The first of six consecutive ports [default: 7380, or 7390 for a cluster]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..=65_530))]
     base_port: Option<u16>,
+    /// Replicate synchronously, so that no acknowledged write is lost
+    #[arg(long)]
+    sync: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -51,7 +54,7 @@ trait Deployment {
     /// The name of its lock file.
     const NAME: &str;
 
-    fn new(dir: &Path, base_port: Option<u16>) -> Self;
+    fn new(options: &Options) -> Self;
 
     fn members(&self) -> &[Member];
 
@@ -76,7 +79,7 @@ pub(crate) async fn run(options: Options) -> Result<ExitCode> {
 }
 
 async fn supervise<D: Deployment>(options: &Options) -> Result<ExitCode> {
-    let mut deployment = D::new(&options.dir, options.base_port);
+    let mut deployment = D::new(options);
     let _lock = lock(&options.dir, D::NAME)?;
     deployment.members().iter().try_for_each(Member::require_free_ports)?;
     let (session, mut signals) = (Session::new(None), Signals::new()?);
@@ -101,6 +104,9 @@ async fn supervise<D: Deployment>(options: &Options) -> Result<ExitCode> {
 async fn serve(deployment: &mut impl Deployment, session: &Session, dir: &Path) -> Result<()> {
     let exits = signal(SignalKind::child())?;
     deployment.start(session).await?;
+    for member in deployment.members() {
+        member.await_membership(session).await?;
+    }
     let timeline = Timeline::new();
     let introduction = async {
         let masters = print_members(deployment.members(), session).await;
