@@ -20,4 +20,5 @@ mod scripting;
 mod sentinel;
 mod server;
 mod swap;
+mod synchrony;
 mod tool;

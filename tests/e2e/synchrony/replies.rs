@@ -1,0 +1,98 @@
+//! Which replies are held back, which commands are refused, and what a node says about that.
+
+use std::time::Duration;
+
+use super::{Mode, Plan, field};
+use crate::harness::{Client, DEADLINE, Server, wait_for};
+use crate::tool::tool;
+
+in_each_mode! {
+    nothing_is_told_of_a_write_before_the_replica_has_it,
+    without_enough_replicas_writes_are_refused_and_reads_go_on,
+    the_in_sync_set_is_reported_everywhere,
+}
+
+fn send(server: &Server, lines: &[&str]) -> Client {
+    let mut client = server.client();
+    lines.iter().for_each(|line| client.send(line));
+    client
+}
+
+/// Waits until a command has run this often.
+fn wait_for_calls(server: &Server, command: &str, calls: usize) {
+    wait_for(command, || {
+        let stats = server.client().try_info(&format!("cmdstat_{command}"));
+        stats.is_some_and(|stats| stats.starts_with(&format!("calls={calls},")))
+    });
+}
+
+fn nothing_is_told_of_a_write_before_the_replica_has_it(mode: Mode) {
+    let mut group = Plan::new(mode, 1, &[]).deploy();
+    let blocked = send(&group.nodes[0], &["BLPOP {b}jobs 0"]);
+    group.nodes[0].wait_for_info("blocked_clients", "1");
+    let mut transaction = group.nodes[0].client();
+    transaction.pipeline(["MULTI", "LLEN {b}jobs"]);
+    group.nodes[1].freeze();
+
+    let master = &group.nodes[0];
+    let writer = send(master, &["RPUSH {b}jobs one two"]);
+    wait_for_calls(master, "rpush", 1);
+    transaction.send("EXEC");
+    let reader = send(master, &["LRANGE {b}jobs 0 -1"]);
+    let script = send(master, &["EVAL \"return redis.call('LINDEX', KEYS[1], 0)\" 1 {b}jobs"]);
+    ["llen", "lrange", "lindex"].iter().for_each(|command| wait_for_calls(master, command, 1));
+    wait_for("the lag to show", || {
+        field(master, "sync_commit_lag_ms").parse().is_ok_and(|lag: u64| lag > 100)
+    });
+    let clients = [blocked, writer, transaction, reader, script].map(|client| {
+        let mut client = client.with_timeout(Duration::from_millis(10));
+        assert!(client.try_read().is_err(), "a reply has come early");
+        client.with_timeout(DEADLINE)
+    });
+
+    group.nodes[1].thaw();
+    let replies = ["[{b}jobs, one]", ":2", "[:1]", "[two]", "two"];
+    clients.into_iter().zip(replies).for_each(|(mut client, reply)| client.expect_next(reply));
+}
+
+fn without_enough_replicas_writes_are_refused_and_reads_go_on(mode: Mode) {
+    let mut group = Plan::new(mode, 1, &[]).deploy();
+    group.expect("SET {b}k before", "OK");
+    group.nodes[1].freeze();
+    let mut in_doubt = send(&group.nodes[0], &["INCR {b}n"]);
+    wait_for_calls(&group.nodes[0], "incr", 1);
+    group.nodes[1].kill();
+    in_doubt.expect_closed();
+
+    let mut client = group.nodes[0].client();
+    assert_eq!(client.info("sync_state"), "read-only");
+    client.expect_error("SET {b}k after", "NOREPLICAS");
+    client.expect_error("EVAL \"return redis.call('DEL', KEYS[1])\" 1 {b}k", "NOREPLICAS");
+    client.ok("MULTI");
+    client.expect_error("DEL {b}k", "NOREPLICAS");
+    client.expect_error("EXEC", "EXECABORT");
+    client.expect("GET {b}k", "before");
+    client.ok("CONFIG SET min-sync-replicas 0");
+    client.ok("SET {b}k after");
+}
+
+fn the_in_sync_set_is_reported_everywhere(mode: Mode) {
+    let mut group = Plan::new(mode, 2, &[]).deploy();
+    let copies: Vec<_> = group.nodes.iter().map(|node| field(node, "sync_copy")).collect();
+    let table = tool(&format!("status {}", group.nodes[0].address())).succeeds();
+    assert!(table.contains("IN-SYNC") && table.matches(" yes ").count() >= 3, "{table}");
+    group.nodes[2].kill();
+    let master = &group.nodes[0];
+    master.wait_for_info("sync_replicas", "1");
+
+    let mut members = copies[..2].to_vec();
+    members.sort();
+    assert_eq!(field(master, "sync_members"), members.join(","));
+    let status = &master.http_get("/v1/status").json()["replication"]["sync"];
+    assert_eq!(status["members"], serde_json::json!(members));
+    assert!(status["state"] == "serving" && status["commit_lag_seconds"].is_number(), "{status}");
+    let metrics = master.http_get("/metrics").body;
+    for sample in ["writable 1\n", "replicas 1\n", "unsupported 0\n", "commit_lag_seconds "] {
+        assert!(metrics.contains(&format!("\nstandfast_sync_{sample}")), "{sample}");
+    }
+}

@@ -1,0 +1,96 @@
+//! Failovers and restarts: who may serve afterwards, and who must wait.
+
+use super::{Group, Mode, Plan, field};
+use crate::harness::{Server, show, wait_for, wait_for_some};
+
+in_each_mode! {
+    a_master_that_crashes_is_replaced_and_rejoins_as_a_new_copy,
+    a_planned_failover_keeps_every_node_in_sync,
+    a_group_that_was_stopped_cleanly_serves_again,
+    a_group_that_flushes_every_write_survives_a_crash_of_all,
+    a_stale_replica_waits_for_the_member,
+    a_group_without_a_member_waits_until_the_loss_is_accepted,
+}
+
+const ALONE: &str = "min-sync-replicas 0";
+
+fn a_master_that_crashes_is_replaced_and_rejoins_as_a_new_copy(mode: Mode) {
+    let mut group = Plan::new(mode, 2, &[]).deploy();
+    let copy = field(&group.nodes[0], "sync_copy");
+    group.expect("SET {b}k kept", "OK");
+    group.nodes[0].restart();
+    assert_ne!(group.wait_until_whole(), 0);
+    assert_ne!(field(&group.nodes[0], "sync_copy"), copy);
+    group.expect("GET {b}k", "kept");
+}
+
+fn a_planned_failover_keeps_every_node_in_sync(mode: Mode) {
+    let group = Plan::new(mode, 1, &[]).deploy();
+    let copy = field(&group.nodes[0], "sync_copy");
+    group.expect("SET {b}k kept", "OK");
+    let (server, order) = match mode {
+        Mode::Sentinel => (&group.voters[0], "SENTINEL FAILOVER main"),
+        Mode::Cluster => (&group.nodes[1], "CLUSTER FAILOVER"),
+    };
+    wait_for(order, || show(&server.client().call(order)) == "OK");
+    group.nodes[1].wait_for_info("sync_state", "serving");
+    assert_eq!(group.wait_until_whole(), 1);
+    assert_eq!(field(&group.nodes[0], "sync_copy"), copy);
+    group.expect("GET {b}k", "kept");
+}
+
+fn assert_survives_a_stop_of_all(mut group: Group, stop: impl Fn(&mut Server)) {
+    group.expect("SET {b}k kept", "OK");
+    let copies =
+        |group: &Group| Vec::from_iter(group.nodes.iter().map(|it| field(it, "sync_copy")));
+    let before = copies(&group);
+    group.nodes.iter_mut().chain(&mut group.voters).for_each(stop);
+    let mut all: Vec<_> = group.nodes.iter_mut().chain(&mut group.voters).collect();
+    fastrand::shuffle(&mut all);
+    all.into_iter().for_each(Server::start);
+    group.wait_until_whole();
+    group.expect("GET {b}k", "kept");
+    assert!(copies(&group).iter().zip(&before).any(|(now, before)| now == before));
+}
+
+fn a_group_that_was_stopped_cleanly_serves_again(mode: Mode) {
+    let group = Plan::new(mode, 2, &["save 3600 1"]).deploy();
+    assert_survives_a_stop_of_all(group, |server| assert!(server.terminate().success()));
+}
+
+fn a_group_that_flushes_every_write_survives_a_crash_of_all(mode: Mode) {
+    let group = Plan::new(mode, 2, &["appendonly yes", "appendfsync always"]).deploy();
+    assert_survives_a_stop_of_all(group, Server::kill);
+}
+
+fn a_stale_replica_waits_for_the_member(mode: Mode) {
+    let mut group = Plan::new(mode, 1, &[ALONE, "save 3600 1"]).deploy();
+    assert!(group.nodes[1].terminate().success());
+    group.expect("SET {b}k kept", "OK");
+    assert!(group.nodes[0].terminate().success());
+    group.nodes[1].start();
+    wait_for("the reason", || field(&group.nodes[1], "sync_reason").contains("not in sync"));
+    group.nodes[0].start();
+    group.wait_until_whole();
+    group.expect("GET {b}k", "kept");
+}
+
+fn a_group_without_a_member_waits_until_the_loss_is_accepted(mode: Mode) {
+    let mut group = Plan::new(mode, 1, &[ALONE]).deploy();
+    group.nodes[1].kill();
+    group.expect("SET {b}k lost", "OK");
+    group.nodes[0].restart();
+    group.nodes[1].start();
+    let is_waiting = |node: &&Server| field(node, "sync_reason").contains("ACCEPT-DATA-LOSS");
+    let master = wait_for_some("a master that waits", || group.nodes.iter().find(is_waiting));
+    let unready = master.http_get("/readyz");
+    assert!(unready.status == 503 && unready.body.contains("not in sync"), "{unready:?}");
+    wait_for("a refusal that names the way out", || {
+        let refusal = master.try_call("GET {b}k").map(|reply| show(&reply)).unwrap_or_default();
+        assert_ne!(refusal, "nil");
+        refusal.starts_with("-NOREPLICAS") && refusal.contains("ACCEPT-DATA-LOSS")
+    });
+    master.client().ok("STANDFAST ACCEPT-DATA-LOSS");
+    group.wait_until_whole();
+    group.expect("GET {b}k", "nil");
+}
