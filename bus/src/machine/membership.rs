@@ -141,6 +141,7 @@ impl Bus {
             for id in self.members[master].replicas.clone().into_iter().chain([master]) {
                 self.members[id].shard = shard;
             }
+            self.reconfigured = true;
             self.durability.save_soon();
         }
     }

@@ -148,6 +148,11 @@ impl Bus {
         if let Some(heir) = heir.filter(|_| !head.is_voter() && !replaced) {
             self.follow(heir.id);
         } else if !head.is_voter() && (replaced || self.settings.allow_replica_migration) {
+            // A node's ID stands in for a shard that is not known yet. Taking that for ours would
+            // move this node to another group of synchronous replication.
+            if replaced && self.node(successor.shard).is_some() {
+                self.set_shard(winner, head.shard);
+            }
             self.follow(winner);
         } else if self.myself().is_master() {
             self.transfers.retain(|&slot, _| !lost.contains(slot));
