@@ -1,9 +1,11 @@
 //! The life of a client's connection.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use standfast_core::id::ReplicationOffset;
 use standfast_core::server::{Client, ClientFlags, Closed, Connection};
+use tokio::time::timeout;
 
 use crate::client::{ClientState, Completion, Interruption, Origin, Task};
 use crate::mode::Mode;
@@ -106,7 +108,9 @@ async fn stall(
     connection: &mut Connection,
     mut until: Task<()>,
 ) -> Result<(), Closed> {
-    if wait(connection, &mut until).await.is_ok() {
+    // Brief waits are for memory or for the disk. Reading on meanwhile would undo their purpose.
+    const BRIEF: Duration = Duration::from_millis(10);
+    if timeout(BRIEF, &mut until).await.is_ok() || wait(connection, &mut until).await.is_ok() {
         return Ok(());
     }
     let keeps_out = |mode: &Mode| mode.pause().is_some() || mode.is_master() && !mode.is_writable();
