@@ -76,6 +76,7 @@ fn import_moves_or_copies_and_overwrites_only_when_told(product: Product) {
     let mut client = source.client();
     client.pipeline((0..1500).map(|n| format!(r#"SET "key\xff{n}" {n}"#)));
     client.pipeline(["SADD set a b", "SET both theirs"]);
+    client.pipeline((0..600).flat_map(|n| [format!("SADD set m{n}"), format!("HSET hash f{n} v")]));
     let original = contents(&source);
     let import =
         |options: &str| nodes.run("import", &format!("--from {} -y {options}", source.address()));

@@ -1,6 +1,7 @@
 //! Sends keys from one server to another, and decides about those that are on both.
 
 use standfast_core::address::Address;
+use standfast_core::resp::Frame;
 use standfast_core::words::quote;
 
 use super::Executor;
@@ -61,7 +62,10 @@ impl Executor<'_> {
         let Some(theirs) = self.dump(&to.address, key).await? else {
             return self.migrate(transfer, &[key], false).await;
         };
-        if ours != theirs && transfer.duplicates == Duplicates::Refuse {
+        if ours != theirs
+            && transfer.duplicates == Duplicates::Refuse
+            && !self.same_elements(transfer, key).await?
+        {
             let kept = if transfer.served == Served::AtSource { from } else { &to.address };
             refuse!(
                 "the key {} is on both {from} and {to}, with different values; add --replace to \
@@ -78,15 +82,44 @@ impl Executor<'_> {
         }
     }
 
-    /// The serialised value of a key, even in a slot that the server is only importing.
-    async fn dump(&self, server: &Address, key: &[u8]) -> Result<Option<Vec<u8>>> {
+    /// Whether both have the same set or hash. Each server serialises those in an order of its own.
+    async fn same_elements(&self, transfer: &Transfer<'_>, key: &[u8]) -> Result<bool> {
+        let ours = self.elements(transfer.from, key).await?;
+        Ok(ours.is_some() && ours == self.elements(&transfer.to.address, key).await?)
+    }
+
+    /// The members of a set, or the fields of a hash with their values, in order.
+    async fn elements(&self, server: &Address, key: &[u8]) -> Result<Option<Vec<Vec<Vec<u8>>>>> {
+        let (command, width) =
+            match self.read(server, "TYPE", key).await?.as_ref().and_then(Frame::as_str) {
+                Some("set") => ("SMEMBERS", 1),
+                Some("hash") => ("HGETALL", 2),
+                _ => return Ok(None),
+            };
+        let reply = self.read(server, command, key).await?;
+        Ok(reply.as_ref().and_then(Frame::as_array).map(|words| {
+            let element =
+                |words: &[Frame]| words.iter().filter_map(Frame::as_bytes).map(Vec::from).collect();
+            let mut elements: Vec<_> = words.chunks(width).map(element).collect();
+            elements.sort_unstable();
+            elements
+        }))
+    }
+
+    /// Reads a key, even in a slot that the server is only importing.
+    async fn read(&self, server: &Address, command: &str, key: &[u8]) -> Result<Option<Frame>> {
         // A standalone server refuses ASKING, and needs none.
-        let commands = [words!["ASKING"], vec![b"DUMP".to_vec(), key.to_vec()]];
-        let payload = match self.session.try_all(server, commands).await?.pop().transpose() {
+        let commands = [words!["ASKING"], vec![command.into(), key.to_vec()]];
+        match self.session.try_all(server, commands).await?.pop().transpose() {
             // This is how a migrating node says that it does not have the key.
-            Err(error) if error.says("ASK ") => return Ok(None),
-            reply => reply?,
-        };
+            Err(error) if error.says("ASK ") => Ok(None),
+            reply => reply,
+        }
+    }
+
+    /// The serialised value of a key.
+    async fn dump(&self, server: &Address, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let payload = self.read(server, "DUMP", key).await?;
         let bytes = payload.as_ref().and_then(|payload| payload.as_bytes());
         Ok(bytes.map(|bytes| bytes[..bytes.len().saturating_sub(DUMP_TRAILER)].to_vec()))
     }
