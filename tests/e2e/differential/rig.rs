@@ -9,7 +9,8 @@ use super::judge::{is_defined, normalise, supporters};
 use super::wire::{Connection, Reply};
 use crate::harness::{Product, Server, wait_for};
 
-const SETTINGS: [&str; 4] = [
+const SETTINGS: [&str; 5] = [
+    "enable-debug-command yes",
     "hll-sparse-max-bytes 300",
     "save \"\"",
     "notify-keyspace-events AEn",
@@ -46,6 +47,8 @@ impl Master {
         let lines = [&SETTINGS[..], &[&replicaof]].concat();
         let replicas = replicas.iter().map(|&product| Server::node(product, &lines)).collect();
         let (client, mut subscriber) = (Connection::to(&server), Connection::to(&server));
+        // Or each server would announce a key's expiry at a moment of its own.
+        server.client().ok("DEBUG SET-ACTIVE-EXPIRE 0");
         subscriber.call(&["PSUBSCRIBE", "*"]);
         Self { server, replicas, client, subscriber }
     }
