@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{Cluster, lone_node};
-use crate::harness::{Client, Daemon, Product, Product::Standfast, Server};
+use crate::harness::{Client, Daemon, Product, Product::Standfast, Server, wait_for};
 
 #[test]
 fn a_killed_node_comes_back_with_its_identity_and_slots() {
@@ -96,15 +96,18 @@ fn a_bad_frame_closes_its_own_link_and_no_other() {
         let opened = links.iter().map(|link| link.split(", events").next().unwrap().to_owned());
         opened.collect::<Vec<_>>()
     };
-    let before = links();
     let oversized = b"RCmb\xff\xff\xff\xff\0\x01\0\0\0\0\0\0".to_vec();
     let nameless = [&b"RCmb\0\0\x08\xd0\0\x01"[..], &[0; 2246]].concat();
-    for frame in [b"GET / HTTP/1.1\r\n\r\n".to_vec(), oversized, nameless] {
-        let mut peer = Client::connect(cluster[0].port() + 10_000).unwrap();
-        peer.send_raw(frame);
-        peer.expect_closed();
-    }
-    let after = links();
-    assert!(before.iter().all(|link| after.contains(link)), "{before:?} became {after:?}");
+    // Links that are left over from forming the cluster may close meanwhile, but only once.
+    wait_for("all links to outlast the bad frames", || {
+        let before = links();
+        for frame in [&b"GET / HTTP/1.1\r\n\r\n"[..], &oversized, &nameless] {
+            let mut peer = Client::connect(cluster[0].port() + 10_000).unwrap();
+            peer.send_raw(frame);
+            peer.expect_closed();
+        }
+        let after = links();
+        before.iter().all(|link| after.contains(link))
+    });
     cluster[0].client().expect("SET {b} 1", "OK");
 }
