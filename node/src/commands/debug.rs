@@ -1,4 +1,4 @@
-//! `DEBUG`, which tests and drills use.
+//! `DEBUG`, which tests and operators use.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
