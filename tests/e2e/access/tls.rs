@@ -14,7 +14,11 @@ fn documented(user: &str, product: Product) -> String {
     let start = format!("user {user} on >");
     let mut lines = include_str!("../../../docs/security.md").lines();
     let line = lines.find(|line| line.starts_with(&start)).unwrap().replace("PASSWORD", "pw");
-    if product == Standfast { line } else { line.replace(" +standfast", "") }
+    if product == Standfast {
+        line
+    } else {
+        line.replace(" +standfast", "").replace(" +cluster|importslots", "")
+    }
 }
 
 fn start(pki: &Pki, daemon: Daemon, product: Product, more: &[&str]) -> Server {

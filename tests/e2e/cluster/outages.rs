@@ -13,6 +13,8 @@ impl Cluster {
         let replica = cluster.add(super::lone_node(replica, lines));
         cluster.replicate(replica, 0);
         cluster.wait_until_settled();
+        // News of a replica reaches nodes.conf a moment later.
+        cluster.nodes.iter().for_each(|node| _ = node.client().ok("CLUSTER SAVECONFIG"));
         cluster.write("old");
         cluster
     }

@@ -90,7 +90,15 @@ fn a_group_without_a_member_waits_until_the_loss_is_accepted(mode: Mode) {
         assert_ne!(refusal, "nil");
         refusal.starts_with("-NOREPLICAS") && refusal.contains("ACCEPT-DATA-LOSS")
     });
-    master.client().ok("STANDFAST ACCEPT-DATA-LOSS");
+    // The sentinels may yet try the other node, and close connections as they do.
+    wait_for("the loss to be accepted", || {
+        let accepts = |node: &Server| {
+            node.try_call("STANDFAST ACCEPT-DATA-LOSS").is_some_and(|reply| show(&reply) == "OK")
+        };
+        group.nodes.iter().any(|node| {
+            field(node, "sync_state") == "serving" || (is_waiting(&node) && accepts(node))
+        })
+    });
     group.wait_until_whole();
     group.expect("GET {b}k", "nil");
 }

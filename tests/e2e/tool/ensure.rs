@@ -74,6 +74,8 @@ fn a_dead_master_is_replaced_and_replicas_become_shards() {
     let held = contents(&nodes.0[0]);
     wait_for("its replica to catch up", || nodes.0[3..].iter().any(|node| contents(node) == held));
     nodes.0[0].kill();
+    let is_master = |node: &Server| node.client().info("role") == "master";
+    wait_for("its replica to take over", || nodes.0[3..].iter().any(is_master));
     nodes.0[0] = Server::cluster(Standfast, &["cluster-node-timeout 3000"]);
     nodes.ensure(3, 1, "-y").succeeds();
     nodes.assert_shape(3, 1);

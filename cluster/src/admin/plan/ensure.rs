@@ -137,6 +137,12 @@ impl<'a> Planner<'a> {
         let heirs = self.topology.replicas(dead).filter(|node| node.is_reachable());
         let offset = |node: &&Node| node.info.as_ref().ok()?.parsed::<u64>("master_repl_offset");
         let heir = heirs.max_by_key(offset);
+        let has_taken_over = |node: &Node| {
+            node.is_reachable() && dead.slots.iter().any(|slot| node.slots.contains(slot))
+        };
+        if self.topology.nodes.iter().any(has_taken_over) {
+            return Ok(Stage::Await(format!("the cluster to learn who has replaced {dead}")));
+        }
         if !dead.slots.is_empty() && heir.is_none() {
             refuse!(
                 "{dead} does not answer, and no replica has its {}; bring it back, or give up its \
@@ -354,6 +360,14 @@ mod tests {
         assert!(silenced(false, &[0]).starts_with("Wait for the cluster to find"));
         assert_eq!(silenced(true, &[0]), "Promote h:7004 in place of h:7000");
         assert!(silenced(true, &[1]).contains("no replica has its 5462 slots"));
+    }
+
+    #[test]
+    fn a_successor_that_not_all_have_heard_of_is_waited_for() {
+        let mut topology = cluster(&[5462, 5461, 5461, 0], &[]);
+        (topology.nodes[0].info, topology.nodes[0].failed) = (Err("down".into()), true);
+        topology.nodes[3].slots = topology.nodes[0].slots.clone();
+        assert!(next(topology, &[1, 2, 3], 3, 0)[0].starts_with("Wait for the cluster to learn"));
     }
 
     #[test]
