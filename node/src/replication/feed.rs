@@ -89,6 +89,10 @@ async fn listen(
             return Err(io::Error::other("it sent a request that is too long"));
         }
         input.read(&mut from).await?;
+        // While it loads a snapshot, it sends only empty lines.
+        if replica.acknowledged().is_none() {
+            replica.excuse_silence();
+        }
     }
 }
 
@@ -202,7 +206,14 @@ impl Feed<'_> {
         }
         // The replica looks for the marker only at the end of what has arrived, so nothing may
         // follow until it has answered.
-        self.node.replication.replicas.until(|_| self.replica.acknowledged().is_some()).await;
+        self.replica.excuse_silence();
+        let loaded =
+            || self.node.replication.replicas.until(|_| self.replica.acknowledged().is_some());
+        while tokio::time::timeout(SECOND, loaded()).await.is_err() {
+            if self.replica.silence() > self.node.settings().repl_timeout {
+                return Err(io::Error::other("it fell silent while it loaded the snapshot"));
+            }
+        }
         Ok(())
     }
 

@@ -50,6 +50,10 @@ impl Replica {
         if let Phase::Online(offset) = self.phase() { Some(offset) } else { None }
     }
 
+    pub(super) fn excuse_silence(&self) {
+        self.state.lock().1 = Instant::now();
+    }
+
     pub(crate) fn silence(&self) -> Duration {
         self.state.lock().1.elapsed()
     }
