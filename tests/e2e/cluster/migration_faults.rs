@@ -3,16 +3,16 @@
 use super::Cluster;
 use super::migration::{DEBUG, fill, release};
 use crate::harness::Product::Standfast;
-use crate::harness::{Route, Router, Writer, contents, wait_for};
+use crate::harness::{Route, Router, Writer, contents, wait_for, wait_for_some};
 
-/// Each phase, and whether the target has committed by then.
-const PHASES: [(&str, bool); 6] = [
-    ("snapshotting", false),
-    ("replicating", false),
-    ("sealed", false),
-    ("committing", true),
-    ("releasing", true),
-    ("success", true),
+/// Each phase, and whether the target has committed by then. `COMMIT` may still be on its way.
+const PHASES: [(&str, Option<bool>); 6] = [
+    ("snapshotting", Some(false)),
+    ("replicating", Some(false)),
+    ("sealed", Some(false)),
+    ("committing", None),
+    ("releasing", Some(true)),
+    ("success", Some(true)),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,11 +61,15 @@ fn kill_in_each_phase(size: usize, lines: &[&str], writes: bool) {
         }
         let heir = cluster.bring_back(dead);
         *(if victim == Victim::Source { &mut owner } else { &mut other }) = heir;
-        if is_committed {
+        let serves = |node: usize| cluster[node].client().call("GET {b}").as_str() == Some("first");
+        let has_moved = is_committed.unwrap_or_else(|| {
+            wait_for_some("either side to serve", || {
+                [owner, other].into_iter().find(|&node| serves(node))
+            }) == other
+        });
+        if has_moved {
             std::mem::swap(&mut owner, &mut other);
         }
-
-        let serves = |node: usize| cluster[node].client().call("GET {b}").as_str() == Some("first");
         wait_for("the expected owner to serve", || serves(owner));
         cluster.wait_until_settled();
         wait_for("the other to have no keys", || {

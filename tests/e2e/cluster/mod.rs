@@ -12,6 +12,7 @@ mod redirection;
 mod scaling;
 
 use std::ops::{Index, IndexMut};
+use std::time::{Duration, Instant};
 
 use redis::Commands;
 
@@ -78,8 +79,16 @@ impl Cluster {
 
     /// Makes a replica the master of its shard, the planned way.
     fn switch_to(&self, replica: usize) {
-        self[replica].client().ok("CLUSTER FAILOVER");
-        self[replica].wait_for_info("role", "master");
+        // An attempt lapses after five seconds, as it does if the master has no link to a replica
+        // that has just restarted. An operator would then ask again.
+        let mut asked = None::<Instant>;
+        wait_for("the replica to take over", || {
+            if asked.is_none_or(|at| at.elapsed() > Duration::from_secs(7)) {
+                self[replica].client().call("CLUSTER FAILOVER");
+                asked = Some(Instant::now());
+            }
+            self[replica].client().info("role") == "master"
+        });
         self.wait_until_settled();
     }
 

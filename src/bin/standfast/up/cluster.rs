@@ -91,7 +91,12 @@ impl Cluster {
         {
             if let Some(heir) = topology.replicas(dead).find(|replica| replica.is_reachable()) {
                 let heir = heir.peer.id.as_str();
-                execute(session, &plan::failover(&topology, heir, FailoverMode::Takeover)?).await?;
+                let plan = plan::failover(&topology, heir, FailoverMode::Takeover)?;
+                match execute(session, &plan).await {
+                    // It has won its election meanwhile.
+                    Err(error) if error.says("CLUSTER FAILOVER to a replica") => {}
+                    outcome => outcome?,
+                }
             }
         }
         Ok(())
