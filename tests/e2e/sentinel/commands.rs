@@ -115,7 +115,8 @@ fn changes_are_whole_and_on_disk_before_they_are_confirmed() {
 #[test]
 fn a_sentinel_that_cannot_save_gives_no_vote_and_is_not_ready() {
     let (master, sentinel) = lone_sentinel(&[]);
-    fs::remove_dir_all(sentinel.dir()).unwrap();
+    // A save may add a file while the directory is being emptied.
+    wait_for("the directory to go", || fs::remove_dir_all(sentinel.dir()).is_ok());
     let (port, id) = (master.port(), "a".repeat(40));
     let ask = format!("SENTINEL IS-MASTER-DOWN-BY-ADDR 127.0.0.1 {port} 1 {id}");
     let mut client = sentinel.client();
