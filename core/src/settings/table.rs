@@ -292,6 +292,8 @@ settings! {
         cluster_port: u16 = "0", PORT, Fixed;
         /// Where to look for members that have moved, by client port. A name may stand for many.
         cluster_seeds: Vec<Address> = "", List, Live;
+        /// What both ends of each new bus link must prove that they know. Redis nodes cannot.
+        cluster_secret: Option<Secret> = "", Text, Live;
         /// The silence after which a node is suspected.
         cluster_node_timeout: Duration = "15000", Millis(0), Live;
         /// A replica cut off for this many node timeouts does not stand for election; 0 for no limit.
