@@ -20,6 +20,9 @@ pub enum Error {
     /// Going on would be unsafe or makes no sense. The text says what to do instead.
     #[error("{0}")]
     Refused(String),
+    /// More of the named nodes may yet start.
+    #[error("{0}")]
+    TooFewAnswer(String),
     #[error("gave up waiting for {0}")]
     TimedOut(String),
     #[error("interrupted")]

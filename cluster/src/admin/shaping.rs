@@ -6,7 +6,6 @@ use std::time::Duration;
 use standfast_core::address::Address;
 use tokio::time::{Instant, sleep};
 
-use super::error::refuse;
 use super::plan::{self, Shape, Stage};
 use super::{Error, KeyCounts, Node, Problem, Result, Session, Topology, problems};
 
@@ -80,11 +79,17 @@ impl Session {
         plan::require_distinct(&nodes)?;
         let Shape { shards, replicas } = shape;
         if nodes.len() < shape.size() {
-            refuse!(
+            let reason = format!(
                 "--shards {shards} --replicas {replicas} takes {} nodes, and {} answer{silence}",
                 shape.size(),
                 nodes.len()
             );
+            let is_hopeless = hosts.len() < shape.size();
+            return Err(if is_hopeless {
+                Error::Refused(reason)
+            } else {
+                Error::TooFewAnswer(reason)
+            });
         }
         Ok(nodes)
     }

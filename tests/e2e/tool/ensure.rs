@@ -66,6 +66,24 @@ fn a_cluster_is_created_grown_and_shrunk_under_writes() {
 }
 
 #[test]
+fn nodes_that_are_still_starting_are_waited_for_on_request() {
+    let mut nodes = Nodes::start(Standfast, 3, &[]);
+    nodes.0[2].kill();
+    nodes.ensure(3, 0, "-y").fails_with("takes 3 nodes, and 2 answer");
+    nodes.ensure(4, 0, "-y --wait").fails_with("takes 4 nodes, and 2 answer");
+    nodes.ensure(3, 0, "-y --wait --timeout 1").fails_with("waiting for the nodes to start");
+
+    let mut client = nodes.0[0].client();
+    let mut commands = || client.info("total_commands_processed").parse::<u64>().unwrap();
+    let mut ensure = Process::spawn("ensure", command(&nodes.ensuring(3, 0, "-y --wait")));
+    let mut last = commands();
+    wait_for("the tool to look", || std::mem::replace(&mut last, commands()) + 1 < last);
+    nodes.0[2].start();
+    assert!(ensure.wait_exit().success(), "{}", ensure.output());
+    nodes.assert_shape(3, 0);
+}
+
+#[test]
 fn a_dead_master_is_replaced_and_replicas_become_shards() {
     let mut nodes = Nodes::start(Standfast, 6, &["cluster-node-timeout 3000"]);
     nodes.ensure(3, 1, "-y").succeeds();

@@ -68,7 +68,13 @@ async fn next_plan(
     let (shape, start) =
         (Shape { shards: wish.shards.into(), replicas: wish.replicas }, Instant::now());
     loop {
-        match session.next_stage(&wish.addresses, shape).await? {
+        let stage = match session.next_stage(&wish.addresses, shape).await {
+            Err(admin::Error::TooFewAnswer(why)) if wish.wait => {
+                Stage::Await(format!("the nodes to start: {why}"))
+            }
+            stage => stage?,
+        };
+        match stage {
             Stage::Done => return Ok(None),
             _ if observer.is_interrupted() => return Err(admin::Error::Interrupted),
             Stage::Act(plan) => return Ok(Some(plan)),

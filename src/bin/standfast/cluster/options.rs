@@ -223,6 +223,9 @@ pub(super) struct Ensure {
     /// How many replicas each master has. Nodes that are left over become further ones
     #[arg(long, default_value_t = 0, value_name = "N")]
     pub(super) replicas: usize,
+    /// Wait for nodes that are still starting, for as long as --timeout
+    #[arg(long)]
+    pub(super) wait: bool,
 }
 
 #[derive(Args)]
