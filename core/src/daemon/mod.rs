@@ -12,6 +12,7 @@
 //! }
 //! ```
 
+mod alias;
 mod background;
 mod descriptors;
 mod pidfile;
@@ -23,6 +24,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::{Arc, OnceLock};
 
+pub use alias::invoked_as;
 pub use signals::{Signal, Signals};
 
 use self::background::Launcher;
@@ -106,7 +108,8 @@ fn configure(
     daemon: Daemon,
     check: impl FnOnce(&Config) -> Result<(), settings::Error>,
 ) -> Result<Option<Config>, String> {
-    let arguments = Arguments::parse(std::env::args_os().skip(1)).map_err(|e| e.to_string())?;
+    let mut arguments = Arguments::parse(std::env::args_os().skip(1)).map_err(|e| e.to_string())?;
+    arguments.unprotected = alias::is_unprotected();
     let load = || {
         let config = Config::from_arguments(daemon, &arguments);
         config.and_then(|config| check(&config).map(|()| config)).map_err(|e| e.to_string())
@@ -114,6 +117,9 @@ fn configure(
     let answer = match arguments.request {
         Request::Serve => return load().map(Some),
         Request::Help => settings::help(daemon),
+        Request::Version if alias::is_redis() => {
+            format!("Redis server v={REDIS_VERSION} standfast={VERSION}\n")
+        }
         Request::Version => format!("{} {VERSION} (as Redis {REDIS_VERSION})\n", daemon.name()),
         Request::Check => {
             let config = load()?;

@@ -2,9 +2,10 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use super::{Directive, Error, Origin, Word};
+use super::load::Loader;
+use super::{Daemon, Directive, Error, Origin, Settings, Word};
 use crate::words;
 
 /// What the daemon is asked to do.
@@ -24,6 +25,8 @@ pub struct Arguments {
     pub(super) file: Option<PathBuf>,
     pub(super) stdin: bool,
     pub(super) flags: Vec<Directive>,
+    /// `protected-mode` defaults to `no`.
+    pub(crate) unprotected: bool,
 }
 
 impl Arguments {
@@ -58,6 +61,19 @@ impl Arguments {
             }
         }
         Ok(parsed)
+    }
+
+    /// The daemon that `redis-server` would be with this command line. Mistakes in the
+    /// configuration are left for that daemon to report.
+    pub(crate) fn daemon(&self) -> Daemon {
+        if self.flags.iter().any(|flag| flag.name == "sentinel") {
+            return Daemon::Sentinel;
+        }
+        let mut loader = Loader::new(Daemon::Node, Settings::default(), Path::new("."));
+        // A pipe can be read only once, which the daemon must do.
+        let file = self.file.as_deref().filter(|file| file.is_file());
+        _ = loader.read_all(file, self);
+        if loader.settings.cluster_enabled { Daemon::Cluster } else { Daemon::Node }
     }
 }
 

@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use super::foreign::Foreign;
 use super::row::{Row, words_of};
@@ -12,7 +13,7 @@ use super::secret::Place;
 use super::syntax::{Parsed, WRONG_COUNT};
 use super::table::ROWS;
 use super::text::Text;
-use super::{Daemon, Directive, Error, Origin, Rename, Secret, Settings, Word};
+use super::{Arguments, Daemon, Directive, Error, Origin, Rename, Secret, Settings, Word};
 use super::{conf, include, yaml};
 use crate::acl::{self, Users};
 use crate::words;
@@ -40,6 +41,8 @@ pub(super) struct Loader {
     external: BTreeMap<&'static str, (&'static Row, Place, Directive)>,
     /// `requirepass` was given as a flag, so it overrides the files' `user default`.
     password_flag: bool,
+    /// The last `cluster-enabled`, which is the one that must fit the daemon.
+    mode: Option<Directive>,
     /// The names of directives that were accepted but do nothing in this daemon.
     without_effect: BTreeSet<&'static str>,
     notices: Vec<String>,
@@ -62,6 +65,7 @@ impl Loader {
             users: Vec::new(),
             external: BTreeMap::new(),
             password_flag: false,
+            mode: None,
             without_effect: BTreeSet::new(),
             notices: Vec::new(),
             save_seen: false,
@@ -72,7 +76,20 @@ impl Loader {
         }
     }
 
-    pub(super) fn read_file(&mut self, path: &Path) -> Result<(), Error> {
+    /// Reads the file, standard input and the flags, in that order.
+    pub(super) fn read_all(&mut self, file: Option<&Path>, given: &Arguments) -> Result<(), Error> {
+        // Kept, because `redis-server` reads its configuration twice.
+        static STDIN: LazyLock<io::Result<Text>> = LazyLock::new(|| Text::read(io::stdin()));
+        file.map(|file| self.read_file(file)).transpose()?;
+        if given.stdin {
+            let name = Path::new("standard input");
+            let text = STDIN.as_ref().map_err(|error| Origin::File(name.into()).error(error))?;
+            self.read_text(text, name)?;
+        }
+        given.flags.iter().try_for_each(|flag| self.apply(flag.clone()))
+    }
+
+    fn read_file(&mut self, path: &Path) -> Result<(), Error> {
         let text = Text::open(path);
         let text =
             text.map_err(|e| Origin::File(path.into()).error(format!("cannot read: {e}")))?;
@@ -174,17 +191,18 @@ impl Loader {
                 self.dir_origin = directive.origin.clone();
             }
             "requirepass" => self.password_flag = directive.origin == Origin::Flags,
-            "cluster-enabled" => return self.check_mode(),
+            "cluster-enabled" => self.mode = Some(directive.clone()),
             _ => {}
         }
         self.without_effect.extend((!row.scope.covers(self.daemon)).then_some(&*row.name));
         Ok(())
     }
 
-    fn check_mode(&self) -> Parsed<()> {
+    fn check_mode(&self) -> Result<(), Error> {
+        let Some(mode) = &self.mode else { return Ok(()) };
         match (self.settings.cluster_enabled, self.daemon == Daemon::Cluster) {
-            (true, false) => Err("a cluster node is run by standfast-cluster".into()),
-            (false, true) => Err("a node outside a cluster is run by standfast-node".into()),
+            (true, false) => Err(mode.error("a cluster node is run by standfast-cluster")),
+            (false, true) => Err(mode.error("a node outside a cluster is run by standfast-node")),
             _ => Ok(()),
         }
     }
@@ -256,6 +274,7 @@ impl Loader {
 
     /// Makes `dir` absolute, reads the secrets and the users, and returns what the operator should be told.
     pub(super) fn finish(&mut self) -> Result<Vec<String>, Error> {
+        self.check_mode()?;
         self.settings.dir = directory(&self.dir).map_err(|error| {
             self.dir_origin.error(format_args!("dir: {}: {error}", self.dir.display()))
         })?;
@@ -283,9 +302,9 @@ impl Loader {
 }
 
 /// The absolute path of a directory that exists.
-pub(super) fn directory(path: &Path) -> std::io::Result<PathBuf> {
+pub(super) fn directory(path: &Path) -> io::Result<PathBuf> {
     let path = path.canonicalize()?;
-    if path.is_dir() { Ok(path) } else { Err(std::io::ErrorKind::NotADirectory.into()) }
+    if path.is_dir() { Ok(path) } else { Err(io::ErrorKind::NotADirectory.into()) }
 }
 
 fn identity(path: &Path) -> PathBuf {

@@ -19,6 +19,14 @@ pub enum Daemon {
 }
 
 impl Daemon {
+    /// All three.
+    pub const ALL: [Self; 3] = [Self::Node, Self::Sentinel, Self::Cluster];
+
+    /// The name and the purpose of each of its settings.
+    pub fn settings(self) -> impl Iterator<Item = (&'static str, &'static str)> {
+        ROWS.iter().filter(move |row| row.scope.covers(self)).map(|row| (&*row.name, row.help))
+    }
+
     /// The name of its binary.
     pub fn name(self) -> &'static str {
         match self {

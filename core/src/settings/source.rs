@@ -1,14 +1,13 @@
 //! Where a daemon's configuration came from, and so where changes to it go.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::load::Loader;
 use super::row::Row;
 use super::secret::SentinelSecrets;
 use super::state::{self, StateFile};
-use super::text::Text;
-use super::{Arguments, Daemon, Directive, Error, Origin, Settings, Word, rewrite};
+use super::{Arguments, Daemon, Directive, Error, Settings, Word, rewrite};
 
 /// What the files and flags said.
 pub(super) struct Source {
@@ -53,15 +52,8 @@ impl Source {
         let start_dir = std::env::current_dir().unwrap_or_else(|_| ".".into());
         let file = arguments.file.as_ref().map(|file| start_dir.join(file));
         let mut loader = Loader::new(daemon, Settings::for_daemon(daemon), &start_dir);
-        if let Some(file) = &file {
-            loader.read_file(file)?;
-        }
-        if arguments.stdin {
-            let name = Path::new("standard input");
-            let text = Text::read(io::stdin()).map_err(|e| Origin::File(name.into()).error(e))?;
-            loader.read_text(&text, name)?;
-        }
-        arguments.flags.iter().try_for_each(|flag| loader.apply(flag.clone()))?;
+        loader.settings.protected_mode &= !arguments.unprotected;
+        loader.read_all(file.as_deref(), arguments)?;
         let notices = loader.finish()?;
         let Loader { mut settings, sentinel, .. } = loader;
         let state = state_file(daemon, &settings, &sentinel);

@@ -3,6 +3,8 @@
 mod access;
 mod check;
 mod cluster;
+mod completions;
+mod health;
 mod output;
 mod status;
 mod up;
@@ -11,7 +13,7 @@ use std::env;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 #[global_allocator]
 static ALLOCATOR: standfast_node::Allocator = standfast_node::Allocator;
@@ -34,6 +36,10 @@ enum Command {
     Cluster(Box<cluster::Options>),
     /// Verify a snapshot or an append-only file, and cut off a damaged tail
     Check(check::Options),
+    /// Ask a daemon whether it runs, or is ready: a container's health check
+    Health(health::Options),
+    /// Print a script that completes this tool's command line, or a daemon's, in a shell
+    Completions(completions::Options),
 }
 
 fn main() -> ExitCode {
@@ -42,7 +48,7 @@ fn main() -> ExitCode {
     }
     let command = Cli::parse_from(arguments(env::args_os())).command;
     let json = match &command {
-        Command::Check(_) | Command::Up(_) => false,
+        Command::Check(_) | Command::Completions(_) | Command::Health(_) | Command::Up(_) => false,
         Command::Status(options) => options.json,
         Command::Cluster(options) => options.conduct.json,
     };
@@ -53,6 +59,8 @@ fn main() -> ExitCode {
 async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Check(options) => check::run(&options),
+        Command::Completions(options) => completions::run(&options, Cli::command()),
+        Command::Health(options) => health::run(options).await,
         Command::Up(options) => up::run(options).await,
         Command::Status(options) => status::run(options).await,
         Command::Cluster(options) => cluster::run(*options).await,

@@ -3,6 +3,7 @@
 mod ensure;
 mod fix;
 mod membership;
+mod packaging;
 mod slots;
 mod status;
 mod up;

@@ -1,9 +1,9 @@
 //! The tool's own executable, run as one of the daemons.
 //!
-//! `cargo run` builds only one binary, and `up` must work with no more than that.
+//! `cargo run` builds only one binary, and `up` must work with no more than that. The container
+//! image, too, holds this one program under all the daemons' names.
 
 use std::os::unix::process::CommandExt;
-use std::path::Path;
 use std::process::{self, Command, ExitCode, Stdio};
 use std::time::Duration;
 use std::{env, io, thread};
@@ -17,10 +17,7 @@ const ORPHAN_GRACE: Duration = Duration::from_secs(60);
 
 /// Runs the daemon by whose name this process was started, if there is one.
 pub(crate) fn run_if_invoked() -> Option<ExitCode> {
-    let program = env::args_os().next()?;
-    let name = Path::new(&program).file_name()?;
-    let daemons = [Daemon::Node, Daemon::Sentinel, Daemon::Cluster];
-    let daemon = daemons.into_iter().find(|daemon| name == daemon.name())?;
+    let daemon = standfast_core::daemon::invoked_as()?;
     if env::var_os(LIFELINE).is_some() {
         thread::spawn(end_with_parent);
     }
