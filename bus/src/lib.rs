@@ -4,6 +4,7 @@
 //! slot ownership. It does no I/O and reads no clock, so the daemon and the simulator run the same
 //! code. [`Message`] is what travels between nodes, and [`NodesConf`] is what survives a restart.
 
+mod coverage;
 mod endpoint;
 mod machine;
 mod members;
@@ -14,10 +15,11 @@ mod settings;
 mod slots;
 mod wire;
 
+pub use coverage::Coverage;
 pub use endpoint::{Endpoint, Host, is_hostname, is_nodename};
 pub use machine::{
-    Bus, Closure, Coverage, Event, FailoverMode, Fitness, Io, LinkId, LinkInfo, Replication,
-    SlotChange, Traffic,
+    Bus, Closure, Event, FailoverMode, Fitness, Io, LinkId, LinkInfo, Replication, SlotChange,
+    Traffic,
 };
 pub use message::{Body, Gossip, Greeting, Header, Heartbeat, Kind, Message, NodeFlags, Scope};
 pub use node::{Health, Node, Role, Transfer};

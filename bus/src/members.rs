@@ -5,17 +5,18 @@ use std::ops::{Index, IndexMut};
 use hashbrown::HashMap;
 use standfast_core::id::Id;
 
-use crate::{Node, Role, SlotMap, SlotRange};
+use crate::{Coverage, Health, Node, Role, SlotMap, SlotRange};
 
-/// Every known node. Roles and slots change only through here, which keeps both directions of each
-/// relation in step: every ID in a role, a list of replicas or the map of owners is a member.
+/// Every known node. Roles, slots and health change only through here, which keeps the totals and
+/// both directions of each relation in step: every ID in a role, a list of replicas or the map of
+/// owners is a member.
 #[derive(Debug, Default)]
 pub(crate) struct Members {
     /// In an order that depends only on what has happened, so that a simulation replays.
     nodes: Vec<Node>,
     positions: HashMap<Id, usize>,
     owners: SlotMap<Id>,
-    voters: usize,
+    coverage: Coverage,
 }
 
 impl Members {
@@ -39,14 +40,13 @@ impl Members {
         &self.owners
     }
 
-    /// How many masters own slots.
-    pub(crate) fn voters(&self) -> usize {
-        self.voters
+    pub(crate) fn coverage(&self) -> Coverage {
+        self.coverage
     }
 
     /// How many voters are a majority.
     pub(crate) fn quorum(&self) -> usize {
-        self.voters / 2 + 1
+        self.coverage.voters / 2 + 1
     }
 
     /// The master of a replica, and otherwise the node itself.
@@ -102,14 +102,23 @@ impl Members {
             let former = &mut self[former];
             former.slots.set(part, None);
             former.disowned.set(part, None);
-            self.voters -= usize::from(!former.is_voter());
+            let (health, has_no_more) = (former.health, !former.is_voter());
+            self.coverage.subtract(health, part.count(), has_no_more);
         }
         if let Some(owner) = owner {
             debug_assert!(self[owner].is_master());
-            self.voters += usize::from(!self[owner].is_voter());
+            self.coverage.add(self[owner].health, range.count(), !self[owner].is_voter());
             self[owner].slots.insert(range);
         }
         self.owners.set(range, owner);
+    }
+
+    pub(crate) fn set_health(&mut self, id: Id, health: Health) {
+        let node = &mut self[id];
+        let former = std::mem::replace(&mut node.health, health);
+        let (slots, is_voter) = (node.slots.count(), node.is_voter());
+        self.coverage.subtract(former, slots, is_voter);
+        self.coverage.add(health, slots, is_voter);
     }
 }
 

@@ -1,7 +1,7 @@
 //! What one node knows of another, or of itself.
 
 use std::fmt;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use standfast_core::id::{Epoch, Id, ReplicationOffset};
@@ -105,6 +105,8 @@ pub(crate) struct Contact {
     pub(crate) ping_sent: Option<Instant>,
     /// When it last answered this node or, according to gossip, another.
     pub(crate) pong_received: Option<Instant>,
+    /// How long before it is due the next ping goes out.
+    pub(crate) ping_lead: Duration,
     /// Whether it has answered at its present address since this node started.
     pub(crate) reached: bool,
     /// When any message last came from it.

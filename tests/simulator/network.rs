@@ -3,7 +3,7 @@
 //! A connection delivers in order or not at all. Loss shows as it does through TCP: as a late
 //! retransmission, or as a broken connection. A cut holds packets back until it heals.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -14,7 +14,7 @@ const RETRANSMISSION: Duration = Duration::from_millis(200);
 pub(crate) type Host = usize;
 
 /// One end of a connection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Socket {
     connection: u64,
     /// The host that holds this end.
@@ -82,7 +82,7 @@ pub(crate) struct Network<M> {
     agenda: BTreeMap<Turn, Due>,
     timers: BTreeMap<Host, Turn>,
     /// Each open socket, with the packets on their way to it.
-    sockets: BTreeMap<Socket, VecDeque<Packet<M>>>,
+    sockets: HashMap<Socket, VecDeque<Packet<M>>>,
     cuts: BTreeSet<(Host, Host)>,
     held_back: Vec<Socket>,
     stopped: BTreeSet<Host>,
@@ -102,7 +102,7 @@ impl<M> Network<M> {
             counter: 0,
             agenda: BTreeMap::new(),
             timers: BTreeMap::new(),
-            sockets: BTreeMap::new(),
+            sockets: HashMap::new(),
             cuts: BTreeSet::new(),
             held_back: Vec::new(),
             stopped: BTreeSet::new(),
@@ -274,7 +274,8 @@ impl<M> Network<M> {
     }
 
     fn sockets_where(&self, wanted: impl Fn(&Socket) -> bool) -> Vec<Socket> {
-        self.sockets.keys().copied().filter(wanted).collect()
+        let found: BTreeSet<_> = self.sockets.keys().copied().filter(wanted).collect();
+        found.into_iter().collect()
     }
 }
 

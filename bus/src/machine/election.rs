@@ -143,7 +143,7 @@ impl Bus {
         }
         let first_slot = |node: &Node| node.slots.slots().next();
         let position = voters().filter(|node| first_slot(node) < first_slot(master)).count() as u64;
-        let shards = self.members.voters() as u64;
+        let shards = self.members.coverage().voters as u64;
         Epoch(next.0.saturating_add((position + shards - next.0 % shards) % shards))
     }
 

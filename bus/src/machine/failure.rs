@@ -88,6 +88,9 @@ impl Bus {
         if counts {
             node.reports.insert(accuser, self.now);
         }
+        if node.has_failed() {
+            return;
+        }
         if node.is_reachable() {
             let idle = node.contact.ping_sent.is_none();
             if idle && earlier.is_none_or(|at| at + self.settings.patience() <= self.now) {
@@ -146,9 +149,11 @@ impl Bus {
 
     /// Handles a node's answer to a ping.
     pub(super) fn on_answer(&mut self, id: Id) {
+        let lead = self.draw_ping_lead();
         let contact = &mut self.members[id].contact;
         contact.ping_sent = None;
         contact.pong_received = Some(self.now);
+        contact.ping_lead = lead;
         contact.reached = true;
         contact.failed_dials = 0;
         contact.verdict_at = None;
@@ -167,16 +172,14 @@ impl Bus {
     }
 
     pub(super) fn set_health(&mut self, id: Id, health: Health) {
-        let node = &mut self.members[id];
-        let had_failed = node.has_failed();
-        node.health = health;
-        if had_failed != node.has_failed() {
+        let had_failed = self.members[id].has_failed();
+        self.members.set_health(id, health);
+        if had_failed != self.members[id].has_failed() {
             self.topology_changed();
         }
         match health {
             Health::Suspected => self.suspects.insert(id),
             _ => self.suspects.remove(&id),
         };
-        self.service.invalidate();
     }
 }

@@ -2,6 +2,7 @@
 
 use standfast_core::id::Id;
 
+use super::gossip::Subjects;
 use super::links::Link;
 use super::{Bus, LinkId};
 use crate::node::Dialect;
@@ -49,11 +50,8 @@ impl Bus {
         }
         // The pong comes last, so that a stale master reads any correction before it.
         match greeting {
-            Greeting::Ping => {
-                let subjects = self.sample();
-                self.send_heartbeat(link, sender, Greeting::Pong, subjects);
-            }
-            Greeting::Meet => self.send_heartbeat(link, sender, Greeting::Pong, self.everyone()),
+            Greeting::Ping => self.send_heartbeat(link, sender, Greeting::Pong, Subjects::Sample),
+            Greeting::Meet => self.send_heartbeat(link, sender, Greeting::Pong, Subjects::Everyone),
             Greeting::Pong => {}
         }
     }
@@ -113,7 +111,7 @@ impl Bus {
     pub(super) fn tell(&mut self, audience: &[Id], subjects: &[Id]) {
         for &id in audience {
             if let Some(link) = self.members[id].link() {
-                self.send_heartbeat(link, id, Greeting::Pong, subjects.to_vec());
+                self.send_heartbeat(link, id, Greeting::Pong, Subjects::These(subjects));
             }
         }
     }
@@ -123,15 +121,13 @@ impl Bus {
         link: LinkId,
         to: Id,
         greeting: Greeting,
-        subjects: Vec<Id>,
+        subjects: Subjects<'_>,
     ) {
+        let gossip = self.gossip_for(to, subjects);
         let myself = self.myself();
         let named = |name: &String| (!name.is_empty()).then(|| name.clone());
-        let mut heartbeat = Heartbeat {
-            gossip: self.gossip_for(to, subjects),
-            hostname: named(&myself.hostname),
-            ..Heartbeat::default()
-        };
+        let mut heartbeat =
+            Heartbeat { gossip, hostname: named(&myself.hostname), ..Heartbeat::default() };
         if self.node(to).is_some_and(|node| node.dialect >= Dialect::Redis72) {
             let bans = self.banned.iter().take(MAX_FORGOTTEN);
             let left = bans.map(|(&id, until)| (id, until.saturating_duration_since(self.now)));

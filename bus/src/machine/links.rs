@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 use standfast_core::id::Id;
 use standfast_core::time::UnixMillis;
 
+use super::gossip::Subjects;
 use super::{Bus, Io};
 use crate::node::{Dialect, Outbound};
 use crate::{Greeting, Host, Node};
@@ -83,7 +84,7 @@ impl Bus {
     pub fn connected(&mut self, now: Instant, link: LinkId) {
         self.step(now, |bus| {
             if let Some(Link::Probe(_)) = bus.links.get(link) {
-                bus.send_heartbeat(link, bus.me, Greeting::Ping, Vec::new());
+                bus.send_heartbeat(link, bus.me, Greeting::Ping, Subjects::NONE);
             }
             let Some(Link::To(id)) = bus.links.get(link) else { return };
             if let Some(outbound) = &mut bus.members[id].contact.outbound {
@@ -189,9 +190,16 @@ impl Bus {
         let timeout = self.settings.timeout();
         let interval = match self.myself().master() == Some(node.id) {
             true => (timeout / 10).min(Duration::from_secs(1)),
-            false => timeout / 2,
+            false => (timeout / 2).saturating_sub(node.contact.ping_lead),
         };
         Some(node.contact.pong_received.map_or(self.now, |pong| pong + interval))
+    }
+
+    /// Nodes that have answered at one moment would be pinged at one moment ever after, by all the
+    /// others. With this lead a few pings go first, and the gossip of their answers spares the rest.
+    pub(super) fn draw_ping_lead(&mut self) -> Duration {
+        let exponential = -(1.0 - self.rng.f64()).ln();
+        (self.settings.timeout() / 40).mul_f64(exponential.abs().min(10.0))
     }
 
     /// Pings a node, if there is a link to it.
@@ -199,11 +207,9 @@ impl Bus {
         let node = &mut self.members[id];
         let Some(link) = node.link() else { return };
         node.contact.ping_sent.get_or_insert(self.now);
-        if node.in_handshake() {
-            self.send_heartbeat(link, id, Greeting::Meet, self.everyone());
-        } else {
-            let subjects = self.sample();
-            self.send_heartbeat(link, id, Greeting::Ping, subjects);
+        match node.in_handshake() {
+            true => self.send_heartbeat(link, id, Greeting::Meet, Subjects::Everyone),
+            false => self.send_heartbeat(link, id, Greeting::Ping, Subjects::Sample),
         }
         self.schedule(id);
     }

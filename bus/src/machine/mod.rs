@@ -37,7 +37,6 @@ pub use self::outbox::{Io, Traffic};
 use self::outbox::{Outbox, Paced};
 use self::persistence::Durability;
 pub use self::resignation::Fitness;
-pub use self::service::Coverage;
 use self::service::Service;
 use self::voting::Votes;
 use crate::members::Members;
@@ -51,8 +50,8 @@ const CHORE_PERIOD: Duration = Duration::from_secs(1);
 /// The driver reports what happens, each time with the present moment, and then drains
 /// [`Bus::poll_event`] and [`Bus::poll_io`] and sleeps until [`Bus::poll_timeout`].
 ///
-/// A message costs time in proportion to its own size. Only a change in the cluster, such as a
-/// failure, costs time in proportion to the number of nodes.
+/// A message costs time in proportion to its own size. What must visit every node, such as telling
+/// all of them or saving `nodes.conf`, is done once for a whole burst of changes.
 #[derive(Debug)]
 pub struct Bus {
     me: Id,
@@ -72,6 +71,8 @@ pub struct Bus {
     /// Nodes that were met here, and that the others have not been told about.
     newcomers: Vec<Id>,
     suspects: BTreeSet<Id>,
+    /// How many more heartbeats may carry a full sample of gossip before the next chores.
+    samples_left: u32,
     /// After a stall of this process, the others get until then to be heard again.
     lenient_until: Instant,
     service: Service,
@@ -161,6 +162,7 @@ impl Bus {
             banned: BTreeMap::new(),
             newcomers: Vec::new(),
             suspects: BTreeSet::new(),
+            samples_left: gossip::SAMPLES_PER_SECOND,
             lenient_until: now,
             service: Service::default(),
             replication: Replication::default(),
@@ -243,6 +245,7 @@ impl Bus {
             }
             if bus.chores_at <= bus.now {
                 bus.chores_at = bus.now + CHORE_PERIOD;
+                bus.samples_left = gossip::SAMPLES_PER_SECOND;
                 bus.banned.retain(|_, until| *until > now);
                 bus.ping_someone();
                 bus.consider_migrating();
@@ -402,7 +405,6 @@ impl Bus {
     /// Notes a change in something that clients see and that `nodes.conf` holds.
     fn topology_changed(&mut self) {
         self.reconfigured = true;
-        self.service.invalidate();
         self.durability.save_soon();
     }
 

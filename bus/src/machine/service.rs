@@ -7,40 +7,13 @@ use standfast_core::id::Id;
 use standfast_core::slot::Slot;
 
 use super::Bus;
-use crate::{Gossip, Health, NodeFlags};
-
-/// How the slots are served, as `CLUSTER INFO` counts it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Coverage {
-    /// Slots whose owner is reachable.
-    pub ok: usize,
-    /// Slots whose owner is suspected.
-    pub suspected: usize,
-    /// Slots whose owner has failed.
-    pub failed: usize,
-    /// Masters that own slots.
-    pub voters: usize,
-    /// Those of them that are reachable.
-    pub reachable_voters: usize,
-}
-
-impl Coverage {
-    /// Slots that have an owner.
-    pub fn assigned(&self) -> usize {
-        self.ok + self.suspected + self.failed
-    }
-
-    /// Whether too few voters are reachable to form a majority.
-    pub fn in_minority(&self) -> bool {
-        self.reachable_voters <= self.voters / 2
-    }
-}
+use crate::{Coverage, Gossip, NodeFlags};
 
 #[derive(Debug, Default)]
 pub(super) struct Service {
     up: bool,
+    /// As it was at the last review.
     coverage: Coverage,
-    coverage_is_current: bool,
     rejoin: Option<Rejoin>,
 }
 
@@ -57,10 +30,6 @@ struct Rejoin {
 }
 
 impl Service {
-    pub(super) fn invalidate(&mut self) {
-        self.coverage_is_current = false;
-    }
-
     pub(super) fn deadline(&self, now: Instant) -> Option<Instant> {
         self.rejoin.as_ref().map(|rejoin| rejoin.until).filter(|&until| until > now)
     }
@@ -125,18 +94,14 @@ impl Bus {
     }
 
     pub(super) fn review_service(&mut self) {
-        if !self.service.coverage_is_current {
-            let before = self.service.coverage;
-            self.service.coverage = self.measure_coverage();
-            self.service.coverage_is_current = true;
-            if before.voters > 0 && before.in_minority() && !self.service.coverage.in_minority() {
-                self.begin_rejoin();
-            }
+        let coverage = self.members.coverage();
+        let before = std::mem::replace(&mut self.service.coverage, coverage);
+        if before.voters > 0 && before.in_minority() && !coverage.in_minority() {
+            self.begin_rejoin();
         }
         if self.service.rejoin.as_ref().is_some_and(|rejoin| self.has_rejoined(rejoin)) {
             self.service.rejoin = None;
         }
-        let coverage = self.service.coverage;
         let covered = coverage.ok + coverage.suspected == Slot::COUNT;
         let up = (covered || !self.settings.require_full_coverage)
             && !coverage.in_minority()
@@ -150,18 +115,5 @@ impl Bus {
     fn has_rejoined(&self, rejoin: &Rejoin) -> bool {
         let answered = rejoin.awaited.is_empty() || rejoin.until <= self.now;
         !self.myself().is_voter() || (answered && rejoin.voters.len() >= self.members.quorum())
-    }
-
-    fn measure_coverage(&self) -> Coverage {
-        let mut coverage = Coverage { voters: self.members.voters(), ..Coverage::default() };
-        for node in self.nodes().iter().filter(|node| node.is_voter()) {
-            coverage.reachable_voters += usize::from(node.is_reachable());
-            *match node.health {
-                Health::Reachable => &mut coverage.ok,
-                Health::Suspected => &mut coverage.suspected,
-                Health::Failed { .. } => &mut coverage.failed,
-            } += node.slots.count();
-        }
-        coverage
     }
 }

@@ -1,6 +1,6 @@
 //! Hosts that each run the production bus, with a slow disk and a stand-in for the data server.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
@@ -55,10 +55,10 @@ pub(crate) struct Machine {
 
 struct Process {
     bus: Bus,
-    links: BTreeMap<Socket, LinkId>,
-    sockets: BTreeMap<LinkId, Socket>,
+    links: HashMap<Socket, LinkId>,
+    sockets: HashMap<LinkId, Socket>,
     /// The links that are being dialled, with what waits to be sent on them.
-    dialling: BTreeMap<LinkId, Vec<Message>>,
+    dialling: HashMap<LinkId, Vec<Message>>,
     saving: Option<(Instant, NodesConf)>,
 }
 
@@ -174,9 +174,9 @@ impl World {
         machine.reconfigured = true;
         machine.process = Some(Process {
             bus,
-            links: BTreeMap::new(),
-            sockets: BTreeMap::new(),
-            dialling: BTreeMap::new(),
+            links: HashMap::new(),
+            sockets: HashMap::new(),
+            dialling: HashMap::new(),
             saving: None,
         });
         self.operate(host, |_, _| ());
@@ -233,7 +233,8 @@ impl World {
         while let Some(io) = process.bus.poll_io() {
             match io {
                 Io::Dial(link, address) => {
-                    let remote = self.ips.iter().position(|ip| address.host.parse() == Ok(*ip));
+                    let wanted: IpAddr = address.host.parse().expect("no host has a name here");
+                    let remote = self.ips.iter().position(|ip| *ip == wanted);
                     process.attach(link, self.network.connect(host, remote.unwrap_or(NOWHERE)));
                     process.dialling.insert(link, Vec::new());
                 }
