@@ -5,7 +5,6 @@
 //! the bytes to write.
 
 use std::collections::HashMap;
-use std::io;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -14,14 +13,10 @@ use parking_lot::{Mutex, MutexGuard};
 use standfast_bus::{
     Bus, Closure, Event, Fitness, Io, LinkId, Message, NodesConf, Replication, Scope,
 };
-use standfast_core::address::Address;
 use standfast_core::command::{Error, Result};
-use standfast_core::link::{Dialer, Purpose};
 use standfast_core::server::bind_tcp;
 use standfast_core::settings::Config;
-use standfast_core::stream::Stream;
 use standfast_core::time::UnixMillis;
-use standfast_core::tls::{Handshakes, Visitors};
 use standfast_node::{Node, StartError};
 use tokio::net::TcpListener;
 use tokio::runtime::{self, Handle};
@@ -29,16 +24,13 @@ use tokio::sync::{Notify, watch};
 
 use super::conf_file::ConfFile;
 use super::duties::Duties;
-use super::link::{self, Link, Outgoing};
+use super::link::Link;
 use super::migration::Migrations;
 use super::routes::{Router, Routes};
 use super::settings;
 
 /// What may wait to be sent on one link when `cluster-link-sendbuf-limit` sets no limit.
 const MAX_BACKLOG: usize = 1 << 30;
-
-/// How many links there may be besides the two for each known node.
-const SPARE_LINKS: usize = 4096;
 
 pub(super) struct Driver {
     pub(super) node: Arc<Node>,
@@ -48,7 +40,7 @@ pub(super) struct Driver {
     /// Wakes the task that does the [`Duties`].
     pub(super) duty_calls: Notify,
     state: Mutex<State>,
-    runtime: Handle,
+    pub(super) runtime: Handle,
     timer_moved: Notify,
     saves: mpsc::Sender<Box<NodesConf>>,
     /// How many saves have ended, and how the last one did.
@@ -61,6 +53,8 @@ pub(super) struct State {
     pub(super) links: HashMap<LinkId, Link>,
     /// Links that were closed because too much waited to be sent on them.
     pub(super) overflows: u64,
+    pub(super) bytes_sent: u64,
+    pub(super) bytes_received: u64,
     pub(super) elections_won: u64,
     /// When the timer goes off.
     alarm: Instant,
@@ -89,6 +83,8 @@ impl Driver {
                 duties,
                 links,
                 overflows: 0,
+                bytes_sent: 0,
+                bytes_received: 0,
                 elections_won: 0,
                 alarm: now,
             }),
@@ -202,6 +198,7 @@ impl Driver {
         for &id in links {
             let Some(link) = state.links.get(&id) else { continue };
             if link.backlog() <= limit {
+                state.bytes_sent += frame.len() as u64;
                 link.send(frame.clone());
             } else {
                 tracing::warn!("Closing a bus link on which {} bytes are waiting", link.backlog());
@@ -262,80 +259,6 @@ impl Driver {
             let refusal = |e| Error::err(format_args!("error saving the cluster node config: {e}"));
             self.saved.send_modify(|saved| *saved = (saved.0 + 1, outcome.map_err(refusal)));
         }
-    }
-
-    async fn accept(self: Arc<Self>, listener: TcpListener) {
-        let mut handshakes = Handshakes::new(Arc::clone(&self.config), Visitors::Bus);
-        loop {
-            let accepted = listener.accept().await.and_then(|(tcp, _)| {
-                if !self.config.load().tls_cluster {
-                    tcp.set_nodelay(true)?;
-                    return self.admit(Stream::Tcp(tcp));
-                }
-                let driver = Arc::clone(&self);
-                handshakes.start(tcp, move |stream| {
-                    _ = driver
-                        .admit(stream)
-                        .inspect_err(|e| tracing::warn!("Refused a bus link: {e}"));
-                });
-                Ok(())
-            });
-            if let Err(error) = accepted {
-                // Without descriptors the connection stays queued, and trying at once would spin.
-                tracing::warn!("Cannot accept a bus link: {error}");
-                tokio::time::sleep(Duration::from_millis(20)).await;
-            }
-        }
-    }
-
-    fn admit(self: &Arc<Self>, stream: Stream) -> io::Result<()> {
-        // A peer that has left already is no trouble of ours.
-        let Ok((peer, local)) = stream.addresses() else {
-            return Ok(());
-        };
-        self.with_state(|state, now| {
-            if state.links.len() >= 2 * state.bus.nodes().len() + SPARE_LINKS {
-                return Err(io::Error::other("there are too many from unknown nodes"));
-            }
-            let id = state.bus.accepted(now, peer.ip(), local.ip());
-            let serve = |outgoing| Arc::clone(self).serve(id, stream, outgoing);
-            let link = Link::new(|outgoing| self.runtime.spawn(serve(outgoing)).abort_handle());
-            state.links.insert(id, link);
-            Ok(())
-        })
-    }
-
-    async fn dial(self: Arc<Self>, id: LinkId, address: Address, outgoing: Outgoing) {
-        let dial = async { Dialer::new(&self.config, Purpose::Cluster)?.dial(&address).await };
-        match dial.await {
-            Ok(stream) => {
-                self.operate(|bus, now| bus.connected(now, id));
-                self.serve(id, stream, outgoing).await;
-            }
-            Err(error) => {
-                tracing::debug!("Cannot reach the bus at {address}: {error}");
-                let refused = error.kind() == io::ErrorKind::ConnectionRefused;
-                self.end(id, if refused { Closure::Refused } else { Closure::Broken });
-            }
-        }
-    }
-
-    async fn serve(self: Arc<Self>, id: LinkId, mut stream: Stream, outgoing: Outgoing) {
-        let deliver = |message| self.operate(|bus, now| bus.receive(now, id, message));
-        if let Err(error) = link::exchange(tokio::io::split(&mut stream), outgoing, deliver).await
-            && error.kind() == io::ErrorKind::InvalidData
-            && let Ok((peer, _)) = stream.addresses()
-        {
-            tracing::warn!("Closing the bus link with {peer}: {error}");
-        }
-        self.end(id, Closure::Broken);
-    }
-
-    fn end(self: &Arc<Self>, id: LinkId, closure: Closure) {
-        self.with_state(|state, now| {
-            state.links.remove(&id);
-            state.bus.closed(now, id, closure);
-        });
     }
 }
 

@@ -1,14 +1,24 @@
 //! One TCP connection of the bus.
 
+use std::error::Error;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use standfast_bus::Message;
+use standfast_core::link::within;
+use standfast_core::settings::Config;
+use standfast_core::stream::Stream;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
+
+use super::seal::{self, End, Seal, Seals};
+
+/// How long a peer may take over its proof of the secret, and over its first frame.
+const FIRST_WORD: Duration = Duration::from_secs(10);
 
 /// Room for a heartbeat or two. A large cluster has thousands of links, nearly all idle.
 const READ_SIZE: usize = 4096;
@@ -54,40 +64,104 @@ impl Drop for Link {
     }
 }
 
-/// Carries frames both ways until the connection ends. Bad frames give `InvalidData`.
-pub(super) async fn exchange(
-    (reader, writer): (impl AsyncRead + Unpin, impl AsyncWrite + Unpin),
-    outgoing: Outgoing,
-    deliver: impl FnMut(Message),
-) -> io::Result<()> {
-    tokio::select! {
-        outcome = read(reader, deliver) => outcome,
-        outcome = write(writer, outgoing) => outcome,
+/// A connection on which frames can be believed.
+pub(super) struct Connection {
+    pub(super) stream: Stream,
+    seals: Option<Seals>,
+}
+
+impl Connection {
+    /// With a `cluster-secret`, waits until the other end has proved that it knows it.
+    pub(super) async fn open(mut stream: Stream, config: &Config, end: End) -> io::Result<Self> {
+        let Some(secret) = config.snapshot().cluster_secret.clone() else {
+            return Ok(Self { stream, seals: None });
+        };
+        let seals = within(FIRST_WORD, seal::handshake(&mut stream, &secret, end)).await?;
+        Ok(Self { stream, seals: Some(seals) })
+    }
+
+    /// Carries frames both ways until the connection ends, and delivers each message with its
+    /// length. Bad frames give `InvalidData`.
+    pub(super) async fn exchange(
+        &mut self,
+        end: End,
+        outgoing: Outgoing,
+        deliver: impl FnMut(Message, usize),
+    ) -> io::Result<()> {
+        let (reader, writer) = tokio::io::split(&mut self.stream);
+        let (theirs, ours) =
+            self.seals.as_mut().map(|seals| (&mut seals.incoming, &mut seals.outgoing)).unzip();
+        let reader = Reader { stream: reader, seal: theirs, input: Default::default() };
+        tokio::select! {
+            outcome = reader.run(end, deliver) => outcome,
+            outcome = write(writer, ours, outgoing) => outcome,
+        }
     }
 }
 
-async fn read(
-    mut reader: impl AsyncRead + Unpin,
-    mut deliver: impl FnMut(Message),
-) -> io::Result<()> {
-    let invalid = |error| io::Error::new(io::ErrorKind::InvalidData, error);
-    let (mut input, mut grown) = (BytesMut::new(), false);
-    loop {
-        input.reserve(READ_SIZE);
-        if reader.read_buf(&mut input).await? == 0 {
-            return Ok(());
+struct Reader<'a, R> {
+    stream: R,
+    seal: Option<&'a mut Seal>,
+    input: Input,
+}
+
+#[derive(Default)]
+struct Input {
+    /// Records whose signature has yet to arrive.
+    records: BytesMut,
+    frames: BytesMut,
+    has_grown: bool,
+}
+
+impl<R: AsyncRead + Unpin> Reader<'_, R> {
+    async fn run(mut self, end: End, mut deliver: impl FnMut(Message, usize)) -> io::Result<()> {
+        // The bus watches the links that it dials. One that a stranger holds open is ours to end.
+        let patience = if end == End::Listener { FIRST_WORD } else { Duration::MAX };
+        let mut next = within(patience, self.next()).await?;
+        while let Some((message, len)) = next {
+            deliver(message, len);
+            next = self.next().await?;
         }
-        grown |= input.len() > MAX_IDLE_BUFFER;
-        while let Some(message) = Message::decode(&mut input).map_err(invalid)? {
-            deliver(message);
-        }
-        if grown && input.is_empty() {
-            (input, grown) = (BytesMut::new(), false);
+        Ok(())
+    }
+
+    async fn next(&mut self) -> io::Result<Option<(Message, usize)>> {
+        let input = &mut self.input;
+        loop {
+            let buffered = input.frames.len();
+            match Message::decode(&mut input.frames) {
+                Ok(Some(message)) => return Ok(Some((message, buffered - input.frames.len()))),
+                Ok(None) => {}
+                Err(_) if input.frames.starts_with(seal::SIGNATURE) => {
+                    return Err(invalid("it has a cluster-secret, and this node has none"));
+                }
+                Err(error) => return Err(invalid(error)),
+            }
+            if input.has_grown && input.frames.is_empty() && input.records.is_empty() {
+                *input = Input::default();
+            }
+            let buffer = if self.seal.is_some() { &mut input.records } else { &mut input.frames };
+            buffer.reserve(READ_SIZE);
+            if self.stream.read_buf(buffer).await? == 0 {
+                return Ok(None);
+            }
+            if let Some(seal) = &mut self.seal {
+                seal.unwrap(&mut input.records, &mut input.frames)?;
+            }
+            input.has_grown |= input.frames.len() > MAX_IDLE_BUFFER;
         }
     }
 }
 
-async fn write(mut writer: impl AsyncWrite + Unpin, mut outgoing: Outgoing) -> io::Result<()> {
+fn invalid(error: impl Into<Box<dyn Error + Send + Sync>>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, error)
+}
+
+async fn write(
+    mut writer: impl AsyncWrite + Unpin,
+    mut seal: Option<&mut Seal>,
+    mut outgoing: Outgoing,
+) -> io::Result<()> {
     while let Some(mut frame) = outgoing.frames.recv().await {
         // A burst of small frames goes out in one system call.
         if frame.len() < MAX_IDLE_BUFFER && !outgoing.frames.is_empty() {
@@ -99,7 +173,13 @@ async fn write(mut writer: impl AsyncWrite + Unpin, mut outgoing: Outgoing) -> i
             }
             frame = batch.freeze();
         }
-        writer.write_all(&frame).await?;
+        if let Some(seal) = &mut seal {
+            for piece in frame.chunks(seal::MAX_RECORD) {
+                writer.write_all(&seal.wrap(piece)).await?;
+            }
+        } else {
+            writer.write_all(&frame).await?;
+        }
         outgoing.backlog.fetch_sub(frame.len(), Relaxed);
     }
     Ok(())

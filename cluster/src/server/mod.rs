@@ -6,11 +6,13 @@
 
 mod commands;
 mod conf_file;
+mod connections;
 mod driver;
 mod duties;
 mod link;
 mod migration;
 mod routes;
+mod seal;
 mod search;
 mod settings;
 mod status;

@@ -74,6 +74,10 @@ impl StatusSource for Member {
         samples
             .counter("standfast_cluster_elections_won_total", "Times that this node was elected.")
             .set(state.elections_won);
+        samples
+            .counter("standfast_cluster_bus_bytes_total", "Bytes of the messages on the bus.")
+            .with(&[("direction", "sent")], state.bytes_sent)
+            .with(&[("direction", "received")], state.bytes_received);
         for (kind, name) in Kind::ALL {
             samples
                 .counter("standfast_cluster_messages_total", "Messages on the bus.")

@@ -41,23 +41,28 @@ impl Handshakes {
         Self { config, visitors, tasks: VecDeque::new(), limit: MAX_UNDER_WAY }
     }
 
-    /// Calls `then` once the connection is secure. When too many are under way the oldest is given
-    /// up, so that silent peers cannot keep others out.
+    /// Calls `then` once the connection is secure.
     pub fn start(&mut self, tcp: TcpStream, then: impl FnOnce(Stream) + Send + 'static) {
-        if self.tasks.len() >= self.limit {
-            self.tasks.retain(|task| !task.is_finished());
-        }
-        if self.tasks.len() >= self.limit {
-            self.tasks.pop_front().inspect(|oldest| oldest.abort());
-        }
         let (config, visitors) = (Arc::clone(&self.config), self.visitors);
-        let task = tokio::spawn(async move {
+        self.run(async move {
             let Ok(peer) = tcp.peer_addr() else { return };
             match accept(&config, visitors, tcp).await {
                 Ok(stream) => then(stream),
                 Err(error) => tracing::debug!("the TLS handshake with {peer} failed: {error}"),
             }
         });
+    }
+
+    /// Runs a handshake of any kind. When too many are under way the oldest is given up, so that
+    /// silent peers cannot keep others out.
+    pub fn run(&mut self, handshake: impl Future<Output = ()> + Send + 'static) {
+        if self.tasks.len() >= self.limit {
+            self.tasks.retain(|task| !task.is_finished());
+        }
+        if self.tasks.len() >= self.limit {
+            self.tasks.pop_front().inspect(|oldest| oldest.abort());
+        }
+        let task = tokio::spawn(handshake);
         while self.tasks.pop_front_if(|task| task.is_finished()).is_some() {}
         self.tasks.push_back(task.abort_handle());
     }

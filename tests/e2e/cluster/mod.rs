@@ -10,6 +10,7 @@ mod names;
 mod outages;
 mod redirection;
 mod scaling;
+mod strangers;
 
 use std::ops::{Index, IndexMut};
 use std::time::{Duration, Instant};

@@ -1,0 +1,117 @@
+//! Accepts and dials the bus's links, and serves each in a task.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use standfast_bus::{Closure, LinkId};
+use standfast_core::address::Address;
+use standfast_core::link::{Dialer, Purpose};
+use standfast_core::stream::Stream;
+use standfast_core::tls::{self, Handshakes, Visitors};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::driver::Driver;
+use super::link::{Connection, Link, Outgoing};
+use super::seal::End;
+
+/// How many links there may be besides the two for each known node.
+const SPARE_LINKS: usize = 4096;
+
+impl Driver {
+    pub(super) async fn accept(self: Arc<Self>, listener: TcpListener) {
+        let mut handshakes = Handshakes::new(Arc::clone(&self.config), Visitors::Bus);
+        loop {
+            match listener.accept().await {
+                Ok((tcp, peer)) => {
+                    let admission = Arc::clone(&self).admit(tcp);
+                    handshakes.run(async move {
+                        admission.await.unwrap_or_else(|error| complain(&peer, &error));
+                    });
+                }
+                Err(error) => {
+                    // Without descriptors the connection stays queued, and trying at once would spin.
+                    tracing::warn!("Cannot accept a bus link: {error}");
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                }
+            }
+        }
+    }
+
+    async fn admit(self: Arc<Self>, tcp: TcpStream) -> io::Result<()> {
+        tcp.set_nodelay(true)?;
+        let stream = match self.config.snapshot().tls_cluster {
+            true => tls::accept(&self.config, Visitors::Bus, tcp).await?,
+            false => Stream::Tcp(tcp),
+        };
+        let connection = Connection::open(stream, &self.config, End::Listener).await?;
+        let (peer, local) = connection.stream.addresses()?;
+        self.with_state(|state, now| {
+            if state.links.len() >= 2 * state.bus.nodes().len() + SPARE_LINKS {
+                let reason = "there are too many links from unknown nodes";
+                return Err(io::Error::new(io::ErrorKind::QuotaExceeded, reason));
+            }
+            let id = state.bus.accepted(now, peer.ip(), local.ip());
+            let serve = |outgoing| Arc::clone(&self).serve(id, connection, End::Listener, outgoing);
+            let link = Link::new(|outgoing| self.runtime.spawn(serve(outgoing)).abort_handle());
+            state.links.insert(id, link);
+            Ok(())
+        })
+    }
+
+    pub(super) async fn dial(self: Arc<Self>, id: LinkId, address: Address, outgoing: Outgoing) {
+        let dial = async {
+            let stream = Dialer::new(&self.config, Purpose::Cluster)?.dial(&address).await?;
+            Connection::open(stream, &self.config, End::Dialler).await
+        };
+        match dial.await {
+            Ok(connection) => {
+                self.operate(|bus, now| bus.connected(now, id));
+                self.serve(id, connection, End::Dialler, outgoing).await;
+            }
+            Err(error) => {
+                complain(&address, &error);
+                let refused = error.kind() == io::ErrorKind::ConnectionRefused;
+                self.end(id, if refused { Closure::Refused } else { Closure::Broken });
+            }
+        }
+    }
+
+    async fn serve(
+        self: Arc<Self>,
+        id: LinkId,
+        mut connection: Connection,
+        end: End,
+        outgoing: Outgoing,
+    ) {
+        let deliver = |message, len| {
+            self.with_state(|state, now| {
+                state.bytes_received += len as u64;
+                state.bus.receive(now, id, message);
+            });
+        };
+        if let Err(error) = connection.exchange(end, outgoing, deliver).await
+            && let Ok((peer, _)) = connection.stream.addresses()
+        {
+            complain(&peer, &error);
+        }
+        self.end(id, Closure::Broken);
+    }
+
+    fn end(self: &Arc<Self>, id: LinkId, closure: Closure) {
+        self.with_state(|state, now| {
+            state.links.remove(&id);
+            state.bus.closed(now, id, closure);
+        });
+    }
+}
+
+/// Links break all the time. Only a refusal of ours is worth a warning.
+fn complain(peer: &dyn std::fmt::Display, error: &io::Error) {
+    match error.kind() {
+        io::ErrorKind::InvalidData | io::ErrorKind::QuotaExceeded => {
+            tracing::warn!("Closing the bus link with {peer}: {error}");
+        }
+        _ => tracing::debug!("The bus link with {peer} has failed: {error}"),
+    }
+}
