@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
@@ -12,10 +12,13 @@ use standfast_core::VERSION;
 use standfast_core::settings::{Config, Daemon};
 use tokio::sync::Semaphore;
 
-use crate::{Samples, StatusSource};
+use crate::topology::Role;
+use crate::{Samples, StatusSource, Value, page};
 
 /// How many requests may be inside a daemon at once. The others wait their turn.
 const READERS: usize = 2;
+
+const NOT_FOUND: &str = "try /, /metrics, or the routes that /v1/openapi.json describes\n";
 
 #[derive(Clone)]
 struct Api {
@@ -29,11 +32,26 @@ pub(crate) fn routes(config: Arc<Config>, source: Arc<dyn StatusSource>) -> Rout
     Router::new()
         .route("/metrics", get(metrics))
         .route("/v1/status", get(status))
+        .route("/v1/topology", get(topology))
+        .route("/v1/events", get(events))
         .route_layer(middleware::from_fn_with_state(config, require_token))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
-        .fallback((StatusCode::NOT_FOUND, "try /metrics, /healthz, /readyz or /v1/status\n"))
+        .route("/v1/role/master", get(|State(api)| has_role(api, Role::Master)))
+        .route("/v1/role/replica", get(|State(api)| has_role(api, Role::Replica)))
+        .route("/v1/openapi.json", get(description))
+        .merge(page::routes())
+        .fallback((StatusCode::NOT_FOUND, NOT_FOUND))
+        .layer(middleware::map_response(take_as_sent))
         .with_state(Api { daemon, source, readers: Arc::new(Semaphore::new(READERS)) })
+}
+
+/// No cache may answer for a daemon, and no browser may take a reply for markup.
+async fn take_as_sent(mut response: Response) -> Response {
+    let headers = response.headers_mut();
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
 }
 
 async fn require_token(
@@ -74,6 +92,33 @@ async fn readiness(State(api): State<Api>) -> (StatusCode, String) {
     }
 }
 
+async fn has_role(api: Api, wanted: Role) -> (StatusCode, String) {
+    let refusal = match (api.source.role(), api.source.readiness()) {
+        (role, _) if role != wanted => {
+            format!("not a {}: this is a {}", wanted.name(), role.name())
+        }
+        (_, Err(reason)) => format!("not ready: {reason}"),
+        (role, Ok(())) => return (StatusCode::OK, format!("{}\n", role.name())),
+    };
+    (StatusCode::SERVICE_UNAVAILABLE, refusal + "\n")
+}
+
+async fn description(State(api): State<Api>) -> Response {
+    read(api, |_| {
+        let document = serde_yaml::from_str::<Value>(include_str!("openapi.yaml"));
+        document.map(Json).or(Err(StatusCode::INTERNAL_SERVER_ERROR))
+    })
+    .await
+}
+
+async fn topology(State(api): State<Api>) -> Response {
+    read(api, |api| Json(api.source.topology())).await
+}
+
+async fn events(State(api): State<Api>) -> Response {
+    read(api, |api| Json(api.source.events().describe())).await
+}
+
 async fn metrics(State(api): State<Api>) -> Response {
     read(api, |api| {
         let mut samples = Samples::default();
@@ -91,11 +136,13 @@ async fn metrics(State(api): State<Api>) -> Response {
 
 async fn status(State(api): State<Api>) -> Response {
     read(api, |api| {
-        let mut status = api.source.status();
+        let (mut status, readiness) = (api.source.status(), api.source.readiness());
         if let Some(fields) = status.as_object_mut() {
             fields.entry("daemon").or_insert(api.daemon.name().into());
             fields.entry("version").or_insert(VERSION.into());
-            fields.entry("ready").or_insert(api.source.readiness().is_ok().into());
+            fields.entry("role").or_insert(api.source.role().name().into());
+            fields.entry("ready").or_insert(readiness.is_ok().into());
+            fields.entry("reason").or_insert(readiness.err().into());
         }
         Json(status)
     })

@@ -1,26 +1,43 @@
-//! Standfast's Prometheus metrics and HTTP status API.
+//! Standfast's Prometheus metrics, HTTP status API and status page.
 //!
 //! A daemon implements [`StatusSource`] and calls [`serve`]. Nothing is counted here: each scrape
 //! reads the daemon's own figures.
 
 mod api;
+mod exporter;
+mod page;
 mod samples;
 mod server;
+mod tally;
+mod timeline;
+pub mod topology;
 
 pub use samples::{Family, Figure, Samples};
 pub use serde_json::{Value, json};
 pub use server::{Error, serve};
+pub use tally::Tally;
+pub use timeline::{Cause, Events, Failover, Step, Timeline};
+use topology::{Role, Topology};
 
-/// What a daemon tells its operators.
+/// What a daemon tells its operators. `openapi.yaml` describes how it reaches them.
 pub trait StatusSource: Send + Sync + 'static {
     /// Whether the daemon should be sent clients, or why not. Probes wait on this, so it must
     /// not block.
     fn readiness(&self) -> Result<(), String>;
 
-    /// The body of `/v1/status`: an object, to which `daemon`, `version` and `ready` are added.
-    /// It may wait for a lock.
+    /// What the daemon is just now. Load balancers wait on this, so it must not block either.
+    fn role(&self) -> Role;
+
+    /// The body of `/v1/status`: an object, to which the fields of every daemon are added.
+    /// This and the methods below may wait for a lock.
     fn status(&self) -> Value;
 
-    /// Adds the current figures to a scrape. It may wait for a lock.
+    /// The groups or shards that the daemon knows of.
+    fn topology(&self) -> Topology;
+
+    /// The failovers that it has seen.
+    fn events(&self) -> Events;
+
+    /// Adds the current figures to a scrape.
     fn metrics(&self, samples: &mut Samples);
 }

@@ -7,7 +7,8 @@ use standfast_core::resp::Reply;
 use standfast_core::server::Topic;
 use standfast_core::settings::{Settings, Veto};
 use standfast_core::slot::Slot;
-use standfast_metrics::StatusSource;
+use standfast_metrics::topology::{Group, Topology};
+use standfast_metrics::{Events, Samples, Value};
 use standfast_store::Db;
 
 use crate::commands::Handler;
@@ -36,8 +37,26 @@ pub struct Route<'a> {
     pub missing: &'a mut dyn FnMut() -> usize,
 }
 
-/// The cluster around a node. Its status is added to the node's own.
-pub trait Cluster: StatusSource {
+/// What a cluster adds to its node's HTTP API.
+pub trait ClusterStatus {
+    /// Whether the cluster is up, or why not. It must not block.
+    fn readiness(&self) -> std::result::Result<(), String>;
+
+    /// The `cluster` of `/v1/status`.
+    fn status(&self) -> Value;
+
+    /// Every shard. `local` is this node's own, as far as its replication links show it.
+    fn topology(&self, local: &Group) -> Topology;
+
+    /// The failovers of every shard.
+    fn events(&self) -> Events;
+
+    /// Adds its figures to a scrape.
+    fn metrics(&self, samples: &mut Samples);
+}
+
+/// The cluster around a node.
+pub trait Cluster: ClusterStatus + Send + Sync + 'static {
     /// Its commands, for the node's table.
     fn commands(self: Arc<Self>) -> Vec<Command<ClusterHandler>>;
 

@@ -35,7 +35,7 @@ mod transit;
 
 use std::process::ExitCode;
 
-pub use cluster::{Cluster, ClusterHandler, Route};
+pub use cluster::{Cluster, ClusterHandler, ClusterStatus, Route};
 pub use commands::{check_commands, command_specs};
 pub use dispatch::Context;
 pub use failover::{Fitness, Objection, Succession, Watchers};

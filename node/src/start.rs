@@ -51,7 +51,7 @@ async fn operate(node: &Arc<Node>, listener: Listener) -> Result<(), StartError>
         None => _ = node.exclusively(|_| node.set_master(settings.replicaof.clone())).await,
     }
     crate::failover::start(node);
-    standfast_metrics::serve(Arc::clone(&node.server.config), Arc::new(Status(Arc::clone(node))))?;
+    standfast_metrics::serve(Arc::clone(&node.server.config), Status::start(node))?;
     node.memory.note_start();
     tokio::spawn(crate::housekeeping::keep_house(Arc::clone(node)));
     tokio::spawn(expiry::expire_actively(Arc::clone(node)));

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use standfast_core::id::{Epoch, Id};
 
-use super::{Bus, Event};
+use super::{Bus, Event, Milestone};
 use crate::node::Dialect;
 use crate::{Body, Header, Message, Node};
 
@@ -117,6 +117,7 @@ impl Bus {
         let epoch = self.choose_epoch(election.attempts);
         self.current_epoch = epoch;
         tracing::info!("Asking for votes to replace {} in epoch {epoch}", self.my_head());
+        self.mark(self.my_head().id, Milestone::Stood(epoch));
         let life = (self.settings.timeout() * 2).max(Duration::from_secs(2));
         election.ballots.retain(|ballot| ballot.closes_at > self.now);
         election.ballots.push(Ballot { epoch, closes_at: self.now + life, voters: Vec::new() });
@@ -156,8 +157,10 @@ impl Bus {
             ballot.voters.push(voter);
         }
         // A master that has moved to a later epoch since would win its slots back.
-        if ballot.voters.len() >= self.members.quorum() && epoch > self.my_head().config_epoch {
+        let votes = ballot.voters.len();
+        if votes >= self.members.quorum() && epoch > self.my_head().config_epoch {
             tracing::warn!("Won the election of epoch {epoch}: replacing {}", self.my_head());
+            self.mark(self.my_head().id, Milestone::Won { votes });
             self.take_over(epoch);
             self.events.push_back(Event::Elected(epoch));
         }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use standfast_core::id::Id;
 
-use super::Bus;
+use super::{Bus, Milestone};
 use crate::{Body, Health, Node};
 
 impl Bus {
@@ -54,6 +54,7 @@ impl Bus {
         let node = &self.members[id];
         let crashed = self.settings.failover_on_crash && node.contact.reached;
         if crashed && node.is_reachable() && self.is_replaceable(node) {
+            self.mark(id, Milestone::Crashed);
             self.suspect(id, "it refuses connections");
         }
     }
@@ -172,6 +173,7 @@ impl Bus {
     }
 
     pub(super) fn set_health(&mut self, id: Id, health: Health) {
+        self.mark_health(id, health);
         let had_failed = self.members[id].has_failed();
         self.members.set_health(id, health);
         if had_failed != self.members[id].has_failed() {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use standfast_core::command::{Error, Result};
 use standfast_core::id::{Id, ReplicationOffset};
 
-use super::{Bus, Event};
+use super::{Bus, Event, Milestone};
 use crate::{Body, Header};
 
 /// How long a replica tries.
@@ -72,12 +72,14 @@ impl Bus {
                 }
                 FailoverMode::Force => Stage::Standing,
                 FailoverMode::Takeover => {
+                    bus.mark(master, Milestone::Requested(mode));
                     tracing::warn!("Taking over from {} without an election", bus.my_head());
                     bus.current_epoch = bus.current_epoch.next();
                     bus.take_over(bus.current_epoch);
                     return Ok(());
                 }
             };
+            bus.mark(master, Milestone::Requested(mode));
             bus.manual = Some(ManualFailover { until: bus.now + TIME_LIMIT, stage });
             Ok(())
         })
@@ -106,6 +108,7 @@ impl Bus {
         let until = self.now + TIME_LIMIT + MARGIN;
         self.handover = Some(Handover { replica, until, paused: false });
         self.events.push_back(Event::PauseWrites);
+        self.mark(self.me, Milestone::Paused { heir: replica });
     }
 
     pub(super) fn is_paused_for(&self, replica: Id) -> bool {

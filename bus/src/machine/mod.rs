@@ -7,6 +7,7 @@ mod handover;
 mod heartbeat;
 mod links;
 mod membership;
+mod milestone;
 mod operator;
 mod outbox;
 mod ownership;
@@ -32,6 +33,7 @@ pub use self::handover::FailoverMode;
 use self::handover::{Handover, ManualFailover};
 use self::links::Links;
 pub use self::links::{Closure, LinkId, LinkInfo};
+pub use self::milestone::Milestone;
 pub use self::operator::SlotChange;
 pub use self::outbox::{Io, Traffic};
 use self::outbox::{Outbox, Paced};
@@ -116,6 +118,8 @@ pub enum Event {
     SlotsLost(SlotSet),
     /// This node has won an election.
     Elected(Epoch),
+    /// Something has happened on the way to replacing this master. It is only for operators to see.
+    Milestone(Id, Milestone),
     /// Stop writes, and then call [`Bus::writes_paused`].
     PauseWrites,
     /// Let writes go on.

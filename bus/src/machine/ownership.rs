@@ -132,6 +132,7 @@ impl Bus {
         won.ranges().for_each(|range| self.members.assign(range, Some(claimant)));
         self.topology_changed();
         losers.retain(|&loser| !self.members[loser].is_voter());
+        losers.iter().for_each(|&loser| self.mark_succession(loser, claimant));
         self.redirect_transfers(&losers, claimant);
         let lost = before.without(&self.members[head].slots);
         if head != claimant && !lost.is_empty() {
@@ -206,11 +207,12 @@ impl Bus {
 
     /// Replaces this replica's master, under `epoch`.
     pub(super) fn take_over(&mut self, epoch: Epoch) {
-        let Node { slots, disowned, .. } = self.my_head();
+        let Node { id: master, ref slots, ref disowned, .. } = *self.my_head();
         // What the master has stopped claiming belongs to someone else already.
         let slots = slots.without(disowned);
         self.promote(self.me, epoch);
         slots.ranges().for_each(|range| self.members.assign(range, Some(self.me)));
+        self.mark_succession(master, self.me);
         self.role_changed();
     }
 

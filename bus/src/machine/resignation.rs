@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use standfast_core::id::Id;
 
-use super::{Bus, FailoverMode};
+use super::{Bus, FailoverMode, Milestone};
 use crate::node::Dialect;
 use crate::{Body, Header, Node};
 
@@ -72,6 +72,9 @@ impl Bus {
 
     /// A replica that has all that its master has may stand, even if it has only just started.
     pub(super) fn on_resignation(&mut self, header: &Header) {
+        if !self.members[header.sender].has_failed() {
+            self.mark(header.sender, Milestone::Resigned);
+        }
         if self.myself().master() == Some(header.sender) && self.replication.offset >= header.offset
         {
             self.in_sync_at = Some(self.now);

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use standfast_core::id::{Epoch, Id};
 
-use super::{Bus, LinkId};
+use super::{Bus, LinkId, Milestone};
 use crate::{Body, Header, Message};
 
 /// How many votes are remembered one by one.
@@ -88,6 +88,7 @@ impl Bus {
         }
         tracing::info!("Voting for {candidate} in epoch {epoch}");
         self.votes.record(master, vote);
+        self.mark(master, Milestone::Voted { candidate: vote.candidate, epoch, manual });
         let header = Header { current_epoch: epoch, ..self.header() };
         self.send(vec![link], Message { header, body: Body::Vote });
     }

@@ -22,6 +22,7 @@ use tokio::net::TcpListener;
 use tokio::runtime::{self, Handle};
 use tokio::sync::{Notify, watch};
 
+use super::chronicle::Chronicle;
 use super::conf_file::ConfFile;
 use super::duties::Duties;
 use super::link::Link;
@@ -55,7 +56,7 @@ pub(super) struct State {
     pub(super) overflows: u64,
     pub(super) bytes_sent: u64,
     pub(super) bytes_received: u64,
-    pub(super) elections_won: u64,
+    pub(super) chronicle: Chronicle,
     /// When the timer goes off.
     alarm: Instant,
 }
@@ -85,7 +86,7 @@ impl Driver {
                 overflows: 0,
                 bytes_sent: 0,
                 bytes_received: 0,
-                elections_won: 0,
+                chronicle: Chronicle::default(),
                 alarm: now,
             }),
             migrations: Migrations::default(),
@@ -167,7 +168,7 @@ impl Driver {
             Event::Published { scope: Scope::Shard, channel, payload } => {
                 pubsub.publish_to_shard(&channel, &payload);
             }
-            Event::Elected(_) => state.elections_won += 1,
+            Event::Milestone(master, what) => state.chronicle.note(&state.bus, master, what),
             duty => {
                 state.duties.note(duty);
                 self.duty_calls.notify_one();
@@ -216,6 +217,7 @@ impl Driver {
             let alarm = self.with_state(|state, now| {
                 state.bus.set_wall_clock(now, UnixMillis::now());
                 state.bus.handle_timeout(now);
+                state.chronicle.review(&state.bus, now);
                 state.alarm = state.bus.poll_timeout();
                 state.alarm
             });

@@ -31,7 +31,10 @@ impl Duties {
             Event::SlotsLost(slots) => slots.ranges().for_each(|range| self.lost.insert(range)),
             Event::PauseWrites => self.pause_wanted = true,
             Event::ResumeWrites => self.pause_wanted = false,
-            Event::Reconfigured | Event::Elected(_) | Event::Published { .. } => {}
+            Event::Reconfigured
+            | Event::Elected(_)
+            | Event::Milestone(..)
+            | Event::Published { .. } => {}
         }
     }
 

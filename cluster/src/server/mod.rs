@@ -4,6 +4,7 @@
 //! bus decides reaches the data through `duties`, between commands, and commands find their way
 //! through `routes`, without a lock.
 
+mod chronicle;
 mod commands;
 mod conf_file;
 mod connections;
@@ -15,6 +16,7 @@ mod routes;
 mod seal;
 mod search;
 mod settings;
+mod shards;
 mod status;
 mod topology;
 

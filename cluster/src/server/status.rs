@@ -1,12 +1,18 @@
 //! The cluster's part of the HTTP API.
 
-use standfast_bus::{Health, Kind, Node};
+use standfast_bus::{Health, Kind, Traffic, Transfer};
+use standfast_core::id::Id;
 use standfast_core::slot::Slot;
-use standfast_metrics::{Samples, StatusSource, Value, json};
+use standfast_metrics::topology::{Group, Topology};
+use standfast_metrics::{Events, Samples, Value, json};
+use standfast_node::ClusterStatus;
 
-use super::Member;
+use super::chronicle::Counts;
+use super::driver::State;
+use super::shards::Census;
+use super::{Member, topology};
 
-impl StatusSource for Member {
+impl ClusterStatus for Member {
     fn readiness(&self) -> Result<(), String> {
         let routes = self.router().routes();
         let coverage = routes.coverage;
@@ -30,81 +36,110 @@ impl StatusSource for Member {
     }
 
     fn status(&self) -> Value {
-        let bus = &self.driver().state().bus;
+        let (census, is_up, id, epoch) = {
+            let bus = &self.driver().state().bus;
+            (Census::of(bus), bus.is_up(), bus.myself().id, bus.current_epoch())
+        };
         json!({
-            "state": if bus.is_up() { "ok" } else { "fail" },
-            "id": bus.myself().id.as_str(),
-            "current_epoch": bus.current_epoch().0,
+            "state": if is_up { "ok" } else { "fail" },
+            "id": id,
+            "current_epoch": epoch.0,
             "migrations": self.driver().migrations.jobs.status(),
-            "nodes": bus.nodes().iter().map(describe).collect::<Vec<_>>(),
+            "nodes": census.nodes(),
         })
     }
 
+    fn topology(&self, local: &Group) -> Topology {
+        let census = Census::of(&self.driver().state().bus);
+        let mut moves = self.driver().migrations.jobs.moves();
+        moves.extend(census.transfers());
+        Topology { groups: census.shards(local), moves }
+    }
+
+    fn events(&self) -> Events {
+        self.driver().state().chronicle.timeline.events()
+    }
+
     fn metrics(&self, samples: &mut Samples) {
-        let migrations = &self.driver().migrations;
-        migrations.jobs.metrics(samples);
+        let driver = self.driver();
+        samples.add_cluster_info(&topology::report(driver));
+        driver.migrations.jobs.metrics(samples);
         samples
             .gauge("standfast_cluster_slots_sealed", "Slots whose commands wait for a migration.")
-            .set(migrations.sealed().count());
-        let state = self.driver().state();
-        let (bus, coverage) = (&state.bus, state.bus.coverage());
-        samples.gauge("redis_cluster_state", "Whether the cluster is up.").set(bus.is_up());
-        for (name, help, value) in [
-            ("redis_cluster_slots_assigned", "Slots that have an owner.", coverage.assigned()),
-            ("redis_cluster_slots_ok", "Slots whose owner is reachable.", coverage.ok),
-            ("redis_cluster_slots_pfail", "Slots whose owner is suspected.", coverage.suspected),
-            ("redis_cluster_slots_fail", "Slots whose owner has failed.", coverage.failed),
-            ("redis_cluster_known_nodes", "Nodes, this one included.", bus.nodes().len()),
-            ("redis_cluster_size", "Masters that own slots.", coverage.voters),
-            ("standfast_cluster_slots_owned", "Slots of this node.", bus.myself().slots.count()),
-            (
-                "standfast_cluster_slots_moving",
-                "Slots on their way in or out.",
-                bus.transfers().len(),
-            ),
-        ] {
-            samples.gauge(name, help).set(value);
-        }
-        samples
-            .gauge("redis_cluster_current_epoch", "The latest known epoch.")
-            .set(bus.current_epoch().0);
-        samples
-            .gauge("redis_cluster_my_epoch", "The config epoch of this node's shard.")
-            .set(bus.my_head().config_epoch.0);
-        samples
-            .counter("standfast_cluster_elections_won_total", "Times that this node was elected.")
-            .set(state.elections_won);
-        samples
-            .counter("standfast_cluster_bus_bytes_total", "Bytes of the messages on the bus.")
-            .with(&[("direction", "sent")], state.bytes_sent)
-            .with(&[("direction", "received")], state.bytes_received);
-        for (kind, name) in Kind::ALL {
-            samples
-                .counter("standfast_cluster_messages_total", "Messages on the bus.")
-                .with(&[("type", name), ("direction", "sent")], bus.traffic().sent(kind))
-                .with(&[("type", name), ("direction", "received")], bus.traffic().received(kind));
-        }
+            .set(driver.migrations.sealed().count());
+        let figures = Figures::of(&driver.state());
+        figures.sample(samples);
     }
 }
 
-fn describe(node: &Node) -> Value {
-    let name = |name: &str| (!name.is_empty()).then(|| name.to_owned());
-    json!({
-        "id": node.id.as_str(),
-        "address": node.endpoint.client_address().to_string(),
-        "hostname": name(&node.hostname),
-        "name": name(&node.nodename),
-        "shard": node.shard.as_str(),
-        "role": if node.is_master() { "master" } else { "replica" },
-        "master": node.master().map(|id| id.to_string()),
-        "health": match node.health {
-            _ if node.in_handshake() => "meeting",
-            Health::Reachable => "reachable",
-            Health::Suspected => "suspected",
-            Health::Failed { .. } => "failed",
-        },
-        "config_epoch": node.config_epoch.0,
-        "offset": node.offset.0,
-        "slots": node.slots.ranges().map(|it| [it.first(), it.last()]).collect::<Vec<_>>(),
-    })
+/// What a scrape copies from the bus, so that heartbeats do not wait for the formatting.
+struct Figures {
+    shard: Id,
+    owned: usize,
+    leaving: usize,
+    arriving: usize,
+    nodes: [(&'static str, usize); 3],
+    traffic: Traffic,
+    bytes_sent: u64,
+    bytes_received: u64,
+    counts: Counts,
+}
+
+impl Figures {
+    fn of(State { bus, chronicle, bytes_sent, bytes_received, .. }: &State) -> Self {
+        let mut nodes = [("reachable", 0), ("suspected", 0), ("failed", 0)];
+        for node in bus.nodes().iter().filter(|node| !node.in_handshake()) {
+            let index = match node.health {
+                Health::Reachable => 0,
+                Health::Suspected => 1,
+                Health::Failed { .. } => 2,
+            };
+            nodes[index].1 += 1;
+        }
+        let transfers = bus.transfers().values();
+        let leaving = transfers.filter(|it| matches!(it, Transfer::MigratingTo(_))).count();
+        Self {
+            shard: bus.myself().shard,
+            owned: bus.myself().slots.count(),
+            leaving,
+            arriving: bus.transfers().len() - leaving,
+            nodes,
+            traffic: bus.traffic().clone(),
+            bytes_sent: *bytes_sent,
+            bytes_received: *bytes_received,
+            counts: chronicle.counts.clone(),
+        }
+    }
+
+    fn sample(&self, samples: &mut Samples) {
+        let Counts { failovers, elections, elections_won, votes } = &self.counts;
+        samples.gauge("standfast_cluster_slots_owned", "Slots of this node.").set(self.owned);
+        samples
+            .gauge("standfast_cluster_slots_moving", "Slots that are moving key by key.")
+            .with(&[("direction", "out")], self.leaving)
+            .with(&[("direction", "in")], self.arriving);
+        for (health, count) in self.nodes {
+            samples
+                .gauge("standfast_cluster_nodes", "Nodes, by their health as seen from here.")
+                .with(&[("health", health)], count);
+        }
+        for (name, help, count) in [
+            ("standfast_cluster_elections_total", "Times that it asked for votes.", elections),
+            ("standfast_cluster_elections_won_total", "Times that it was elected.", elections_won),
+            ("standfast_cluster_votes_total", "Votes that it gave.", votes),
+        ] {
+            samples.counter(name, help).set(*count);
+        }
+        failovers.sample(("shard", self.shard.as_str()), samples);
+        samples
+            .counter("standfast_cluster_bus_bytes_total", "Bytes of the messages on the bus.")
+            .with(&[("direction", "sent")], self.bytes_sent)
+            .with(&[("direction", "received")], self.bytes_received);
+        for (kind, name) in Kind::ALL {
+            samples
+                .counter("standfast_cluster_messages_total", "Messages on the bus.")
+                .with(&[("type", name), ("direction", "sent")], self.traffic.sent(kind))
+                .with(&[("type", name), ("direction", "received")], self.traffic.received(kind));
+        }
+    }
 }

@@ -16,6 +16,12 @@ use super::driver::Driver;
 use super::routes::preferred_host;
 
 pub(super) fn info(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
+    cx.reply().verbatim(report(driver).as_str());
+    Ok(())
+}
+
+/// The text of `CLUSTER INFO`.
+pub(super) fn report(driver: &Driver) -> Report {
     // Clients go by this, so it is the state that their commands meet.
     let up = driver.router.routes().up;
     let (state, mut report) = (driver.state(), Report::default());
@@ -40,8 +46,7 @@ pub(super) fn info(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
         report.field(format_args!("cluster_stats_messages_{direction}"), total);
     }
     report.field("total_cluster_links_buffer_limit_exceeded", state.overflows);
-    cx.reply().verbatim(report.as_str());
-    Ok(())
+    report
 }
 
 /// Whether the client differs from the bus in its use of TLS.

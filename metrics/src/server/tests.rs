@@ -5,7 +5,8 @@ use std::sync::Mutex;
 use standfast_core::settings::{BindAddress, Daemon, Secret};
 
 use super::*;
-use crate::{Samples, Value, json};
+use crate::topology::{Role, Topology};
+use crate::{Events, Samples, Value, json};
 
 #[derive(Default)]
 struct Loading {
@@ -17,8 +18,20 @@ impl StatusSource for Loading {
         Err("loading".into())
     }
 
+    fn role(&self) -> Role {
+        Role::Master
+    }
+
     fn status(&self) -> Value {
-        json!({ "role": "master" })
+        json!({})
+    }
+
+    fn topology(&self) -> Topology {
+        Topology::default()
+    }
+
+    fn events(&self) -> Events {
+        Events::default()
     }
 
     fn metrics(&self, samples: &mut Samples) {
@@ -65,6 +78,9 @@ fn each_endpoint_answers_and_none_writes() {
         ("GET /metrics", 200, "\nkeys 0\n"),
         ("GET /v1/status", 200, r#""role":"master""#),
         ("GET /v1/status", 200, r#""ready":false"#),
+        ("GET /v1/role/master", 503, "not ready: loading"),
+        ("GET /v1/role/replica", 503, "not a replica: this is a master"),
+        ("GET /", 200, "content-security-policy: default-src 'none'"),
         ("POST /v1/status", 405, ""),
         ("GET /other", 404, "/metrics"),
     ] {
@@ -83,7 +99,11 @@ fn a_token_guards_all_but_the_probes() {
     for (path, authorization, status) in [
         ("/healthz", "", 200),
         ("/readyz", "", 503),
+        ("/v1/role/master", "", 503),
+        ("/", "", 200),
         ("/metrics", "", 401),
+        ("/v1/topology", "", 401),
+        ("/v1/events", "", 401),
         ("/v1/status", "Bearer t0ke", 401),
         ("/v1/status", "Digest t0ken", 401),
         ("/v1/status", "Bearer t0ken", 200),

@@ -9,6 +9,7 @@ use standfast_core::command::{Args, Argument, Error, Result};
 use standfast_core::server::Report;
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
+use standfast_metrics::Samples;
 
 use super::histogram::Distribution;
 use crate::commands::{ADMIN, ALWAYS, Declared, NodeHandler};
@@ -61,6 +62,20 @@ impl Events {
         let earlier = samples.pop_back_if(|[time, _]| *time == second).unwrap_or_default();
         samples.push_back([second, millis.max(earlier[1])]);
         samples.drain(..samples.len().saturating_sub(HISTORY));
+    }
+
+    pub(super) fn metrics(&self, samples: &mut Samples) {
+        let latest = |(&event, series): (_, &Series)| Some((event, *series.samples.back()?));
+        let events: Vec<_> = self.0.lock().iter().filter_map(latest).collect();
+        for (event, [time, millis]) in events {
+            let labels = [("event_name", event)];
+            samples
+                .gauge("redis_latency_spike_last", "When each event last caused a delay.")
+                .with(&labels, time);
+            samples
+                .gauge("redis_latency_spike_duration_seconds", "How long that delay was.")
+                .with(&labels, millis as f64 / 1e3);
+        }
     }
 }
 

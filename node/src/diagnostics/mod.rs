@@ -12,6 +12,7 @@ use std::time::Duration;
 pub(crate) use histogram::{Bucket, Histogram};
 use standfast_core::command::{Args, Flags, Spec};
 use standfast_core::settings::Settings;
+use standfast_metrics::Samples;
 
 use crate::Context;
 use crate::commands::Declared;
@@ -37,6 +38,11 @@ impl Diagnostics {
     #[inline]
     pub(crate) fn wants_every_command(&self, settings: &Settings) -> bool {
         self.monitors.any() || (0..LOW_THRESHOLD).contains(&settings.slowlog_log_slower_than)
+    }
+
+    pub(crate) fn metrics(&self, samples: &mut Samples) {
+        self.slowlog.metrics(samples);
+        self.events.metrics(samples);
     }
 }
 

@@ -28,17 +28,23 @@ impl Node {
         readings.push_front((Instant::now(), totals));
     }
 
-    pub(crate) fn report_rates(&self, report: &mut Report) {
+    /// How much each figure of a reading grows in a second.
+    pub(crate) fn rates(&self) -> [f64; 5] {
         let readings = self.diagnostics.rates.0.lock();
-        let rate = |index: usize| match readings.front().zip(readings.back()) {
+        std::array::from_fn(|index| match readings.front().zip(readings.back()) {
             Some(((end, new), (start, old))) if end > start => {
                 (new[index] - old[index]) as f64 / end.duration_since(*start).as_secs_f64()
             }
             _ => 0.0,
-        };
-        report.field("instantaneous_ops_per_sec", rate(0) as u64);
-        for (index, name) in (1..).zip(["input", "output", "input_repl", "output_repl"]) {
-            let kilobytes = rate(index) / 1024.0;
+        })
+    }
+
+    pub(crate) fn report_rates(&self, report: &mut Report) {
+        let [commands, bytes @ ..] = self.rates();
+        report.field("instantaneous_ops_per_sec", commands as u64);
+        for (bytes, name) in bytes.into_iter().zip(["input", "output", "input_repl", "output_repl"])
+        {
+            let kilobytes = bytes / 1024.0;
             report.field(format_args!("instantaneous_{name}_kbps"), format_args!("{kilobytes:.2}"));
         }
     }

@@ -8,6 +8,7 @@ use standfast_core::command::{Args, Argument, Error, Result};
 use standfast_core::server::Client;
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
+use standfast_metrics::Samples;
 
 use crate::Context;
 use crate::commands::{ALWAYS, Declared, NodeHandler};
@@ -55,6 +56,18 @@ impl SlowLog {
         entries.push_front(Entry { id: *next_id, time, duration, words, address, name });
         entries.truncate(settings.slowlog_max_len);
         *next_id += 1;
+    }
+
+    pub(super) fn metrics(&self, samples: &mut Samples) {
+        let (length, (id, duration)) = {
+            let entries = &self.0.lock().entries;
+            (entries.len(), entries.front().map(|it| (it.id, it.duration)).unwrap_or_default())
+        };
+        samples.gauge("redis_slowlog_length", "Entries in the slow log.").set(length);
+        samples.gauge("redis_slowlog_last_id", "The number of the latest.").set(id);
+        samples
+            .gauge("redis_last_slow_execution_duration_seconds", "How long the latest took.")
+            .set(duration.as_micros() as f64 / 1e6);
     }
 }
 

@@ -1,6 +1,7 @@
 //! A node's part in failover. The sentinels or the cluster decide; the node tells them what they
 //! need to know, and keeps its data safe until they have.
 
+mod chronicle;
 mod defence;
 mod fitness;
 mod hold;
@@ -20,6 +21,7 @@ pub use leaving::Succession;
 pub(crate) use leaving::{hand_over, step_aside};
 use parking_lot::Mutex;
 use standfast_core::command::Flags;
+use standfast_metrics::Timeline;
 use tokio::sync::watch;
 pub use watchers::Watchers;
 pub(crate) use watchers::is_hello;
@@ -38,6 +40,9 @@ pub(crate) struct Failover {
     current: AtomicBool,
     /// Whether the node was watched before its start.
     was_watched: AtomicBool,
+    timeline: Mutex<Timeline>,
+    /// Whether the latest failover on the timeline has yet to see this node follow the new master.
+    awaits_first_sync: AtomicBool,
 }
 
 pub(crate) fn commands() -> Vec<Declared> {

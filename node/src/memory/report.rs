@@ -1,11 +1,10 @@
-//! The figures about memory, as `MEMORY`, `INFO` and the metrics give them.
+//! The figures about memory, as `MEMORY` and `INFO` give them.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use standfast_core::command::{Args, Flags, Result};
 use standfast_core::server::{ClientKind, Report};
 use standfast_core::time::UnixMillis;
-use standfast_metrics::Samples;
 
 use super::allocator;
 use crate::commands::Declared;
@@ -126,31 +125,6 @@ impl Node {
             .field("lazyfree_pending_objects", pending)
             .field("lazyfreed_objects", freed);
         self.scripting.report(report);
-    }
-
-    pub(crate) fn memory_metrics(&self, samples: &mut Samples) {
-        let (usage, settings) = (Usage::of(self), self.settings());
-        let mut gauge = |name, help, bytes: u64| samples.gauge(name, help).set(bytes);
-        gauge("redis_memory_used_bytes", "Memory in use.", usage.used);
-        gauge("redis_memory_used_peak_bytes", "The most memory that was in use.", usage.peak);
-        gauge("redis_memory_used_startup_bytes", "Memory in use at the start.", usage.at_start);
-        gauge("redis_memory_used_overhead_bytes", "Memory that is not data.", usage.overhead());
-        gauge("redis_memory_used_dataset_bytes", "Memory that is data.", usage.dataset());
-        gauge("redis_memory_max_bytes", "The maxmemory setting.", settings.maxmemory);
-        gauge("redis_mem_clients_normal", "Memory in clients' buffers.", usage.clients);
-        let uncounted = self.uncounted_memory(&settings);
-        gauge("redis_mem_not_counted_for_eviction_bytes", "Memory outside maxmemory.", uncounted);
-        gauge("redis_lazyfree_pending_objects", "Values to free.", self.keyspace.reclaimed().0);
-        if let Some((resident, (ratio, _))) = usage.resident.zip(usage.fragmentation()) {
-            gauge("redis_memory_used_rss_bytes", "The process's resident size.", resident);
-            samples.gauge("redis_mem_fragmentation_ratio", "Resident size over use.").set(ratio);
-        }
-        samples
-            .counter("redis_evicted_keys_total", "Keys deleted because of maxmemory.")
-            .set(self.total(|stats| &stats.evicted));
-        samples
-            .counter("redis_evicted_clients_total", "Clients closed because of maxmemory-clients.")
-            .set(self.memory.evicted_clients.get());
     }
 }
 

@@ -65,6 +65,8 @@ pub(crate) struct Upstream {
     trusted: AtomicBool,
     /// Whether the node keeps away from it, because it has restarted with less data.
     pub(crate) refuses: AtomicBool,
+    /// Whether its host has answered the latest attempt by saying that nothing listens there.
+    pub(crate) is_gone: AtomicBool,
 }
 
 impl Upstream {
@@ -80,6 +82,7 @@ impl Upstream {
             // A master from the configuration is no news.
             trusted: AtomicBool::new(!node.modes.get().loading),
             refuses: AtomicBool::new(false),
+            is_gone: AtomicBool::new(false),
         });
         node.runtime.spawn(
             stopped.run_until_cancelled_owned(follow(Arc::clone(node), Arc::clone(&upstream))),
@@ -162,6 +165,8 @@ async fn follow(node: Arc<Node>, upstream: Arc<Upstream>) {
             delay = if start.elapsed() > RETRY.1 { RETRY.0 } else { delay };
         }
         upstream.enter(&node, Phase::Connecting);
+        let refused = io::ErrorKind::ConnectionRefused;
+        upstream.is_gone.store(matches!(&error, LinkError::Io(e) if e.kind() == refused), Relaxed);
         if last_complaint != error.to_string() {
             last_complaint = error.to_string();
             tracing::warn!("no link to master {}: {error}", upstream.address);
@@ -236,6 +241,7 @@ async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, Li
     });
     let selected = selected.await?;
     tracing::info!("in sync with master {} from offset {}", upstream.address, node.log.end());
+    node.note_synchronised(!matches!(answer, Answer::Continue(_)));
     let acknowledges = !matches!(answer, Answer::Legacy);
     Ok(apply_stream(node, upstream, session, incoming, selected, acknowledges).await?)
 }

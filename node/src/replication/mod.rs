@@ -73,6 +73,7 @@ impl Node {
         if upstream.as_ref().map(|upstream| &upstream.address) == master.as_ref() {
             return false;
         }
+        self.note_new_master(upstream.as_deref(), master.as_ref());
         let was_master = upstream.take().inspect(|old| old.stop()).is_none();
         self.log.set_following(master.is_some());
         self.server.set_replica(master.is_some());

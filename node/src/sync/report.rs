@@ -4,8 +4,10 @@ use std::time::{Duration, Instant};
 
 use standfast_core::quorum::{Memory, Standing};
 use standfast_core::server::Report;
+use standfast_metrics::topology::{Condition, Group};
 use standfast_metrics::{Samples, Value, json};
 
+use super::Enlistment;
 use crate::Node;
 use crate::mode::Role;
 
@@ -118,6 +120,28 @@ impl Node {
     pub(crate) fn sync_obstacle(&self) -> Option<String> {
         let Some(Standing::Refusing(obstacle)) = self.modes.get().standing else { return None };
         Some(obstacle.to_string())
+    }
+
+    /// With `sync-replication`, whether this node is in the in-sync set.
+    pub(crate) fn is_in_sync(&self) -> Option<bool> {
+        Some(self.seat()?.member.lock().is_in_sync())
+    }
+
+    /// The same of one of its replicas.
+    pub(crate) fn counts_as_in_sync(&self, replica: Option<Enlistment>) -> Option<bool> {
+        let member = self.seat()?.member.lock();
+        let known = member.memory().record.as_ref().zip(replica);
+        Some(known.is_some_and(|(record, replica)| record.members().contains(&replica.copy)))
+    }
+
+    /// Adds what weakens the promise, or keeps a master from taking writes.
+    pub(crate) fn judge_sync(&self, group: &mut Group) {
+        let Some(state) = self.sync_state() else { return };
+        let is_short = matches!(state.standing, Standing::Serving { writable: false, .. });
+        let shortage = state.reason().filter(|_| is_short).map(|it| format!("writes fail: {it}"));
+        for problem in shortage.into_iter().chain(state.warning().map(str::to_owned)) {
+            group.complain(Condition::Degraded, problem);
+        }
     }
 
     pub(crate) fn sync_status(&self) -> Option<Value> {

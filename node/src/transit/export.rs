@@ -25,12 +25,15 @@ const TOO_SLOW: Error = Error::fixed(
 );
 const FLUSHED: Error = Error::fixed("ERR The data was flushed on the source");
 
+/// RDB records, and about how much of the snapshot has been read with them, from 0 to 1.
+type Records = (Vec<u8>, f64);
+
 /// The data of some slots. First take all of its records, and then its writes.
 pub struct Export {
     node: Arc<Node>,
     is_wanted: Box<dyn Fn(Slot) -> bool + Send + Sync>,
     /// `None` marks the end. If the channel closes without it, the snapshot was given up.
-    records: mpsc::Receiver<Option<Vec<u8>>>,
+    records: mpsc::Receiver<Option<Records>>,
     reader: Reader,
     wipes: u64,
 }
@@ -62,8 +65,8 @@ impl Export {
         Ok(Self { node: Arc::clone(node), is_wanted: Box::new(is_wanted), records, reader, wipes })
     }
 
-    /// The next RDB records, or `None` after the last.
-    pub async fn records(&mut self) -> Result<Option<Vec<u8>>> {
+    /// The next RDB records and the progress that they make, or `None` after the last.
+    pub async fn records(&mut self) -> Result<Option<Records>> {
         self.check()?;
         self.records.recv().await.ok_or(TOO_SLOW)
     }
@@ -109,7 +112,7 @@ impl Export {
     }
 }
 
-fn walk(node: &Node, mut snapshot: Snapshot, sink: &mpsc::Sender<Option<Vec<u8>>>) {
+fn walk(node: &Node, mut snapshot: Snapshot, sink: &mpsc::Sender<Option<Records>>) {
     // While the target keeps the walk waiting, the old values that writers set aside are limited.
     let deliver = |mut chunk| loop {
         match node.runtime.block_on(sink.send_timeout(chunk, Duration::from_millis(20))) {
@@ -125,7 +128,7 @@ fn walk(node: &Node, mut snapshot: Snapshot, sink: &mpsc::Sender<Option<Vec<u8>>
     loop {
         let mut chunk = Vec::new();
         let is_last = !snapshot.read(&mut chunk);
-        if !deliver(Some(chunk)) {
+        if !deliver(Some((chunk, snapshot.progress()))) {
             return;
         } else if is_last {
             deliver(None);

@@ -1,10 +1,12 @@
 //! What the sentinel tells operators: `INFO`, the probes, the status API and the metrics.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use standfast_core::command::Args;
 use standfast_core::server::{Report, Sections};
-use standfast_metrics::{Samples, StatusSource, Value, json};
+use standfast_metrics::topology::{Role, Topology};
+use standfast_metrics::{Events, Samples, StatusSource, Value, json};
 
 use super::Shared;
 use crate::machine::{GroupStatus, MemberStatus, Status};
@@ -64,79 +66,89 @@ impl StatusSource for Shared {
         }
     }
 
+    fn role(&self) -> Role {
+        Role::Sentinel
+    }
+
     fn status(&self) -> Value {
-        json!(self.snapshot())
+        let mut status = json!(self.snapshot());
+        status["uptime_seconds"] = self.server.started.elapsed().as_secs().into();
+        status["clients"] = self.server.clients.count().into();
+        status
+    }
+
+    fn topology(&self) -> Topology {
+        self.machine.lock().topology()
+    }
+
+    fn events(&self) -> Events {
+        self.machine.lock().events()
     }
 
     fn metrics(&self, samples: &mut Samples) {
+        samples.add_info(&info(self, &[b"INFO"]));
         let status = self.snapshot();
-        let mut gauge = |name, help, value: usize| samples.gauge(name, help).set(value);
-        gauge("redis_up", "Whether the daemon runs.", 1);
-        gauge("redis_connected_clients", "Connected clients.", self.server.clients.all().len());
-        gauge("redis_sentinel_masters", "Watched masters.", status.groups.len());
-        gauge(
-            "redis_sentinel_tilt",
-            "Whether it is in TILT.",
-            status.tilt_seconds.is_some().into(),
-        );
-        gauge("redis_sentinel_running_scripts", "Scripts that run.", status.running_scripts);
-        gauge(
-            "redis_sentinel_scripts_queue_length",
-            "Scripts in the queue.",
-            status.queued_scripts,
-        );
-        gauge(
-            "standfast_sentinel_save_failing",
-            "Whether saving fails.",
-            status.save_failing.into(),
-        );
         samples
-            .gauge("redis_uptime_in_seconds", "Time since the start.")
-            .set(self.server.started.elapsed());
+            .gauge("standfast_sentinel_save_failing", "Whether its state cannot be saved.")
+            .set(status.save_failing);
         samples
             .gauge("standfast_sentinel_current_epoch", "The highest epoch seen.")
             .set(status.current_epoch);
-        samples
-            .counter("redis_commands_processed_total", "Commands run.")
-            .set(self.commands_run.get());
-        status.groups.iter().for_each(|group| sample_group(group, samples));
+        for group in &status.groups {
+            sample_as_exporter(group, samples);
+            sample_failovers(group, samples);
+        }
     }
 }
 
-fn sample_group(group: &GroupStatus, samples: &mut Samples) {
+fn sample_as_exporter(group: &GroupStatus, samples: &mut Samples) {
     let name = ("master_name", group.name.as_str());
     let address = ("master_address", group.master.address.as_str());
-    let replicas_up = group.replicas.iter().filter(|replica| replica.up).count();
+    let replicas_up = group.replicas.iter().filter(|it| !it.flags.contains(&"s_down")).count();
+    let (timing, millis) = (group.timing, |time: Duration| time.as_millis() as usize);
     for (metric, help, value) in [
-        ("redis_sentinel_master_slaves", "Known replicas.", group.replicas.len()),
-        ("redis_sentinel_master_ok_slaves", "Replicas that answer.", replicas_up),
-        ("redis_sentinel_master_sentinels", "Known sentinels.", group.sentinels.len() + 1),
-        ("redis_sentinel_master_ok_sentinels", "Sentinels that answer.", group.usable_sentinels),
+        ("slaves", "Known replicas.", group.replicas.len()),
+        ("ok_slaves", "Replicas that are not down.", replicas_up),
+        ("sentinels", "Known sentinels.", group.sentinels.len() + 1),
+        ("ok_sentinels", "Sentinels that are not down.", group.usable_sentinels),
+        ("config_epoch", "The epoch in which it was chosen.", group.config_epoch as usize),
+        ("setting_ckquorum", "The quorum.", group.quorum),
+        ("setting_down_after_milliseconds", "That option.", millis(timing.down_after)),
+        ("setting_failover_timeout", "That option, in ms.", millis(timing.failover_timeout)),
+        ("setting_parallel_syncs", "That option.", timing.parallel_syncs),
     ] {
-        samples.gauge(metric, help).with(&[name, address], value);
+        let metric = format!("redis_sentinel_master_{metric}");
+        samples.gauge(&metric, help).with(&[name, address], value);
     }
     samples
         .gauge("redis_sentinel_master_status", "Whether the master is up.")
         .with(&[name, address, ("master_status", group.status)], group.status == "ok");
-    for (metric, help, value) in [
-        (
-            "standfast_sentinel_subjectively_down",
-            "Whether it finds the master down.",
-            group.status != "ok",
-        ),
-        ("standfast_sentinel_objectively_down", "Whether a quorum does.", group.status == "odown"),
-        (
-            "standfast_sentinel_can_fail_over",
-            "Whether enough sentinels are up.",
-            group.can_fail_over,
-        ),
-    ] {
-        samples.gauge(metric, help).with(&[name], value);
-    }
-    for (metric, help, value) in [
-        ("standfast_sentinel_elections_total", "Times that it stood for leader.", group.elections),
-        ("standfast_sentinel_failovers_total", "Changes of master that it saw.", group.failovers),
-    ] {
-        samples.counter(metric, help).with(&[name], value);
+    let (Ok(message) | Err(message)) = &group.quorum_check;
+    samples
+        .gauge("redis_sentinel_master_ckquorum_status", "Whether SENTINEL CKQUORUM succeeds.")
+        .with(&[name, ("message", message)], group.quorum_check.is_ok());
+}
+
+fn sample_failovers(group: &GroupStatus, samples: &mut Samples) {
+    let name = ("master_name", group.name.as_str());
+    let mut gauge =
+        |metric, help, value: bool| _ = samples.gauge(metric, help).with(&[name], value);
+    let (suspected, agreed) = (group.status != "ok", group.status == "odown");
+    gauge("standfast_sentinel_subjectively_down", "Whether it finds the master down.", suspected);
+    gauge("standfast_sentinel_objectively_down", "Whether a quorum does.", agreed);
+    gauge("standfast_sentinel_can_fail_over", "Whether enough are up.", group.can_fail_over);
+    samples
+        .counter("standfast_sentinel_elections_total", "Times that it stood for leader.")
+        .with(&[name], group.elections);
+    samples
+        .counter("standfast_sentinel_elections_won_total", "Times that it won.")
+        .with(&[name], group.elections_won);
+    group.tally.sample(name, samples);
+    for replica in &group.replicas {
+        if let Some(lag) = replica.lag_bytes {
+            samples
+                .gauge("standfast_sentinel_replica_lag_bytes", "Its lag, as the master last said.")
+                .with(&[name, ("replica", &replica.address)], lag);
+        }
     }
 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use standfast_core::address::Address;
 use standfast_core::id::{Epoch, Id};
+use standfast_metrics::Timeline;
 
 use super::clock::{Clock, Timers};
 use super::disk::Disk;
@@ -44,6 +45,7 @@ pub(super) struct Context {
     pub(super) seeds: Vec<LinkId>,
     pub(super) scripts: Scripts,
     pub(super) outbox: Outbox,
+    pub(super) timeline: Timeline,
     links_made: u64,
 }
 
@@ -70,6 +72,7 @@ impl Context {
             seeds: Vec::new(),
             scripts: Scripts::default(),
             outbox: Outbox::new(),
+            timeline: Timeline::default(),
             links_made: 0,
         }
     }

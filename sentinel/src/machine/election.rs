@@ -67,6 +67,7 @@ impl Group {
             return;
         }
         self.cast_vote(ctx, candidate, epoch);
+        self.chronicle_vote(ctx, candidate, epoch);
         let hold = Hold::ForLeader { leader: candidate, since: ctx.now() };
         match self.failover {
             Failover::Standing { .. } => self.abort(ctx, "-failover-abort-not-elected", hold),
@@ -151,7 +152,10 @@ impl Group {
         let deadline = since + self.policy.failover_timeout.min(MAX_ELECTION_TIME);
         let hold = match self.count_votes(ctx, epoch) {
             _ if self.called_since().is_none() => Hold::None,
-            Outcome::Won => return self.take_lead(ctx, epoch, since),
+            Outcome::Won => {
+                self.elections_won += 1;
+                return self.take_lead(ctx, epoch, since);
+            }
             Outcome::Open if !ctx.clock.reached(deadline) => return,
             Outcome::Open => Hold::Until(ctx.now() + TURN.mul_f64(ctx.rng.f64())),
             Outcome::LostTo(leader) => Hold::ForLeader { leader, since: ctx.now() },

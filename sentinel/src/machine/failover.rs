@@ -225,6 +225,7 @@ impl Group {
         part: &str,
     ) {
         let (old, new) = (ctx.public_address(self.master.link), ctx.public_address(replica));
+        self.chronicle_switch(ctx, &new, epoch, part == "leader");
         if !ctx.is_unresponsive(self.master.link, self.policy.down_after) {
             // It was only unfit to be the master, and can be told at once whom to follow.
             self.master.down_since = None;
@@ -233,7 +234,6 @@ impl Group {
         if let Some(promoted) = self.replicas.iter_mut().find(|node| node.link == replica) {
             mem::swap(&mut self.master, promoted);
         }
-        self.switches += 1;
         self.begin_configuration(ctx, epoch);
 
         let (old_port, new_port) = (old.port.to_string(), new.port.to_string());

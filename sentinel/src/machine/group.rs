@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use standfast_core::address::Address;
 use standfast_core::id::{Epoch, Id};
 use standfast_core::resp::Frame;
+use standfast_metrics::Tally;
 
 use super::GroupName;
 use super::context::{Context, Task};
@@ -65,7 +66,8 @@ pub(super) struct Group {
     pub(super) surveyed: Option<Survey>,
     pub(super) seeds_greeted: Option<Instant>,
     pub(super) elections: u64,
-    pub(super) switches: u64,
+    pub(super) elections_won: u64,
+    pub(super) failovers: Tally,
 }
 
 impl Group {
@@ -92,7 +94,8 @@ impl Group {
             surveyed: None,
             seeds_greeted: None,
             elections: 0,
-            switches: 0,
+            elections_won: 0,
+            failovers: Tally::default(),
         };
         for address in config.replicas {
             group.add_replica(ctx, address);
@@ -213,6 +216,7 @@ impl Group {
             self.repair(ctx);
             self.review_peers(ctx);
         }
+        self.chronicle_calm(ctx);
         self.brief_nodes(ctx);
         self.send_hellos(ctx);
         let troubled = self.master.down_since.is_some() || self.failover.is_under_way();
@@ -340,11 +344,13 @@ impl Group {
         channel: &'static str,
         link: LinkId,
     ) {
+        self.chronicle(ctx, channel, link);
         self.notify(ctx, severity, channel, self.describe(ctx, link));
     }
 
     /// Publishes a warning about the master, with `details` after its description.
     pub(super) fn warn(&self, ctx: &mut Context, channel: &'static str, details: &str) {
+        self.chronicle(ctx, channel, self.master.link);
         let message = format!("master {} {details}", self.label(ctx));
         self.notify(ctx, Warning, channel, message.trim_end().to_owned());
     }

@@ -9,6 +9,7 @@
 
 mod briefing;
 mod choice;
+mod chronicle;
 mod clock;
 mod commands;
 mod context;
@@ -29,6 +30,7 @@ mod roster;
 mod scripts;
 mod seeds;
 mod status;
+mod topology;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

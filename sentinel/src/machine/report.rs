@@ -19,6 +19,9 @@ pub(super) struct Report {
     /// `None` on a master.
     pub(super) upstream: Option<Upstream>,
     pub(super) replicas: Vec<Address>,
+    /// How many bytes each of those that get the stream has yet to acknowledge.
+    pub(super) lags: Vec<(Address, u64)>,
+    pub(super) commands_per_second: Option<u64>,
     /// Whether it knows the `STANDFAST` command.
     pub(super) standfast: bool,
     /// Whether it is a master that asks to be replaced.
@@ -72,6 +75,10 @@ impl Report {
             }),
         };
         let offset = number("slave_repl_offset").or_else(|| number("master_repl_offset"));
+        let listed = || fields.iter().filter_map(|(key, value)| listed_replica(key, value));
+        let lag = |(address, acknowledged): (_, Option<_>)| {
+            Some((address, offset?.saturating_sub(acknowledged?)))
+        };
         Some(Self {
             asked,
             run_id: id("run_id"),
@@ -89,7 +96,9 @@ impl Report {
                 .iter()
                 .any(|(key, value)| key.starts_with("db") && value.starts_with("keys=")),
             append_only: field("aof_enabled") == Some("1"),
-            replicas: fields.iter().filter_map(|(key, value)| listed_replica(key, value)).collect(),
+            replicas: listed().map(|(address, _)| address).collect(),
+            lags: listed().filter_map(lag).collect(),
+            commands_per_second: number("instantaneous_ops_per_sec"),
             text,
         })
     }
@@ -109,11 +118,13 @@ pub(super) fn described<'a>(member: &'a Frame, name: &str) -> Option<&'a str> {
     pairs.find(|pair| pair[0].as_str() == Some(name))?[1].as_str()
 }
 
-/// Reads `slave0:ip=10.0.0.2,port=6379,...`.
-fn listed_replica(key: &str, value: &str) -> Option<Address> {
+/// Reads `slave0:ip=10.0.0.2,port=6379,...`: its address, and its offset if it is online.
+fn listed_replica(key: &str, value: &str) -> Option<(Address, Option<u64>)> {
     key.strip_prefix("slave")?.parse::<u32>().ok()?;
     let part = |prefix| value.split(',').find_map(|part| part.strip_prefix(prefix));
-    Some(Address::new(part("ip=")?, part("port=")?.parse().ok()?))
+    let offset = part("offset=").filter(|_| part("state=") == Some("online"));
+    let address = Address::new(part("ip=")?, part("port=")?.parse().ok()?);
+    Some((address, offset.and_then(|offset| offset.parse().ok())))
 }
 
 #[cfg(test)]

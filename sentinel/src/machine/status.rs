@@ -1,8 +1,9 @@
 //! A snapshot of the machine, for `INFO`, the metrics and the status API.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
+use standfast_metrics::Tally;
 
 use super::Sentinel;
 use super::context::Context;
@@ -10,6 +11,7 @@ use super::failover::{Failover, Progress};
 use super::group::Group;
 use super::link::LinkId;
 use super::node::Node;
+use crate::config::Policy;
 
 /// What a sentinel believes.
 #[derive(Clone, Debug, Serialize)]
@@ -49,6 +51,8 @@ pub struct GroupStatus {
     pub failover: &'static str,
     /// How often this sentinel has stood for leader since it started.
     pub elections: u64,
+    /// How often it has won.
+    pub elections_won: u64,
     /// How often it has seen the master change.
     pub failovers: u64,
     /// The master.
@@ -57,6 +61,21 @@ pub struct GroupStatus {
     pub replicas: Vec<MemberStatus>,
     /// The other sentinels.
     pub sentinels: Vec<MemberStatus>,
+    #[serde(skip)]
+    pub(crate) tally: Tally,
+    #[serde(skip)]
+    pub(crate) timing: Timing,
+    /// The answer to `SENTINEL CKQUORUM`.
+    #[serde(skip)]
+    pub(crate) quorum_check: Result<String, String>,
+}
+
+/// The options that pace a group's failovers.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timing {
+    pub(crate) down_after: Duration,
+    pub(crate) failover_timeout: Duration,
+    pub(crate) parallel_syncs: usize,
 }
 
 /// What a sentinel believes of a node or of another sentinel.
@@ -70,6 +89,8 @@ pub struct MemberStatus {
     pub flags: Vec<&'static str>,
     /// A node's last reported replication offset.
     pub offset: Option<u64>,
+    /// How far a replica was behind, when the master last said.
+    pub lag_bytes: Option<u64>,
 }
 
 impl Sentinel {
@@ -92,15 +113,18 @@ impl Sentinel {
 
 impl Group {
     fn status(&self, ctx: &Context) -> GroupStatus {
-        let member = |link, up, offset| MemberStatus {
+        let member = |link, up, offset, lag_bytes| MemberStatus {
             address: ctx.public_address(link).to_string(),
             up,
             flags: self.flags(ctx, link),
             offset,
+            lag_bytes,
         };
         let node = |node: &Node| {
-            member(node.link, node.is_reachable(ctx), node.report.as_ref().map(|r| r.offset.0))
+            let offset = node.report.as_ref().map(|report| report.offset.0);
+            member(node.link, node.is_reachable(ctx), offset, self.lag_of(ctx, node))
         };
+        let Policy { down_after, failover_timeout, parallel_syncs, .. } = self.policy;
         GroupStatus {
             name: self.name.to_string(),
             status: match (self.agreed_down_since, self.master.down_since) {
@@ -114,15 +138,46 @@ impl Group {
             can_fail_over: self.usable_sentinels() >= self.majority().max(self.policy.quorum),
             failover: self.failover.stage(),
             elections: self.elections,
-            failovers: self.switches,
+            elections_won: self.elections_won,
+            failovers: self.failovers.total(),
             master: node(&self.master),
             replicas: self.replicas.iter().map(node).collect(),
             sentinels: self
                 .peers
                 .iter()
-                .map(|p| member(p.link, p.is_reachable(ctx), None))
+                .map(|p| member(p.link, p.is_reachable(ctx), None, None))
                 .collect(),
+            tally: self.failovers.clone(),
+            timing: Timing { down_after, failover_timeout, parallel_syncs },
+            quorum_check: self.check_quorum(),
         }
+    }
+
+    /// Both offsets come from the master's `INFO`, so they are of one moment.
+    pub(super) fn lag_of(&self, ctx: &Context, replica: &Node) -> Option<u64> {
+        let is_current = self.master.is_reachable(ctx) && replica.is_reachable(ctx);
+        let report = self.master.report.as_ref().filter(|_| is_current)?;
+        report.lags.iter().find(|(address, _)| replica.is_at(ctx, address)).map(|&(_, lag)| lag)
+    }
+
+    /// Whether enough sentinels are up for a failover, in Redis's words.
+    pub(super) fn check_quorum(&self) -> Result<String, String> {
+        let usable = self.usable_sentinels();
+        let goals = [
+            (self.policy.quorum, "the specified quorum for this master"),
+            (self.majority(), "the majority and authorize a failover"),
+        ];
+        let complaints: Vec<_> = goals
+            .into_iter()
+            .filter(|&(needed, _)| usable < needed)
+            .map(|(_, goal)| format!("Not enough available Sentinels to reach {goal}"))
+            .collect();
+        if !complaints.is_empty() {
+            return Err(format!("NOQUORUM {usable} usable Sentinels. {}", complaints.join(". ")));
+        }
+        Ok(format!(
+            "OK {usable} usable Sentinels. Quorum and failover authorization can be reached"
+        ))
     }
 
     pub(super) fn usable_sentinels(&self) -> usize {

@@ -143,6 +143,11 @@ impl Snapshot {
         &self.keyspace
     }
 
+    /// About how much has been read, from 0 to 1.
+    pub fn progress(&self) -> f64 {
+        self.partition as f64 / PARTITIONS as f64
+    }
+
     fn each_capture(&self, mut visit: impl FnMut(&mut Capture)) {
         for index in self.partition..PARTITIONS {
             self.keyspace.lock(index).capture.as_deref_mut().map(&mut visit);

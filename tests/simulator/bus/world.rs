@@ -227,7 +227,7 @@ impl World {
                 }
                 Event::ResumeWrites => machine.paused = false,
                 Event::Reconfigured => machine.reconfigured = true,
-                Event::SlotsLost(_) | Event::Published { .. } => {}
+                Event::SlotsLost(_) | Event::Milestone(..) | Event::Published { .. } => {}
             }
         }
         while let Some(io) = process.bus.poll_io() {

@@ -125,8 +125,9 @@ impl Exporter {
         let start = Export::start(&driver.node, move |slot| slots.contains(slot));
         let mut export = self.keeping_alive(start).await?;
         self.enter(State::Snapshotting).await?;
-        while let Some(records) = export.records().await? {
+        while let Some((records, progress)) = export.records().await? {
             self.send(Kind::Records, &records, export.lag()).await?;
+            driver.migrations.jobs.note_snapshot(self.order.name, progress);
         }
         self.enter(State::Replicating).await?;
         for _ in 0..MAX_ROUNDS {

@@ -9,13 +9,18 @@ use standfast_core::command::{Error, Result};
 use standfast_core::id::Id;
 use standfast_core::resp::Reply;
 use standfast_core::time::UnixMillis;
+use standfast_metrics::topology::Move;
 use standfast_metrics::{Samples, Value, json};
 use tokio::sync::Notify;
 
 use super::ledger::format_slots;
+use crate::server::shards::runs;
 
 /// How many jobs that have ended are remembered.
 const HISTORY: usize = 1000;
+
+/// How many of those `/v1/status` lists.
+const LISTED: usize = 20;
 
 const STOPPED: Error = Error::fixed("ERR The migration has been called off");
 
@@ -82,6 +87,8 @@ struct Job {
     bytes: u64,
     /// How much of the log the source has yet to look through.
     lag: u64,
+    /// About how much of its snapshot the source has sent, from 0 to 1.
+    progress: Option<f64>,
     ended: Arc<Notify>,
 }
 
@@ -147,6 +154,7 @@ impl Jobs {
             last_heard: now,
             bytes: 0,
             lag: 0,
+            progress: (operation == Operation::Export).then_some(0.0),
             ended: Arc::default(),
         });
     }
@@ -194,6 +202,10 @@ impl Jobs {
         *book.bytes.entry(operation).or_default() += bytes as u64;
     }
 
+    pub(super) fn note_snapshot(&self, name: Id, progress: f64) {
+        self.0.lock().ongoing(name).into_iter().for_each(|job| job.progress = Some(progress));
+    }
+
     pub(super) fn target(&self, name: Id) -> Option<Id> {
         self.0.lock().ongoing(name).map(|job| job.target)
     }
@@ -232,24 +244,65 @@ impl Jobs {
             json!({
                 "name": job.name.as_str(),
                 "operation": job.operation.name(),
-                "slots": job.slots.ranges().map(|it| [it.first(), it.last()]).collect::<Vec<_>>(),
+                "slots": runs(&job.slots),
                 "source": job.source.as_str(),
                 "target": job.target.as_str(),
                 "state": job.state.name(),
                 "message": job.message,
                 "bytes": job.bytes,
                 "lag": job.lag,
+                "progress": job.progress,
             })
         };
-        self.0.lock().jobs.iter().map(describe).collect()
+        let mut ended = 0;
+        let is_listed = |job: &&Job| {
+            ended += usize::from(job.state.has_ended());
+            !job.state.has_ended() || ended <= LISTED
+        };
+        self.0.lock().jobs.iter().filter(is_listed).map(describe).collect()
+    }
+
+    pub(in crate::server) fn moves(&self) -> Vec<Move> {
+        let describe = |job: &Job| Move {
+            slots: runs(&job.slots),
+            source: job.source.to_string(),
+            target: job.target.to_string(),
+            state: job.state.name(),
+            progress: job.progress,
+        };
+        self.0.lock().jobs.iter().filter(|job| !job.state.has_ended()).map(describe).collect()
+    }
+
+    /// Over the exports that are going on: how much of their snapshots is sent, and their lag.
+    fn export_progress(&self) -> (Option<f64>, u64) {
+        let (mut slots, mut sent, mut lag) = (0.0, 0.0, 0);
+        for job in self.0.lock().jobs.iter().filter(|job| !job.state.has_ended()) {
+            if let Some(progress) = job.progress {
+                let count = job.slots.count() as f64;
+                (slots, sent, lag) = (slots + count, sent + progress * count, lag + job.lag);
+            }
+        }
+        ((slots > 0.0).then(|| sent / slots), lag)
     }
 
     pub(in crate::server) fn metrics(&self, samples: &mut Samples) {
+        let (progress, lag) = self.export_progress();
+        if let Some(progress) = progress {
+            samples
+                .gauge("standfast_cluster_migration_progress_ratio", "How much has been copied.")
+                .set(progress);
+        }
+        samples
+            .gauge("standfast_cluster_migration_lag_bytes", "Writes that exports have yet to see.")
+            .set(lag);
         for operation in [Operation::Export, Operation::Import] {
-            let label = ("operation", operation.name());
+            let (label, ongoing) = (("operation", operation.name()), self.ongoing(operation));
+            samples
+                .gauge("standfast_cluster_migration_slots", "Slots in atomic migrations.")
+                .with(&[label], ongoing.iter().map(|(_, slots)| slots.count()).sum::<usize>());
             samples
                 .gauge("standfast_cluster_migrations", "Atomic migrations that are going on.")
-                .with(&[label], self.ongoing(operation).len());
+                .with(&[label], ongoing.len());
             let book = self.0.lock();
             samples
                 .counter("standfast_cluster_migration_bytes_total", "Data that migrations carried.")

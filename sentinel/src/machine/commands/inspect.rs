@@ -187,24 +187,7 @@ fn master_address(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply) ->
 }
 
 fn check_quorum(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply) -> Result {
-    let group = sentinel.group(args[2])?;
-    let usable = group.usable_sentinels();
-    let goals = [
-        (group.policy.quorum, "the specified quorum for this master"),
-        (group.majority(), "the majority and authorize a failover"),
-    ];
-    let complaints: Vec<_> = goals
-        .into_iter()
-        .filter(|&(needed, _)| usable < needed)
-        .map(|(_, goal)| format!("Not enough available Sentinels to reach {goal}"))
-        .collect();
-    if !complaints.is_empty() {
-        let complaints = complaints.join(". ");
-        return Err(Error::new(format!("NOQUORUM {usable} usable Sentinels. {complaints}")));
-    }
-    reply.simple(format!(
-        "OK {usable} usable Sentinels. Quorum and failover authorization can be reached"
-    ));
+    reply.simple(sentinel.group(args[2])?.check_quorum().map_err(Error::new)?);
     Ok(())
 }
 
