@@ -13,6 +13,7 @@ mod configuration;
 mod differential;
 mod full_sync;
 mod harness_itself;
+mod observability;
 mod persistence;
 mod protocol;
 mod replication;
