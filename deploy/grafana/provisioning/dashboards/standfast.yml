@@ -1,0 +1,7 @@
+apiVersion: 1
+providers:
+  - name: Standfast
+    folder: Standfast
+    type: file
+    options:
+      path: /var/lib/grafana/dashboards
