@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 use standfast_bus::{Bus, Endpoint, Health, Node, SlotRange, SlotSet, Transfer};
 use standfast_core::id::Id;
 use standfast_core::slot::Slot;
-use standfast_metrics::topology::{self, Group, Member, Move, Role};
+use standfast_metrics::topology::{self, Condition, Group, Member, Move, Role};
 use standfast_metrics::{Value, json};
 
 /// What the bus knew of its nodes at one moment.
@@ -58,6 +58,13 @@ impl Census {
         let mut shards: Vec<_> =
             shards.into_iter().map(|(head, nodes)| self.shard(head, nodes, local)).collect();
         shards.sort_by_key(|shard| shard.slots.first().map_or(Slot::COUNT, |[first, _]| *first));
+        // A cluster that has no replica at all is meant to be without.
+        if shards.iter().any(|shard| shard.members.len() > 1) {
+            let is_alone = |shard: &&mut Group| shard.members.len() == 1 && !shard.slots.is_empty();
+            for shard in shards.iter_mut().filter(is_alone) {
+                shard.complain(Condition::Degraded, "the master has no replica to take over");
+            }
+        }
         shards
     }
 

@@ -78,7 +78,7 @@ export function figures({ status, groups }, history, span) {
   const rate = throughput?.commands_per_second ?? mastersThroughput(groups);
   const traffic = throughput
     ? `${bytes(throughput.input_bytes_per_second)}/s in, ${bytes(throughput.output_bytes_per_second)}/s out`
-    : "on the masters, as they last said";
+    : "on the masters";
   const noLag = status.role === "replica" ? "the master knows it" : "no replica reports any";
   const upAmong = (members) => {
     const unique = [...new Map(members.map((member) => [member.address, member])).values()];
@@ -100,12 +100,12 @@ export function figures({ status, groups }, history, span) {
         ["Epoch", count(status.current_epoch)],
       ];
   return [
-    trend("Commands per second", rate === null ? "–" : count(rate), traffic, chart(history.throughput, span, count)),
+    trend("Commands/s", rate === null ? "–" : count(rate), traffic, chart(history.throughput, span, count, 50)),
     trend(
       "Replica lag",
       lag === null ? "–" : (isEstimate ? "≈ " : "") + bytes(lag),
-      lag === null ? noLag : "of the one furthest behind",
-      chart(history.lag, span, bytes),
+      lag === null ? noLag : "the worst",
+      chart(history.lag, span, bytes, 4096),
     ),
     html("dl.card.facts", facts.map(([name, value]) => html("div", html("dt", name), html("dd", value)))),
   ];
@@ -114,11 +114,12 @@ export function figures({ status, groups }, history, span) {
 const trend = (title, value, note, graph) =>
   html("div.card.trend", html("h3", title), html("p", html("b", value), html("span.quiet", note)), graph);
 
-/** Draws `[time, value]` points, with the present at the right. */
-function chart(points, span, format) {
+/** Draws `[time, value]` points, with the present at the right. The top is `least` or more. */
+function chart(points, span, format, least) {
   const [now, peak] = [Date.now(), Math.max(0, ...points.map(([, value]) => value))];
   const x = (at) => (100 * (1 - (now - at) / span)).toFixed(2);
-  const line = points.map(([at, value]) => `${x(at)},${(98 - (92 * value) / (peak || 1)).toFixed(1)}`).join(" ");
+  const y = (value) => (98 - (92 * value) / Math.max(peak, least)).toFixed(1);
+  const line = points.map(([at, value]) => `${x(at)},${y(value)}`).join(" ");
   return [
     svg("svg.chart", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true },
       points.length > 1 && [
@@ -163,7 +164,7 @@ export function slotMap(state) {
       svg("rect.free", { width: "100%", height: 34 }),
       owned,
       moves.map((move) => move.slots.map((run) => band("moving", run, 37, 5, `${slotRuns([run])}: moving`)))),
-    html("p.axis", [0, 4096, 8192, 12288, SLOTS - 1].map((slot) => html("span", slot))),
+    html("p.axis.ruler", [0, 4096, 8192, 12288, SLOTS - 1].map((slot) => html("span", slot))),
     moves.length > 0 && html("ul.moves", moves.slice(0, SHOWN.moves).map(describe)),
     more(moves.length, SHOWN.moves, "more moves are going on."));
 }
@@ -229,7 +230,7 @@ export function failovers(state) {
 function failoverCard(state, failover, isLatest) {
   const { id, group, cause, outcome, from, to, steps, steps_left_out, duration_seconds } = failover;
   const [kind, result] = {
-    completed: ["ok", duration_seconds === null ? "Done" : `Done in ${duration(duration_seconds)}`],
+    completed: ["ok", duration_seconds === null ? "Done" : `Took ${duration(duration_seconds)}`],
     in_progress: ["degraded", "In progress"],
     called_off: ["unknown", "Called off"],
   }[outcome];

@@ -211,7 +211,7 @@ impl Member {
     }
 
     pub(super) fn status_url(&self) -> Option<String> {
-        Some(format!("http://{HOST}:{}/v1/status", self.http_port?))
+        Some(format!("http://{HOST}:{}/", self.http_port?))
     }
 
     /// Its process ID, while it runs.
