@@ -1,0 +1,1 @@
+- targets: [node-1:7379, node-2:7379, node-3:7379, node-4:7379, node-5:7379, node-6:7379]

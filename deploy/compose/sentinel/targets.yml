@@ -1,0 +1,2 @@
+- targets: [node-1:7379, node-2:7379, node-3:7379]
+- targets: [sentinel-1:27379, sentinel-2:27379, sentinel-3:27379]
