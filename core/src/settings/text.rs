@@ -77,7 +77,7 @@ fn narrow(bytes: Vec<u8>) -> Option<Vec<u8>> {
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(&bytes, u16::from_be_bytes),
         _ => return (!bytes.contains(&0)).then_some(bytes),
     };
-    text.map(String::into_bytes)
+    text.filter(|text| !text.contains('\0')).map(String::into_bytes)
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {

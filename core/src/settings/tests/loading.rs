@@ -182,6 +182,13 @@ proptest::proptest! {
     }
 }
 
+/// A rewrite would put it in a UTF-8 file, which would then not load.
+#[test]
+fn a_zero_is_refused_in_wide_text_too() {
+    let text: Vec<_> = "# a\0".encode_utf16().flat_map(u16::to_be_bytes).collect();
+    assert_mentions(&Site::conf(text).refusal(), "or not text");
+}
+
 #[test]
 fn characters_that_editors_slip_in_are_pointed_out() {
     let config = Site::conf(b"# caf\xe9\nrequirepass caf\xe9").start();
