@@ -30,6 +30,21 @@ pub(super) fn usual_name(name: &str) -> &str {
     row.or_else(|| Some(Foreign::named(name)?.name)).unwrap_or(name)
 }
 
+impl Directive {
+    /// Those that a file holds, without following any of them.
+    pub fn all_in(path: &Path) -> Result<Vec<Self>, Error> {
+        parse(&open(path)?, &path.into())
+    }
+}
+
+fn open(path: &Path) -> Result<Text, Error> {
+    Text::open(path).map_err(|e| Origin::File(path.into()).error(format!("cannot read: {e}")))
+}
+
+fn parse(text: &Text, path: &Arc<Path>) -> Result<Vec<Directive>, Error> {
+    if yaml::is_yaml(path) { yaml::parse(text, path) } else { conf::parse(text, path) }
+}
+
 /// Applies directives in order.
 pub(super) struct Loader {
     daemon: Daemon,
@@ -90,15 +105,11 @@ impl Loader {
     }
 
     fn read_file(&mut self, path: &Path) -> Result<(), Error> {
-        let text = Text::open(path);
-        let text =
-            text.map_err(|e| Origin::File(path.into()).error(format!("cannot read: {e}")))?;
-        self.read_text(&text, path)
+        self.read_text(&open(path)?, path)
     }
 
     pub(super) fn read_text(&mut self, text: &Text, path: &Path) -> Result<(), Error> {
         let path = Arc::from(path);
-        let parse = if yaml::is_yaml(&path) { yaml::parse } else { conf::parse };
         let oddity = |origin: &Origin| match origin {
             Origin::Line(file, line) if *file == path => text.oddity(*line),
             _ => None,

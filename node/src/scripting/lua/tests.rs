@@ -173,3 +173,43 @@ fn binary_libraries_agree_with_those_of_redis() {
           math.randomseed(10) return {math.random(1e6), math.random(1e6)} => *2 :878852 :795807",
     );
 }
+
+#[test]
+fn no_damaged_input_makes_a_library_panic() {
+    let cases: [(&str, &[u8]); 3] = [
+        (
+            "cjson.encode(cjson.decode(ARGV[1]))",
+            br#"{"a":[-1.5e2,true,null,0x1f,{}],"\ud83d\ude00\n":"\u00e9"}"#,
+        ),
+        (
+            "cmsgpack.pack(cmsgpack.unpack(ARGV[1]))",
+            b"\x95\xcd\x01\x02\xca?\xc0\0\0\xd9\x01a\xde\0\x01\xa1k\xc3\xdd\0\0\0\x01\xd0\xff",
+        ),
+        ("struct.pack(ARGV[1], struct.unpack(ARGV[1], ('\\2\\0'):rep(40)))", b">!4bi3sxBc0<dc2I8"),
+    ];
+    let mut lua = Interpreter::new();
+    lua.set_memory_limit(8 << 20);
+    for (source, sound) in cases {
+        let code = lua.compile(Kind::Script, source.as_bytes()).unwrap();
+        let mut accepts = |input: &[u8]| {
+            let (kind, args) = (Kind::Script, &[input]);
+            let call = Invocation { kind, name: b"s", code: &code, keys: &[], args };
+            lua.run(&call, &mut Stub { polls_left: 200 }, &mut Reply::default()).is_ok()
+        };
+        assert!(accepts(sound), "{source}");
+        let accepted = (0..2000).filter(|&seed| {
+            let (mut random, mut input) = (fastrand::Rng::with_seed(seed), sound.to_vec());
+            for _ in 0..random.u8(1..4) {
+                let (at, known) = (random.usize(..input.len()), *random.choice(sound).unwrap());
+                match random.u8(..4) {
+                    0 => input[at] = random.u8(..),
+                    1 => input[at] = known,
+                    2 => input.insert(at, known),
+                    _ => _ = input.remove(at),
+                }
+            }
+            accepts(&input)
+        });
+        assert!((1..2000).contains(&accepted.count()), "{source}");
+    }
+}

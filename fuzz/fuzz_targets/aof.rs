@@ -1,0 +1,3 @@
+#![no_main]
+
+standfast_fuzz::target!(AOF);
