@@ -191,6 +191,7 @@ impl Node {
             return client.take().is_some_and(|client| client.send(Some(Err(refusal))).is_ok());
         }
         let mut reply = Reply::new(waiter.protocol);
+        reply.allow(db.settings().longest_reply());
         db.journal.may_block = true;
         let outcome = db.run(*handler, args, &mut reply);
         if db.journal.block.take().is_some() {

@@ -33,7 +33,7 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
                 match outcome {
                     Ok(Completion { reply, offset }) => {
                         client.written = offset.unwrap_or(client.written);
-                        output.raw(reply.as_bytes());
+                        output.append(&reply);
                     }
                     Err(error) => {
                         node.errors.count(&error);

@@ -30,6 +30,18 @@ pub(super) fn make_room(config: &Config) -> Result<(), String> {
     Ok(())
 }
 
+/// Refuses a `maxclients` that the limit cannot be raised for.
+pub(crate) fn check_room(maxclients: usize) -> Result<(), String> {
+    let room = raise(maxclients as u64 + RESERVED).saturating_sub(RESERVED);
+    if room >= maxclients as u64 {
+        return Ok(());
+    }
+    Err(format!(
+        "The operating system is not able to handle the specified number of clients, try with \
+         {room}"
+    ))
+}
+
 fn raise(needed: u64) -> u64 {
     let limit = getrlimit(Resource::Nofile);
     let (soft, hard) = (limit.current.unwrap_or(u64::MAX), limit.maximum.unwrap_or(u64::MAX));

@@ -14,7 +14,7 @@
 
 mod alias;
 mod background;
-mod descriptors;
+pub(crate) mod descriptors;
 mod pidfile;
 mod signals;
 mod systemd;

@@ -4,6 +4,9 @@ use super::{put_bulk, put_header, put_line};
 use crate::command::Error;
 use crate::number::FloatText;
 
+/// Room for a type, any number and two line ends.
+const HEADER: usize = 25;
+
 /// A version of RESP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -15,16 +18,44 @@ pub enum Protocol {
 }
 
 /// A buffer of encoded replies. Types that RESP2 lacks fall back as they do in Redis.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Reply {
     bytes: Vec<u8>,
+    /// The length beyond which the buffer does not grow.
+    limit: usize,
     protocol: Protocol,
+    overflowed: bool,
+}
+
+impl Default for Reply {
+    fn default() -> Self {
+        Self::new(Protocol::default())
+    }
 }
 
 impl Reply {
     /// An empty buffer.
     pub fn new(protocol: Protocol) -> Self {
-        Self { bytes: Vec::new(), protocol }
+        Self { bytes: Vec::new(), limit: usize::MAX, protocol, overflowed: false }
+    }
+
+    /// Lets the buffer grow by only `bytes` more. A short request can ask for the same large value
+    /// any number of times, so the limit cannot wait until the reply is whole.
+    #[inline]
+    pub fn allow(&mut self, bytes: usize) {
+        self.limit = self.bytes.len().saturating_add(bytes);
+    }
+
+    /// Whether something was left out because of [`Reply::allow`]. The rest is then of no use.
+    #[inline]
+    pub fn has_overflowed(&self) -> bool {
+        self.overflowed
+    }
+
+    /// Adds replies that were written elsewhere, under a limit of their own.
+    pub fn append(&mut self, other: &Self) {
+        self.bytes.extend_from_slice(&other.bytes);
+        self.overflowed |= other.overflowed;
     }
 
     /// The version in which replies are written.
@@ -63,14 +94,15 @@ impl Reply {
     }
 
     /// Bytes that are RESP already.
+    #[inline]
     pub fn raw(&mut self, encoded: &[u8]) {
-        self.bytes.extend_from_slice(encoded);
+        self.put(encoded.len(), |out| out.extend_from_slice(encoded));
     }
 
     /// `+OK`.
     #[inline]
     pub fn ok(&mut self) {
-        self.bytes.extend_from_slice(b"+OK\r\n");
+        self.raw(b"+OK\r\n");
     }
 
     /// A status line. Line breaks become spaces, so the text cannot forge a reply.
@@ -86,19 +118,20 @@ impl Reply {
     /// A signed integer.
     #[inline]
     pub fn integer(&mut self, value: i64) {
-        put_line(&mut self.bytes, b':', itoa::Buffer::new().format(value).as_bytes());
+        self.put(HEADER, |out| put_line(out, b':', itoa::Buffer::new().format(value).as_bytes()));
     }
 
     /// A length, a count or a truth value, as an integer.
     #[inline]
     pub fn count(&mut self, value: impl Into<usize>) {
-        put_header(&mut self.bytes, b':', value.into());
+        self.header(b':', value.into());
     }
 
     /// A binary string.
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
-        put_bulk(&mut self.bytes, bytes.as_ref());
+        let bytes = bytes.as_ref();
+        self.put(HEADER + bytes.len(), |out| put_bulk(out, bytes));
     }
 
     /// A binary string, or null.
@@ -130,7 +163,7 @@ impl Reply {
         if !self.is_resp3() {
             return self.bulk(text);
         }
-        put_header(&mut self.bytes, b'=', text.len() + 4);
+        self.header(b'=', text.len() + 4);
         [&format[..], b":", text, b"\r\n"].into_iter().for_each(|part| self.raw(part));
     }
 
@@ -153,7 +186,7 @@ impl Reply {
         let text = FloatText::new(value);
         match self.protocol {
             Protocol::Resp2 => self.bulk(text.as_bytes()),
-            Protocol::Resp3 => put_line(&mut self.bytes, b',', text.as_bytes()),
+            Protocol::Resp3 => self.line(b',', text.as_bytes()),
         }
     }
 
@@ -179,7 +212,7 @@ impl Reply {
     /// Opens an array; `len` replies must follow.
     #[inline]
     pub fn array(&mut self, len: usize) {
-        put_header(&mut self.bytes, b'*', len);
+        self.header(b'*', len);
     }
 
     /// Makes an array of the `len` replies written since `mark`, when the length came last.
@@ -203,7 +236,7 @@ impl Reply {
     pub fn map(&mut self, pairs: usize) {
         match self.protocol {
             Protocol::Resp2 => self.array(pairs * 2),
-            Protocol::Resp3 => put_header(&mut self.bytes, b'%', pairs),
+            Protocol::Resp3 => self.header(b'%', pairs),
         }
     }
 
@@ -219,13 +252,37 @@ impl Reply {
 
     fn aggregate(&mut self, resp3_kind: u8, len: usize) {
         let kind = if self.is_resp3() { resp3_kind } else { b'*' };
-        put_header(&mut self.bytes, kind, len);
+        self.header(kind, len);
     }
 
     fn line(&mut self, kind: u8, text: &[u8]) {
-        self.bytes.push(kind);
-        self.bytes.extend(on_one_line(text));
-        self.bytes.extend_from_slice(b"\r\n");
+        self.put(text.len() + 3, |out| {
+            out.push(kind);
+            out.extend(on_one_line(text));
+            out.extend_from_slice(b"\r\n");
+        });
+    }
+
+    #[inline]
+    fn header(&mut self, kind: u8, len: usize) {
+        self.put(HEADER, |out| put_header(out, kind, len));
+    }
+
+    /// Writes up to `len` bytes. The limit is looked at only when the buffer must grow.
+    #[inline]
+    fn put(&mut self, len: usize, write: impl FnOnce(&mut Vec<u8>)) {
+        if self.bytes.capacity() - self.bytes.len() >= len || self.grow(len) {
+            write(&mut self.bytes);
+        }
+    }
+
+    #[cold]
+    fn grow(&mut self, len: usize) -> bool {
+        self.overflowed |= self.bytes.len() + len > self.limit;
+        if !self.overflowed {
+            self.bytes.reserve(len);
+        }
+        !self.overflowed
     }
 }
 
@@ -258,6 +315,28 @@ mod tests {
     fn text_in_an_error_cannot_forge_a_reply() {
         let text = written(Protocol::Resp2, |reply| reply.error(&Error::err("a\r\n+OK")));
         assert_eq!(text, "-ERR a  +OK\r\n");
+    }
+
+    #[test]
+    fn no_kind_of_reply_grows_a_buffer_beyond_its_limit() {
+        let writers: [fn(&mut Reply); 8] = [
+            |reply| reply.bulk("text"),
+            |reply| reply.simple("text"),
+            |reply| reply.verbatim("text"),
+            |reply| reply.integer(i64::MIN),
+            |reply| reply.double(0.1),
+            |reply| reply.array_at(reply.mark(), 0),
+            |reply| reply.map(0),
+            Reply::null,
+        ];
+        for write in writers {
+            let mut reply = Reply::new(Protocol::Resp3);
+            reply.allow(1000);
+            (0..20).for_each(|_| write(&mut reply));
+            assert!(!reply.has_overflowed());
+            (0..1000).for_each(|_| write(&mut reply));
+            assert!(reply.has_overflowed() && reply.bytes.capacity() <= 2000);
+        }
     }
 
     #[test]

@@ -129,6 +129,14 @@ impl RequestParser {
         self.spare = recycle(pipeline);
         Ok(outcome)
     }
+
+    /// The bytes that it keeps, to be spared allocating them for each request.
+    pub(crate) fn capacity(&self) -> usize {
+        let Pipeline { words, requests } = &self.spare;
+        self.inline.capacity()
+            + words.capacity() * size_of::<&[u8]>()
+            + requests.capacity() * size_of::<Request>()
+    }
 }
 
 /// Empties a pipeline and frees it from its input, keeping allocations of a moderate size.

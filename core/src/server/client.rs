@@ -81,6 +81,10 @@ pub struct Details {
     pub db: usize,
     /// How many commands its transaction has queued, if it is in one.
     pub queued: Option<usize>,
+    /// The bytes of those commands.
+    pub queued_bytes: usize,
+    /// The bytes that the keys it watches take.
+    pub watched_bytes: usize,
     /// Who gets its invalidations, if not itself.
     pub redirect: Option<ClientId>,
     /// The last command that it ran.
@@ -93,6 +97,8 @@ pub struct Details {
     pub output: (usize, usize),
     /// Bytes received and sent so far.
     pub traffic: (u64, u64),
+    /// It is idle, and its connection is to give back its buffers.
+    pub(super) should_rest: bool,
 }
 
 #[derive(Debug)]
@@ -117,6 +123,8 @@ pub struct Client {
     details: Mutex<Details>,
     /// How many subscriptions it has to each [`Topic`].
     pub(super) subscriptions: [AtomicUsize; 3],
+    /// The bytes that they take.
+    pub(super) subscribed_bytes: AtomicUsize,
     mailbox: Mutex<Mailbox>,
     has_mail: AtomicBool,
     killed: AtomicBool,
@@ -140,12 +148,15 @@ impl Client {
             flags: ClientFlags::empty(),
             db: 0,
             queued: None,
+            queued_bytes: 0,
+            watched_bytes: 0,
             redirect: None,
             command: "NULL",
             active: connected,
             input: (0, 0),
             output: (0, 0),
             traffic: (0, 0),
+            should_rest: false,
         };
         Self {
             id,
@@ -156,6 +167,7 @@ impl Client {
             connected,
             details: Mutex::new(details),
             subscriptions: Default::default(),
+            subscribed_bytes: AtomicUsize::new(0),
             mailbox: Mutex::new(Mailbox {
                 messages: Reply::default(),
                 limit: MAX_MESSAGES as usize,
@@ -172,10 +184,11 @@ impl Client {
         self.details.lock()
     }
 
-    /// The bytes in its buffers, and in the messages that await it.
+    /// The bytes in its buffers, its transaction, its subscriptions and the messages that await it.
     pub fn memory(&self) -> usize {
-        let Details { input, output, .. } = *self.details();
-        input.1 + output.1 + self.mailbox.lock().messages.mark()
+        let Details { input, output, queued_bytes, watched_bytes, .. } = *self.details();
+        let kept = queued_bytes + watched_bytes + self.subscribed_bytes.load(Ordering::Relaxed);
+        input.1 + output.1 + kept + self.mailbox.lock().messages.mark()
     }
 
     /// Whether it came over loopback or the Unix socket.
@@ -247,6 +260,10 @@ impl Client {
         }
     }
 
+    pub(super) fn shrink_mailbox(&self) {
+        self.mailbox.lock().messages.buffer().shrink_to_fit();
+    }
+
     pub(super) fn set_protocol(&self, protocol: Protocol) {
         self.mailbox.lock().messages.set_protocol(protocol);
     }
@@ -307,13 +324,13 @@ impl Client {
             ("qbuf-free", &input_size.saturating_sub(input)),
             // Arguments stay in the input buffer, and output is one buffer, never a list.
             ("argv-mem", &0),
-            ("multi-mem", &0),
+            ("multi-mem", &details.queued_bytes),
             ("rbs", &output_size),
             ("rbp", &output_size),
             ("obl", &output),
             ("oll", &0),
             ("omem", &output),
-            ("tot-mem", &(input_size + output_size)),
+            ("tot-mem", &self.memory()),
             ("events", if output > 0 { &"rw" } else { &"r" }),
             ("cmd", &details.command),
             ("user", &user),

@@ -10,6 +10,7 @@ use tokio::io::AsyncWrite;
 use super::client::MAX_MESSAGES;
 use super::{ClientKind, Input, Session};
 use crate::command::{Argument, Error};
+use crate::logging::Throttle;
 use crate::resp::{Pipeline, RequestLimits};
 use crate::settings::BufferLimit;
 use crate::stream::Stream;
@@ -19,6 +20,9 @@ const FLUSH_AT: usize = 64 * 1024;
 /// With this much output that the client has not taken, its requests wait. They are still read,
 /// because many clients send a whole pipeline before they read anything.
 const BACKPRESSURE_AT: usize = 64 * 1024 * 1024;
+/// The most input that a client may have waiting before it has authenticated. It is also the least
+/// that `client-query-buffer-limit` can be.
+const STRANGERS_INPUT: usize = 1 << 20;
 /// How long a closing connection tries to send its last replies.
 const LINGER: Duration = Duration::from_secs(10);
 
@@ -73,7 +77,7 @@ impl Connection {
         }
         poll_fn(|cx| {
             self.send(cx)?;
-            while !self.input.has_requests() || self.unsent() >= BACKPRESSURE_AT {
+            while !self.input.has_requests() || self.is_backed_up() {
                 std::task::ready!(self.poll_receive(cx))?;
             }
             Poll::Ready(Ok(()))
@@ -99,11 +103,21 @@ impl Connection {
         let settings = session.server.config.load();
         session.follow_rights(&settings);
         let bulk_len = settings.proto_max_bulk_len;
+        // A subscriber's output has messages in it too, and the limit of its own class.
+        let is_subscribed = session.client.is_subscribed();
+        session.reply.allow(if is_subscribed {
+            MAX_MESSAGES as _
+        } else {
+            settings.longest_reply()
+        });
         drop(settings);
         let limits = RequestLimits { bulk_len, authenticated: session.is_authenticated() };
         let outcome = self.input.run(limits, |pipeline, _| {
             if pipeline.iter().next().is_some_and(is_http) {
-                tracing::warn!("closed a connection that sent HTTP to the data port");
+                static WARNING: Throttle = Throttle::new();
+                if WARNING.permits() {
+                    tracing::warn!("closed a connection that sent HTTP to the data port");
+                }
                 session.client.kill();
             }
             run(pipeline, session)
@@ -125,9 +139,11 @@ impl Connection {
                 return Poll::Ready(Ok(outcome));
             }
             self.send(cx)?;
-            loop {
+            // What waits may be `AUTH`, and a long pipeline that relies on it.
+            while self.input.pending() < STRANGERS_INPUT / 4 || self.session.is_authenticated() {
                 std::task::ready!(self.poll_receive(cx))?;
             }
+            Poll::Pending
         })
         .await
     }
@@ -150,6 +166,12 @@ impl Connection {
         self.session.reply.mark() - self.sent
     }
 
+    /// Whether requests must wait until the client has taken some of its replies.
+    fn is_backed_up(&self) -> bool {
+        let unsent = self.unsent();
+        unsent >= FLUSH_AT && (unsent >= BACKPRESSURE_AT || !self.session.is_authenticated())
+    }
+
     /// Sends as much as the socket takes now, and asks to be woken for the rest and for messages.
     fn send(&mut self, cx: &mut Context<'_>) -> Result<(), Closed> {
         self.session.client.waker.register(cx.waker());
@@ -159,6 +181,9 @@ impl Connection {
             } else {
                 Closed
             });
+        }
+        if self.session.reply.has_overflowed() {
+            return Err(self.overflow());
         }
         self.session.collect_messages();
         let output = self.session.reply.buffer();
@@ -183,9 +208,9 @@ impl Connection {
     fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Closed>> {
         self.traffic.0 += std::task::ready!(self.input.poll_read(cx, &mut self.stream))? as u64;
         let server = &self.session.server;
-        // No limit is below a megabyte, so most reads need not look it up.
-        if self.input.pending() > 1 << 20
-            && self.input.pending() > server.config.load().client_query_buffer_limit
+        if self.input.pending() > STRANGERS_INPUT
+            && (!self.session.is_authenticated()
+                || self.input.pending() > server.config.load().client_query_buffer_limit)
         {
             server.counters.input_overflows.add(1);
             tracing::warn!(
@@ -208,6 +233,19 @@ impl Connection {
         details.command = self.session.command;
         details.input = (self.input.pending(), self.input.capacity());
         details.output = output;
+        if std::mem::take(&mut details.should_rest) && received + sent == 0 {
+            drop(details);
+            self.rest();
+        }
+    }
+
+    /// Gives back the buffers that earlier traffic has left behind.
+    #[cold]
+    fn rest(&mut self) {
+        self.input.release();
+        self.session.reply.buffer().shrink_to_fit();
+        self.session.client.shrink_mailbox();
+        self.publish_details();
     }
 
     fn check_output_limit(&mut self) -> Result<(), Closed> {

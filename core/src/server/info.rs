@@ -76,6 +76,9 @@ impl Server {
             .field("uptime_in_seconds", uptime)
             .field("uptime_in_days", uptime / 86_400)
             .field("executable", std::env::current_exe().unwrap_or_default().display());
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            report.field("async_tasks", runtime.metrics().num_alive_tasks());
+        }
     }
 
     /// The fields of `INFO clients`.

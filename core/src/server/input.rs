@@ -8,7 +8,7 @@ use tokio::io::AsyncRead;
 
 use crate::resp::{Pipeline, ProtocolError, RequestLimits, RequestParser};
 
-/// An idle connection keeps the first size; reads that fill the buffer double it up to the second.
+/// A connection starts with the first size; reads that fill the buffer double it up to the second.
 const READ_SIZES: (usize, usize) = (1024, 64 * 1024);
 
 /// A buffer of requests, with its parser.
@@ -35,7 +35,12 @@ impl Input {
     }
 
     pub(super) fn capacity(&self) -> usize {
-        self.bytes.capacity()
+        self.bytes.capacity() + self.parser.capacity()
+    }
+
+    /// Gives back all memory but that of the bytes that wait.
+    pub(super) fn release(&mut self) {
+        *self = Self { fresh: self.fresh, ..Self::starting_with(self.bytes[self.start..].into()) };
     }
 
     /// Whether [`Input::run`] may find a request without another read.

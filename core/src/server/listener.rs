@@ -14,6 +14,7 @@ use tokio::net::{TcpListener, UnixListener};
 use tokio::task::JoinSet;
 
 use super::{Connection, Server, Session};
+use crate::logging::Throttle;
 use crate::settings::{BindAddress, Settings};
 use crate::stream::Stream;
 use crate::tls::{Handshakes, Visitors};
@@ -142,10 +143,7 @@ impl Listener {
         }
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
-            let timeout = server.config.load().timeout;
-            if !timeout.is_zero() {
-                server.clients.close_idle(timeout);
-            }
+            server.clients.tend(server.config.load().timeout);
         }
     }
 }
@@ -187,8 +185,11 @@ impl Acceptor {
             match self.accept(welcome.clone()).await {
                 Ok(()) => {}
                 Err(error) if is_exhaustion(&error) => {
+                    static WARNING: Throttle = Throttle::new();
+                    if WARNING.permits() {
+                        tracing::warn!("cannot accept a client: {error}");
+                    }
                     // The connection stays queued, so trying again at once would spin.
-                    tracing::warn!("cannot accept a client: {error}");
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
                 Err(error) => tracing::debug!("lost a client while accepting it: {error}"),

@@ -48,6 +48,11 @@ impl Topic {
 type Name = Box<[u8]>;
 type Subscribers = BTreeMap<ClientId, Arc<Client>>;
 
+/// About how many bytes a subscription takes, if it is the only one to its name.
+pub(super) fn cost(name: &[u8]) -> usize {
+    2 * name.len() + 300
+}
+
 /// The subscriptions to one kind of topic, by name and by client.
 #[derive(Debug, Default)]
 struct Index {
@@ -61,6 +66,7 @@ impl Index {
             && names.remove(name)
         {
             client.subscriptions[topic as usize].store(names.len(), Relaxed);
+            client.subscribed_bytes.fetch_sub(cost(name), Relaxed);
             if names.is_empty() {
                 self.by_client.remove(&client.id);
             }
@@ -83,7 +89,9 @@ impl PubSub {
         let index = &mut self.0.lock()[topic as usize];
         index.by_name.entry(name.into()).or_default().insert(client.id, Arc::clone(client));
         let names = index.by_client.entry(client.id).or_default();
-        names.insert(name.into());
+        if names.insert(name.into()) {
+            client.subscribed_bytes.fetch_add(cost(name), Relaxed);
+        }
         client.subscriptions[topic as usize].store(names.len(), Relaxed);
     }
 

@@ -4,11 +4,15 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Client, ClientFlags, ClientId, ClientKind};
+use super::{Client, ClientFlags, ClientId, ClientKind, Details};
+
+/// A connection that has been silent for this long keeps no larger buffers than this.
+const REST_AFTER: Duration = Duration::from_secs(1);
+const RESTING_BYTES: usize = 3 * 1024;
 
 /// The connected clients, in order of arrival.
 #[derive(Debug, Default)]
@@ -87,13 +91,25 @@ impl Clients {
         state.traffic_offset = (received.wrapping_neg(), sent.wrapping_neg());
     }
 
-    /// Closes the connections that have been silent for `limit`, and are not waiting for anything.
-    pub(super) fn close_idle(&self, limit: Duration) {
-        for client in self.all().iter().filter(|client| client.kind() == ClientKind::Normal) {
-            let details = client.details();
-            let waits = details.flags.intersects(ClientFlags::BLOCKED | ClientFlags::MONITOR);
-            if !waits && details.output.0 == 0 && details.active.elapsed() > limit {
+    /// Does what the passing of time calls for, so that no connection needs a timer of its own.
+    /// Those that have been silent for `timeout`, and are not waiting for anything, are closed.
+    pub(super) fn tend(&self, timeout: Duration) {
+        let now = Instant::now();
+        for client in self.all() {
+            let mut details = client.details();
+            let Details { flags, active, input, output, .. } = *details;
+            let idle = now.saturating_duration_since(active);
+            let is_bloated = input.1 + output.1 > RESTING_BYTES && input.0 < RESTING_BYTES / 4;
+            let should_rest = idle >= REST_AFTER && is_bloated && output.0 == 0;
+            details.should_rest = should_rest;
+            drop(details);
+            let waits = flags.intersects(ClientFlags::BLOCKED | ClientFlags::MONITOR);
+            if !timeout.is_zero() && idle > timeout && !waits && client.kind() == ClientKind::Normal
+            {
                 client.kill();
+            } else if should_rest || output.0 > 0 {
+                // Unsent output may have been over its soft limit for long enough.
+                client.waker.wake();
             }
         }
     }

@@ -17,6 +17,7 @@ use super::syntax::Parsed;
 use super::table::ROWS;
 use super::{Arguments, Daemon, Directive, Error, Origin, Settings, Word, load};
 use crate::acl::Users;
+use crate::daemon::descriptors;
 use crate::tls::Certificates;
 use crate::{command, glob, logging};
 
@@ -270,13 +271,16 @@ impl Target {
     }
 
     fn set(&self, settings: &mut Settings, value: &[u8]) -> Parsed<()> {
-        let old_dir = settings.dir.clone();
+        let (old_dir, old_maxclients) = (settings.dir.clone(), settings.maxclients);
         match self {
             Self::Ours(row) => row.set(settings, value)?,
             Self::Foreign(foreign) => foreign.set(settings, value)?,
         }
         match self.name() {
             "requirepass" => settings.extras.users.require(settings.requirepass.as_ref()),
+            "maxclients" if settings.maxclients > old_maxclients => {
+                descriptors::check_room(settings.maxclients)?;
+            }
             "dir" => {
                 let dir = load::directory(&old_dir.join(&settings.dir));
                 settings.dir = dir.map_err(|error| error.to_string())?;

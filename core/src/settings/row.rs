@@ -161,6 +161,15 @@ impl Settings {
         &self.extras.renames
     }
 
+    /// The most output that one request may make for an ordinary client.
+    pub fn longest_reply(&self) -> usize {
+        match self.client_output_buffer_limit.normal.hard {
+            0 => self.proto_max_bulk_len.saturating_mul(4).max(2 << 30),
+            // A batch of requests makes some output before any of it is sent.
+            hard => (hard as usize).max(1 << 20),
+        }
+    }
+
     /// How many worker threads to run: `threads`, or the cores available.
     pub fn worker_threads(&self) -> usize {
         match self.threads {

@@ -12,6 +12,9 @@ use crate::dispatch::Nesting;
 use crate::sync::touches_data;
 use crate::{Context, Node};
 
+/// About what a watch takes besides two copies of its key.
+const WATCH_OVERHEAD: usize = 128;
+
 pub(super) fn commands() -> Vec<Declared> {
     let control = ALWAYS | Flags::NOSCRIPT | Flags::UNQUEUED;
     vec![
@@ -145,15 +148,25 @@ impl Context<'_> {
         if !transaction.doomed {
             transaction.push(command, args);
         }
-        if transaction.size() > self.db.settings().client_query_buffer_limit
+        let mut details = self.session.client.details();
+        details.queued = Some(transaction.commands.len());
+        details.queued_bytes = transaction.size();
+        let held = details.queued_bytes + details.watched_bytes;
+        drop(details);
+        self.limit_transaction(held);
+        self.session.reply.raw(b"+QUEUED\r\n");
+    }
+
+    /// Closes a client whose queued commands and watched keys take too many bytes. An error would
+    /// not do: a pipelined `EXEC` would then run without its watch.
+    fn limit_transaction(&self, bytes: usize) {
+        if bytes > self.db.settings().client_query_buffer_limit
             && self.client.origin == crate::client::Origin::Client
         {
             tracing::warn!("closed a client whose transaction passed client-query-buffer-limit");
             self.node.server.counters.input_overflows.add(1);
             self.session.client.kill();
         }
-        self.session.client.details().queued = Some(transaction.commands.len());
-        self.session.reply.raw(b"+QUEUED\r\n");
     }
 
     /// Commits, leaves the transaction if there is one, and forgets the watched keys.
@@ -161,7 +174,8 @@ impl Context<'_> {
         self.commit();
         self.client.transaction = None;
         self.client.watched.clear();
-        self.session.client.details().queued = None;
+        let mut details = self.session.client.details();
+        (details.queued, details.queued_bytes, details.watched_bytes) = (None, 0, 0);
     }
 
     fn run_transaction(&mut self, transaction: &Transaction) -> Result {
@@ -232,11 +246,15 @@ fn watch(cx: &mut Context, args: Args) -> Result {
         return Err(Error::fixed("ERR WATCH inside MULTI is not allowed"));
     }
     let Watched { watch, keys, .. } = &mut cx.client.watched;
+    let mut bytes = cx.session.client.details().watched_bytes;
     for &key in &args[1..] {
         if keys.insert((cx.db.index(), key.into())) {
             cx.db.watch(key, watch.get_or_insert_default());
+            bytes += 2 * key.len() + WATCH_OVERHEAD;
         }
     }
+    cx.session.client.details().watched_bytes = bytes;
+    cx.limit_transaction(bytes);
     cx.reply().ok();
     Ok(())
 }
@@ -245,6 +263,7 @@ fn unwatch(cx: &mut Context, _: Args) -> Result {
     // Inside a transaction, the watch has been checked already and is about to end.
     if cx.nesting == Nesting::None {
         cx.client.watched.clear();
+        cx.session.client.details().watched_bytes = 0;
     }
     cx.reply().ok();
     Ok(())

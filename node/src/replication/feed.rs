@@ -25,6 +25,8 @@ use crate::sync::Marker;
 const SECOND: Duration = Duration::from_secs(1);
 /// A replica sends nothing but short acknowledgements.
 const MAX_INPUT: usize = 64 * 1024;
+/// The kind of error that ends the link to a replica that has passed its buffer limit.
+const OVERFLOW: io::ErrorKind = io::ErrorKind::QuotaExceeded;
 
 /// Serves a connection that has asked to synchronise, until it ends.
 pub(crate) async fn feed(
@@ -48,7 +50,12 @@ pub(crate) async fn feed(
     };
     match outcome {
         Ok(()) => tracing::info!("closed the link to replica {}", replica.address),
-        Err(error) => tracing::warn!("lost replica {}: {error}", replica.address),
+        Err(error) => {
+            tracing::warn!("lost replica {}: {error}", replica.address);
+            // A replica's own replicas are also cut off when its data is replaced.
+            let overflowed = error.kind() == OVERFLOW && node.modes.get().is_master();
+            node.server.counters.output_overflows.add(overflowed.into());
+        }
     }
     node.replication.replicas.remove(&replica);
     node.count_good_replicas();
@@ -254,7 +261,7 @@ impl Feed<'_> {
             return self.node.stream_with_rounds(enlistment, reader, &mut self.out).await;
         }
         loop {
-            let bytes = reader.read().await.map_err(io::Error::other)?;
+            let bytes = reader.read().await.map_err(|cut_off| io::Error::new(OVERFLOW, cut_off))?;
             self.out.write_all(&bytes).await?;
             self.node.server.counters.to_replicas.add(bytes.len() as u64);
         }
@@ -262,7 +269,8 @@ impl Feed<'_> {
 }
 
 async fn next_chunk(chunks: &mut Chunks) -> io::Result<Option<bytes::Bytes>> {
-    let too_slow = || io::Error::other("it took the snapshot too slowly for its buffer limit");
+    let too_slow =
+        || io::Error::new(OVERFLOW, "it took the snapshot too slowly for its buffer limit");
     chunks.recv().await.ok_or_else(too_slow)
 }
 
@@ -280,12 +288,15 @@ async fn supervise(
         reader.set_limit(node.replica_limit());
         let limit = settings.client_output_buffer_limit.replica;
         match reader.lag() {
-            Err(cut_off) => return io::Error::other(cut_off),
+            Err(cut_off) => return io::Error::new(OVERFLOW, cut_off),
             Ok(lag)
                 if limit.is_exceeded(lag, &mut over_soft_limit_since)
                     && lag > settings.repl_backlog_size =>
             {
-                return io::Error::other("it is further behind than its buffer limit allows");
+                return io::Error::new(
+                    OVERFLOW,
+                    "it is further behind than its buffer limit allows",
+                );
             }
             Ok(_) if acknowledges && replica.silence() > settings.repl_timeout => {
                 return io::Error::other("it has been silent for longer than repl-timeout");

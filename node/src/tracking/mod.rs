@@ -22,6 +22,8 @@ use standfast_store::Journal;
 const SHARDS: usize = 32;
 /// How many keys beyond `tracking-table-max-keys` are forgotten in one go.
 const TRIM: usize = 256;
+/// Each time a key has gained this many readers, those that have left are forgotten.
+const CROWD: usize = 64;
 
 type Key = Box<[u8]>;
 type Readers = SmallVec<[ClientId; 2]>;
@@ -128,6 +130,21 @@ impl Tracking {
             self.keys.fetch_add(usize::from(readers.is_empty()), Relaxed);
             self.items.fetch_add(1, Relaxed);
             readers.insert(at, client);
+            if readers.len().is_multiple_of(CROWD) {
+                drop(shard);
+                self.forget_departed(key);
+            }
+        }
+    }
+
+    /// Or a key that never changes would come to list every connection that has ever read it.
+    #[cold]
+    fn forget_departed(&self, key: &[u8]) {
+        let recipients = self.recipients.read();
+        if let Some(readers) = self.shards[self.shard_of(key)].lock().get_mut(key) {
+            let before = readers.len();
+            readers.retain(|id| recipients.readers.contains_key(id));
+            self.items.fetch_sub(before - readers.len(), Relaxed);
         }
     }
 

@@ -1,5 +1,6 @@
 //! `CLIENT`: naming, listing and closing connections.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use super::{ALWAYS, Handler};
@@ -22,14 +23,19 @@ pub(super) fn commands() -> Vec<Command<Handler>> {
 }
 
 /// Text that cannot break the line on which `CLIENT LIST` shows it.
-fn one_word(text: &[u8]) -> Option<String> {
-    text.iter().all(u8::is_ascii_graphic).then(|| text.text().into_owned())
+fn one_word(text: &[u8], what: &str) -> Result<String> {
+    /// The slow log and `ACL LOG` keep a copy in each entry.
+    const MAX_LEN: usize = 16 * 1024;
+    if text.len() > MAX_LEN {
+        return Err(Error::err(format_args!("{what} cannot be longer than {MAX_LEN} bytes.")));
+    }
+    text.iter().all(u8::is_ascii_graphic).then(|| text.text().into_owned()).ok_or_else(|| {
+        Error::err(format_args!("{what} cannot contain spaces, newlines or special characters."))
+    })
 }
 
 pub(super) fn client_name(name: &[u8]) -> Result<String> {
-    one_word(name).ok_or(Error::fixed(
-        "ERR Client names cannot contain spaces, newlines or special characters.",
-    ))
+    one_word(name, "Client names")
 }
 
 fn getname(session: &mut Session, _: Args) -> Result {
@@ -52,12 +58,7 @@ fn setinfo(session: &mut Session, args: Args) -> Result {
         name if name.is("lib-ver") => &mut library.1,
         other => return Err(Error::err(format_args!("Unrecognized option '{}'", other.text()))),
     };
-    *field = one_word(args[3]).ok_or_else(|| {
-        Error::err(format_args!(
-            "{} cannot contain spaces, newlines or special characters.",
-            attribute.text()
-        ))
-    })?;
+    *field = one_word(args[3], &attribute.text())?;
     session.reply.ok();
     Ok(())
 }
@@ -94,7 +95,9 @@ fn list(session: &mut Session, args: Args) -> Result {
         }
         [option, ids @ ..] if option.is("id") && !ids.is_empty() => {
             let ids: Result<Vec<_>> = ids.iter().map(|id| id.integer()).collect();
-            let ids = ids.map_err(|_| Error::fixed("ERR Invalid client ID"))?;
+            let (mut ids, mut seen) =
+                (ids.map_err(|_| Error::fixed("ERR Invalid client ID"))?, HashSet::new());
+            ids.retain(|&id| seen.insert(id));
             ids.into_iter().filter_map(|id| all.get(ClientId(id as u64))).collect()
         }
         _ => return Err(Error::SYNTAX),

@@ -1,8 +1,10 @@
 //! Subscribing and unsubscribing.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{ALWAYS, Handler};
-use crate::command::{Access, Args, Command, Flags, KeyPosition, Result};
-use crate::server::{Session, Topic};
+use crate::command::{Access, Args, Command, Error, Flags, KeyPosition, Result};
+use crate::server::{Session, Topic, pubsub};
 
 fn command(name: &'static str, arity: i32, handler: Handler) -> Command<Handler> {
     Command::new(name, arity, handler)
@@ -38,7 +40,12 @@ pub(super) fn shard_commands() -> Vec<Command<Handler>> {
 
 fn subscribe(session: &mut Session, args: Args, topic: Topic) -> Result {
     let Session { server, client, reply, .. } = session;
-    client.limit_mailbox(server.config.load().client_output_buffer_limit.pubsub.hard);
+    let settings = server.config.load();
+    let added: usize = args[1..].iter().map(|name| pubsub::cost(name)).sum();
+    if client.subscribed_bytes.load(Relaxed) + added > settings.client_query_buffer_limit {
+        return Err(Error::fixed("ERR the subscriptions would exceed client-query-buffer-limit"));
+    }
+    client.limit_mailbox(settings.client_output_buffer_limit.pubsub.hard);
     for name in &args[1..] {
         server.pubsub.subscribe(topic, name, client);
         topic.confirm("subscribe", Some(name), client, reply);

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use standfast_core::REDIS_VERSION;
 use standfast_core::command::{self, Args, Error};
 use standfast_core::number::FloatText;
-use standfast_core::resp::{Frame, Protocol};
+use standfast_core::resp::{Frame, Protocol, Reply};
 
 use super::convert::Markers;
 use super::native::{Arguments, as_number, define};
@@ -15,6 +15,8 @@ use crate::scripting::digest::Digest;
 
 /// The most that the buffer for replies keeps between commands.
 const SCRATCH_KEPT: usize = 64 * 1024;
+
+const NO_MEMORY: Error = Error::fixed("ERR not enough memory");
 
 /// Raises an error reply.
 pub(super) fn refuse(message: &str) -> mlua::Error {
@@ -119,10 +121,15 @@ fn call(values: &MultiValue) -> command::Result<(Frame, Protocol)> {
         run::with(|run| {
             // One string can be passed many times over.
             if words.iter().map(|word| word.len()).sum::<usize>() > run.size_limit {
-                return Err(Error::fixed("ERR not enough memory"));
+                return Err(NO_MEMORY);
             }
-            let outcome =
-                run.host.call(words, run.reply).map(|()| Frame::parse(run.reply.as_bytes()));
+            run.reply.allow(run.size_limit);
+            let outcome = run.host.call(words, run.reply);
+            if run.reply.has_overflowed() {
+                *run.reply = Reply::new(run.reply.protocol());
+                return Err(NO_MEMORY);
+            }
+            let outcome = outcome.map(|()| Frame::parse(run.reply.as_bytes()));
             run.reply.truncate(0);
             run.reply.buffer().shrink_to(SCRATCH_KEPT);
             match outcome?.map_err(Error::err)? {
