@@ -13,6 +13,8 @@ mod configuration;
 mod differential;
 mod full_sync;
 mod harness_itself;
+#[cfg(target_os = "linux")]
+mod limits;
 mod observability;
 mod persistence;
 mod protocol;
@@ -20,6 +22,8 @@ mod replication;
 mod scripting;
 mod sentinel;
 mod server;
+#[cfg(target_os = "linux")]
+mod soak;
 mod swap;
 mod synchrony;
 mod tool;

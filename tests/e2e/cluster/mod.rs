@@ -10,6 +10,8 @@ mod names;
 mod outages;
 mod redirection;
 mod scaling;
+#[cfg(target_os = "linux")]
+mod soak;
 mod strangers;
 
 use std::ops::{Index, IndexMut};

@@ -18,6 +18,12 @@ pub(crate) struct Client {
     input: Vec<u8>,
 }
 
+impl From<TcpStream> for Client {
+    fn from(stream: TcpStream) -> Self {
+        Self { stream, input: Vec::new() }.with_timeout(DEADLINE)
+    }
+}
+
 impl Client {
     pub(crate) fn connect(port: u16) -> io::Result<Self> {
         Self::connect_at(Ipv4Addr::LOCALHOST, port)
@@ -26,7 +32,7 @@ impl Client {
     pub(crate) fn connect_at(ip: Ipv4Addr, port: u16) -> io::Result<Self> {
         let stream = TcpStream::connect_timeout(&(ip, port).into(), DEADLINE)?;
         stream.set_nodelay(true)?;
-        Ok(Self { stream, input: Vec::new() }.with_timeout(DEADLINE))
+        Ok(stream.into())
     }
 
     /// Gives up on each read and write after `timeout`, instead of at the usual deadline.

@@ -18,6 +18,7 @@ mod process;
 mod products;
 mod route;
 mod server;
+mod usage;
 mod wait;
 mod writer;
 
@@ -30,5 +31,6 @@ pub(crate) use process::{Process, python, signal};
 pub(crate) use route::{Route, Router};
 pub(crate) use server::{Daemon, Product, Server, renumber};
 pub(crate) use standfast_core::resp::Frame;
+pub(crate) use usage::Usage;
 pub(crate) use wait::{DEADLINE, wait_for, wait_for_some};
 pub(crate) use writer::{Acknowledged, Writer};

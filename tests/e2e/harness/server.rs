@@ -220,6 +220,11 @@ impl Server {
         self.runs.last_mut().expect("the server was started")
     }
 
+    /// That of its latest run.
+    pub(crate) fn process_id(&self) -> u32 {
+        self.runs.last().expect("the server was started").id()
+    }
+
     pub(crate) fn product(&self) -> Product {
         self.product
     }

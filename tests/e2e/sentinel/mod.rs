@@ -7,6 +7,8 @@ mod names;
 mod options;
 mod planned;
 mod restarts;
+#[cfg(target_os = "linux")]
+mod soak;
 mod with_redis;
 
 use crate::harness::{Client, Product, Route, Server, wait_for, wait_for_some};
