@@ -240,8 +240,13 @@ impl Client {
             return;
         }
         let mut mailbox = self.mailbox.lock();
-        write(&mut mailbox.messages);
-        if mailbox.messages.mark() > mailbox.limit {
+        let Mailbox { messages, limit } = &mut *mailbox;
+        let mark = messages.mark();
+        // A message that is too large is not copied for each client that it then closes.
+        messages.allow(limit.saturating_sub(mark));
+        write(messages);
+        if messages.has_overflowed() || messages.mark() > *limit {
+            messages.truncate(mark);
             self.overflowed.store(true, Ordering::Relaxed);
             self.kill();
         } else if !self.has_mail.swap(true, Ordering::Release) {

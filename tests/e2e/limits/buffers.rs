@@ -163,6 +163,16 @@ fn a_subscriber_that_never_reads_is_dropped_at_its_limit() {
 }
 
 #[test]
+fn a_message_beyond_the_limit_is_not_copied_for_each_subscriber() {
+    withstands(&DATA, &["client-output-buffer-limit pubsub 2mb 0 0"], |server| {
+        let mut subscribers: Vec<_> = (0..50).map(|_| server.client()).collect();
+        subscribers.iter_mut().for_each(|subscriber| _ = subscriber.ok("SUBSCRIBE +set"));
+        publish(&mut server.client(), server, 4 * MB);
+        subscribers.iter_mut().for_each(Client::expect_closed);
+    });
+}
+
+#[test]
 fn a_soft_limit_runs_out_although_nothing_more_is_published() {
     withstands(&[Daemon::Node], &["client-output-buffer-limit pubsub 0 1kb 2"], |server| {
         let (mut subscriber, mut publisher) = (server.client(), server.client());

@@ -185,7 +185,7 @@ fn no_damaged_input_makes_a_library_panic() {
             "cmsgpack.pack(cmsgpack.unpack(ARGV[1]))",
             b"\x95\xcd\x01\x02\xca?\xc0\0\0\xd9\x01a\xde\0\x01\xa1k\xc3\xdd\0\0\0\x01\xd0\xff",
         ),
-        ("struct.pack(ARGV[1], struct.unpack(ARGV[1], ('\\2\\0'):rep(40)))", b">!4bi3sxBc0<dc2I8"),
+        ("struct.pack(ARGV[1], struct.unpack(ARGV[1], ('\\2\\0'):rep(40)))", b">!4bi3sxBc3<dc2I8"),
     ];
     let mut lua = Interpreter::new();
     lua.set_memory_limit(8 << 20);
