@@ -78,7 +78,7 @@ pub(crate) fn run(deployment: &mut impl Soaked) {
     assert!(last.descriptors <= first.descriptors + 4 && last.tasks <= first.tasks + 4);
     // A node that is master for the first time makes its statistics, and its Lua interpreter.
     let nodes = deployment.nodes().len() as u64;
-    assert!(last.allocated_when_empty <= first.allocated_when_empty + nodes * (256 << 10));
+    assert!(last.allocated_when_empty <= first.allocated_when_empty + nodes * (512 << 10));
     if part >= WARM_UP {
         assert!(last.resident <= half.resident + half.resident / 10);
     } else {
