@@ -1,6 +1,6 @@
 //! The endpoints. They only read.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, StatusCode, header};
@@ -103,12 +103,14 @@ async fn has_role(api: Api, wanted: Role) -> (StatusCode, String) {
     (StatusCode::SERVICE_UNAVAILABLE, refusal + "\n")
 }
 
-async fn description(State(api): State<Api>) -> Response {
-    read(api, |_| {
-        let document = serde_yaml::from_str::<Value>(include_str!("openapi.yaml"));
-        document.map(Json).or(Err(StatusCode::INTERNAL_SERVER_ERROR))
-    })
-    .await
+/// It needs no token, so it must not take the turn of those who have one.
+async fn description() -> Response {
+    static DOCUMENT: LazyLock<Option<String>> = LazyLock::new(|| {
+        serde_yaml::from_str::<Value>(include_str!("openapi.yaml")).ok().map(|it| it.to_string())
+    });
+    let reply =
+        DOCUMENT.as_deref().map(|text| ([(header::CONTENT_TYPE, "application/json")], text));
+    reply.ok_or(StatusCode::INTERNAL_SERVER_ERROR).into_response()
 }
 
 async fn topology(State(api): State<Api>) -> Response {

@@ -171,8 +171,8 @@ impl Timeline {
     /// Notes that nothing is wrong with a group's master. Whoever gives up on replacing one tells
     /// nobody, so this calls off a failover of which nothing more has been heard.
     pub fn note_calm(&mut self, now: Instant, group: &str) {
-        let latest = self.open.get(group).and_then(|failover| failover.steps.last());
-        if latest.is_some_and(|&(at, ..)| now >= at + LAPSE) {
+        let Some(failover) = self.open.get(group) else { return };
+        if failover.steps.last().is_none_or(|&(at, ..)| now >= at + LAPSE) {
             self.call_off(now, group, "Nothing more has come of it");
         }
     }

@@ -56,6 +56,8 @@ impl Bus {
         if crashed && node.is_reachable() && self.is_replaceable(node) {
             self.mark(id, Milestone::Crashed);
             self.suspect(id, "it refuses connections");
+        } else if crashed && node.has_failed() {
+            self.mark(id, Milestone::Crashed);
         }
     }
 

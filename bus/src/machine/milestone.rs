@@ -10,7 +10,7 @@ use crate::Health;
 /// Something that has happened on the way to replacing a master.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Milestone {
-    /// Its process is gone. A suspicion or a verdict follows at once.
+    /// Its process is gone. This comes with a suspicion or a verdict, or after one.
     Crashed,
     /// It has declared itself failed.
     Resigned,

@@ -72,8 +72,7 @@ impl Census {
         nodes.sort_by_key(|node| (node.id != head, node.id));
         let (first, is_own) = (nodes[0], nodes.iter().any(|node| node.id == self.me));
         let members = nodes.iter().map(|node| {
-            let mut member = node.as_member_under(first);
-            member.myself = node.id == self.me;
+            let mut member = node.as_member_under(first, node.id == self.me);
             let is_same = |it: &&Member| match member.myself {
                 true => it.myself,
                 false => !it.myself && it.address == member.address,
@@ -137,9 +136,13 @@ impl Entry {
         }
     }
 
-    fn as_member_under(&self, head: &Self) -> Member {
+    fn as_member_under(&self, head: &Self, myself: bool) -> Member {
         let leads = self.id == head.id && self.is_master;
         let health = match self.health {
+            // Another node that has lost its address cannot be asked.
+            Some(Health::Reachable) if !myself && !self.endpoint.host.is_known() => {
+                topology::Health::Unknown
+            }
             Some(Health::Reachable) => topology::Health::Up,
             Some(Health::Suspected) => topology::Health::Suspected,
             Some(Health::Failed { .. }) => topology::Health::Down,
@@ -150,6 +153,7 @@ impl Entry {
         Member {
             id: Some(self.id.to_string()),
             name: named(&self.nodename).or(named(&self.hostname)).map(str::to_owned),
+            myself,
             offset: Some(self.offset),
             lag_bytes: is_comparable.then(|| head.offset.saturating_sub(self.offset)),
             lag_is_estimate: is_comparable,

@@ -54,7 +54,8 @@ export function judge(state, silentSince) {
   const degraded = groups.filter((group) => group.health === "degraded");
   const problemsOf = (group) =>
     group.problems.map((it) => (group.name ? `${groupName(state, group.name)}: ${it}` : sentence(it)));
-  const problems = [status.reason && sentence(status.reason), ...[...down, ...degraded].flatMap(problemsOf)];
+  const reason = status.reason?.replace(/^the cluster is down: /, "");
+  const problems = [reason && sentence(reason), ...[...down, ...degraded].flatMap(problemsOf)];
   const say = (condition, headline) => ({ condition, headline, problems: problems.filter(Boolean) });
   const are = (some) => `${plural(some.length, noun)} ${some.length === 1 ? "is" : "are"}`;
   if (status.cluster?.state === "fail") return say("down", "The cluster is down");
@@ -62,7 +63,9 @@ export function judge(state, silentSince) {
   if (down.length) return say("down", `${are(down)} without a master`);
   if (failovers.some((it) => it.outcome === "in_progress")) return say("degraded", "A failover is in progress");
   if (degraded.length) return say("degraded", `${are(degraded)} degraded`);
-  return groups.length ? say("ok", "All is well") : say("degraded", "No group is watched");
+  if (groups.length === 0) return say("degraded", "No group is watched");
+  const seesAll = status.cluster || status.role === "sentinel";
+  return say("ok", seesAll ? "All is well" : "All is well on this node and its links");
 }
 
 export const verdict = ({ condition, headline, problems }) =>
@@ -81,7 +84,7 @@ export function figures({ status, groups }, history, span) {
     : "on the masters";
   const noLag = status.role === "replica" ? "the master knows it" : "no replica reports any";
   const upAmong = (members) => {
-    const unique = [...new Map(members.map((member) => [member.address, member])).values()];
+    const unique = [...new Map(members.map((member) => [member.id ?? member.address, member])).values()];
     return `${unique.filter((member) => member.health === "up").length} of ${unique.length}`;
   };
   const sentinels = everyone(groups).filter((member) => member.role === "sentinel");
@@ -89,7 +92,7 @@ export function figures({ status, groups }, history, span) {
   const facts = memory
     ? [
         ["Keys", count(status.keys)],
-        ["Memory", bytes(memory.used_bytes) + (memory.max_bytes ? ` of ${bytes(memory.max_bytes)}` : "")],
+        [memory.max_bytes ? `Memory, of ${bytes(memory.max_bytes)}` : "Memory", bytes(memory.used_bytes)],
         ["Clients", count(status.clients)],
         ["Nodes up", upAmong(nodes)],
       ]
@@ -100,7 +103,12 @@ export function figures({ status, groups }, history, span) {
         ["Epoch", count(status.current_epoch)],
       ];
   return [
-    trend("Commands/s", rate === null ? "–" : count(rate), traffic, chart(history.throughput, span, count, 50)),
+    trend(
+      status.cluster ? "Commands/s, this node" : "Commands/s",
+      rate === null ? "–" : count(rate),
+      traffic,
+      chart(history.throughput, span, count, 50),
+    ),
     trend(
       "Replica lag",
       lag === null ? "–" : (isEstimate ? "≈ " : "") + bytes(lag),
@@ -143,7 +151,7 @@ export function slotMap(state) {
   const slotsOf = (some) => sum(some.map((group) => slotCount(group.slots)));
   const [lost, assigned] = [slotsOf(groups.filter((group) => group.health === "down")), slotsOf(groups)];
   const legend = [
-    ["served", assigned - lost, "served"],
+    ["served", assigned - lost, "with a master"],
     ["lost", lost, "without a master"],
     ["free", SLOTS - assigned, "unassigned"],
     ["moving", slotsOf(moves), "moving"],
@@ -171,9 +179,11 @@ export function slotMap(state) {
 
 export function groups(state, filter) {
   const slot = /^\d+$/.test(filter) ? Number(filter) : -1;
+  // A number may be a slot or a port, but is too likely to be a part of an ID.
+  const texts = ({ address, name, id }) => [address, name, slot < 0 ? id : null];
   const matches = ({ name, slots, members }) =>
     slots.some(([first, last]) => first <= slot && slot <= last) ||
-    [name, ...members.flatMap((it) => [it.address, it.name, it.id])].some((it) => (it ?? "").includes(filter));
+    [state.status.cluster && slot >= 0 ? null : name, ...members.flatMap(texts)].some((it) => (it ?? "").includes(filter));
   const urgency = ({ health }) => Object.keys(CONDITIONS).indexOf(health);
   const found = [...state.groups.entries()].filter(([, group]) => matches(group));
   found.sort(([, a], [, b]) => urgency(b) - urgency(a));

@@ -20,7 +20,7 @@ impl Node {
     /// What redis_exporter would find out with `INFO`, `CONFIG GET`, `SLOWLOG` and `LATENCY`.
     pub(super) fn exporter_metrics(&self, samples: &mut Samples) {
         let settings = self.settings();
-        let databases = if self.cluster.is_some() { 1 } else { settings.databases as usize };
+        let databases = if self.cluster.is_some() { 1 } else { settings.databases };
         samples.add_info(&self.report(Sections(&[b"all"])));
         samples.add_empty_databases(databases.min(LISTED_DATABASES));
         samples.gauge("redis_config_maxclients", "That setting.").set(settings.maxclients);

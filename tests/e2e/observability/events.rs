@@ -1,5 +1,7 @@
 //! `/v1/events`, and the metrics that count failovers.
 
+use std::time::{Duration, Instant};
+
 use serde_json::Value;
 
 use super::metrics::Scrape;
@@ -105,7 +107,15 @@ fn every_cluster_node_tells_its_part_in_a_failover() {
     assert_eq!(nodes[1..].iter().map(counted).collect::<Vec<_>>(), [0.0, 0.0, 1.0, 0.0, 0.0]);
     assert_eq!(Scrape::of(&nodes[3]).sum("standfast_cluster_elections_won_total", &[]), 1.0);
 
-    nodes[4].client().ok("CLUSTER FAILOVER");
+    // An attempt lapses after five seconds, and an operator would then ask again.
+    let mut asked = None::<Instant>;
+    wait_for("the replica to take over", || {
+        if asked.is_none_or(|at| at.elapsed() > Duration::from_secs(7)) {
+            nodes[4].client().call("CLUSTER FAILOVER");
+            asked = Some(Instant::now());
+        }
+        nodes[4].client().info("role") == "master"
+    });
     for node in [&nodes[1], &nodes[4]] {
         let story = completed_failovers(node, 2).remove(0);
         assert!(story["cause"] == "planned" && has_steps(&story, &["requested"]), "{story}");

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Group, MARKUP, get};
+use super::{Group, MARKUP, get, node_among};
 use crate::harness::Product::Standfast;
 use crate::harness::{Server, show, wait_for};
 
@@ -111,6 +111,18 @@ fn clients_cannot_add_series_without_bound() {
         Scrape::of(&node).samples.len()
     };
     assert_eq!(series_after(0..200), series_after(200..400));
+}
+
+#[test]
+fn a_large_cluster_has_no_more_series_than_a_small_one() {
+    let [small, large] = [3, 500].map(|shards| Scrape::of(&node_among(shards)));
+    assert_eq!(large.sum("standfast_cluster_nodes", &[]), 1000.0);
+    // A command's series come with its first call, and `PING` may have been refused while loading.
+    let count = |scrape: &Scrape| {
+        let is_of_calls = |label: &String| label == "cmd" || label == "err";
+        scrape.samples.keys().filter(|(_, labels)| !labels.keys().any(is_of_calls)).count()
+    };
+    assert_eq!(count(&small), count(&large));
 }
 
 #[test]

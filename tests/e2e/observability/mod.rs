@@ -9,12 +9,13 @@ mod page;
 mod prometheus;
 mod topology;
 
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
 use crate::harness::Product::Standfast;
-use crate::harness::{Server, show, wait_for, wait_for_some};
+use crate::harness::{Daemon, Server, show, wait_for, wait_for_some};
 
 /// A group's name that would do harm if it were ever taken for markup, or for the end of a label.
 const MARKUP: &str = r#"<img/src=x/onerror=alert(1)>"}</script>&amp;"#;
@@ -40,8 +41,8 @@ impl Group {
 
     /// Waits until every sentinel has seen so many failovers end, and returns the master.
     fn wait_for_failovers(&self, count: usize) -> &Server {
-        let last = self.sentinels.iter().map(|it| completed_failovers(it, count).remove(0)).last();
-        self.nodes.iter().find(|node| last.as_ref().unwrap()["to"] == node.address()).unwrap()
+        let seen: Vec<_> = self.sentinels.iter().map(|it| completed_failovers(it, count)).collect();
+        self.nodes.iter().find(|node| seen[0][0]["to"] == node.address()).unwrap()
     }
 }
 
@@ -65,6 +66,24 @@ fn cluster(lines: &[&str]) -> Vec<Server> {
     }
     nodes.iter().for_each(|node| wait_until_whole(node, 2));
     nodes
+}
+
+/// One node of a cluster of `2 * shards`. The others are only lines of its `nodes.conf`, and have
+/// no address.
+fn node_among(shards: usize) -> Server {
+    let node = Server::prepare(Daemon::Cluster, Standfast, &["cluster-node-timeout 3600000"]);
+    let mut conf = String::new();
+    for shard in 0..shards {
+        let [master, replica] = [1, 2].map(|n| format!("{:040x}", 2 * shard + n));
+        let (first, end) = (shard * 16384 / shards, (shard + 1) * 16384 / shards);
+        let (flags, epoch) =
+            (if shard == 0 { "myself,master" } else { "master,noaddr" }, shard + 1);
+        conf += &format!("{master} :0@0 {flags} - 0 0 {epoch} connected {first}-{}\n", end - 1);
+        conf += &format!("{replica} :0@0 slave,noaddr {master} 0 0 {epoch} connected\n");
+    }
+    conf += &format!("vars currentEpoch {shards} lastVoteEpoch 0\n");
+    fs::write(node.dir().join("nodes.conf"), conf).unwrap();
+    node.started()
 }
 
 fn id(node: &Server) -> String {

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::json;
 
 use super::browser::Browser;
-use super::{Group, MARKUP, cluster, hold_migration};
+use super::{Group, MARKUP, cluster, hold_migration, node_among};
 use crate::harness::Product::Standfast;
 use crate::harness::{Route, Server, Writer, wait_for};
 
@@ -95,7 +95,7 @@ fn a_group_is_shown_live_and_its_name_stays_text() {
 fn a_cluster_is_shown_with_its_slots() {
     let (mut nodes, mut browser) = (cluster(&[]), Browser::start());
     browser.open(&nodes[0]);
-    browser.wait_for_text("#slots", "16,384 served");
+    browser.wait_for_text("#slots", "16,384 with a master");
     let widths = "[...document.querySelectorAll('.map rect:not(.free)')]\
         .map((it) => Math.round(parseFloat(it.getAttribute('width')) * 163.84))";
     assert_eq!(browser.evaluate(widths), json!([5461, 5462, 5461]));
@@ -111,6 +111,20 @@ fn a_cluster_is_shown_with_its_slots() {
     browser.wait_for_text("#verdict", "This daemon does not answer");
     nodes[0].start();
     browser.wait_for_text("#pulse", "Live");
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn a_thousand_nodes_stay_readable_and_the_filter_finds_a_slot() {
+    let (node, mut browser) = (node_among(500), Browser::start());
+    browser.open(&node);
+    browser.wait_for_text("#groups", "476 more are left out");
+    assert_eq!(count(&mut browser, ".map rect:not(.free)"), 500);
+    browser.wait_for_text(".facts", "1 of 1000");
+    browser.enter("#filter", "16000");
+    browser.wait_for_text("#groups", "slots 15990–16022");
+    assert_eq!(count(&mut browser, "#groups article"), 1);
+    inspect(&mut browser, "large");
 }
 
 #[test]
