@@ -3,7 +3,7 @@
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use standfast_core::command::{Args, Error, Result};
+use standfast_core::command::{Args, Error, Flags, Result};
 
 use super::lua::{Invocation, Kind};
 use crate::client::Origin;
@@ -12,6 +12,9 @@ use crate::{Context, Node};
 
 /// For this long, the other workers simply block.
 const BRIEF: Duration = Duration::from_millis(10);
+
+/// The clock is read after this many fast commands, and after each other one.
+const UNCLOCKED_COMMANDS: u32 = 8;
 
 const KILLED: Error = Error::fixed("ERR Script killed by user with SCRIPT KILL...");
 
@@ -82,6 +85,8 @@ pub(super) struct Timer<'a> {
     threshold: Duration,
     stage: Stage,
     has_written: bool,
+    /// How many fast commands have run since the clock was read.
+    unclocked: u32,
 }
 
 impl<'a> Timer<'a> {
@@ -101,6 +106,7 @@ impl<'a> Timer<'a> {
             threshold: threshold.unwrap_or(Duration::MAX),
             stage: Stage::Brief,
             has_written: false,
+            unclocked: 0,
         }
     }
 
@@ -112,8 +118,23 @@ impl<'a> Timer<'a> {
         self.has_written
     }
 
-    /// Fails if the script has been killed. If not, and it `writes` next, it no longer can be.
-    pub(super) fn poll(&mut self, writes: bool) -> Result {
+    /// Fails if the script has been killed.
+    pub(super) fn poll(&mut self) -> Result {
+        self.read_clock();
+        self.check(false)
+    }
+
+    /// The same, but once a script goes on to a write, it can no longer be killed.
+    pub(super) fn before_command(&mut self, flags: Flags) -> Result {
+        if self.unclocked >= UNCLOCKED_COMMANDS {
+            self.read_clock();
+        }
+        self.unclocked += if flags.contains(Flags::FAST) { 1 } else { UNCLOCKED_COMMANDS };
+        self.check(flags.contains(Flags::WRITE))
+    }
+
+    fn read_clock(&mut self) {
+        self.unclocked = 0;
         let elapsed = self.started.elapsed();
         if self.stage < Stage::Overdue && elapsed >= self.threshold {
             tracing::warn!(
@@ -124,6 +145,9 @@ impl<'a> Timer<'a> {
         } else if self.stage < Stage::Long && elapsed >= BRIEF {
             self.advance(Stage::Long, Occupancy::Long);
         }
+    }
+
+    fn check(&mut self, writes: bool) -> Result {
         if !self.is_brief()
             && let Some(running) = &mut *self.node.scripting.running.lock()
         {

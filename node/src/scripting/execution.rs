@@ -138,7 +138,7 @@ impl Host for Execution<'_, '_> {
         let command =
             command.map_err(|_| Error::fixed("ERR Unknown Redis command called from script"))?;
         self.admit(&command.spec, args)?;
-        self.timer.poll(command.spec.flags.contains(Flags::WRITE))?;
+        self.timer.before_command(command.spec.flags)?;
         std::mem::swap(self.cx.reply(), reply);
         let outcome = self.cx.try_invoke(command, args);
         std::mem::swap(self.cx.reply(), reply);
@@ -160,6 +160,6 @@ impl Host for Execution<'_, '_> {
     }
 
     fn poll(&mut self) -> Result {
-        self.timer.poll(false)
+        self.timer.poll()
     }
 }

@@ -5,18 +5,14 @@ use smallvec::SmallVec;
 use standfast_core::REDIS_VERSION;
 use standfast_core::command::{self, Args, Error};
 use standfast_core::number::FloatText;
-use standfast_core::resp::{Frame, Protocol, Reply};
+use standfast_core::resp::{Frame, Protocol};
 
 use super::convert::Markers;
+use super::direct;
 use super::native::{Arguments, as_number, define};
 use super::register::register_function;
 use super::run::{self, error_table};
 use crate::scripting::digest::Digest;
-
-/// The most that the buffer for replies keeps between commands.
-const SCRATCH_KEPT: usize = 64 * 1024;
-
-const NO_MEMORY: Error = Error::fixed("ERR not enough memory");
 
 /// Raises an error reply.
 pub(super) fn refuse(message: &str) -> mlua::Error {
@@ -60,6 +56,7 @@ pub(super) fn for_scripts(lua: &Lua, markers: &Markers) -> Result<Table> {
                 .and_then(|()| error_table(lua, error.message().as_bytes()))
                 .map(Value::Table),
         })?;
+        redis.raw_set(name, direct::hasten(lua, redis.raw_get(name)?)?)?;
     }
     define(lua, &redis, "acl_check_cmd", |_, args| {
         with_words(&args.values, |words| run::with(|run| run.host.permits(words)))
@@ -116,27 +113,15 @@ fn with_words<T>(
     act(&words.collect::<SmallVec<[_; 8]>>())
 }
 
+/// Runs a command, unless the short cut has, and reads its reply.
 fn call(values: &MultiValue) -> command::Result<(Frame, Protocol)> {
-    with_words(values, |words| {
-        run::with(|run| {
-            // One string can be passed many times over.
-            if words.iter().map(|word| word.len()).sum::<usize>() > run.size_limit {
-                return Err(NO_MEMORY);
-            }
-            run.reply.allow(run.size_limit);
-            let outcome = run.host.call(words, run.reply);
-            if run.reply.has_overflowed() {
-                *run.reply = Reply::new(run.reply.protocol());
-                return Err(NO_MEMORY);
-            }
-            let outcome = outcome.map(|()| Frame::parse(run.reply.as_bytes()));
-            run.reply.truncate(0);
-            run.reply.buffer().shrink_to(SCRATCH_KEPT);
-            match outcome?.map_err(Error::err)? {
-                Some((Frame::Error(message), _)) => Err(Error::new(message)),
-                frame => Ok((frame.map_or(Frame::Null, |(frame, _)| frame), run.reply.protocol())),
-            }
-        })
+    match run::with(|run| run.outcome.take()) {
+        Some(outcome) => outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?,
+        None => with_words(values, |words| run::with(|run| run.execute(words)))?,
+    }
+    run::with(|run| match Frame::parse(run.reply.as_bytes()).map_err(Error::err)? {
+        Some((Frame::Error(message), _)) => Err(Error::new(message)),
+        frame => Ok((frame.map_or(Frame::Null, |(frame, _)| frame), run.reply.protocol())),
     })
 }
 

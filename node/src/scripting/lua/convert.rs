@@ -2,16 +2,11 @@
 //! field, such as `{ok = "OK"}`.
 
 use mlua::{IntoLua, Lua, LuaString, Result, Table, Value};
-use standfast_core::command::{self, Args, Error};
+use standfast_core::command::{self, Error};
 use standfast_core::resp::{Frame, Protocol, Reply};
 
 use super::native::{MAX_DEPTH, as_number};
 use super::run::{self, Allowance};
-
-/// An array of strings.
-pub(super) fn list(lua: &Lua, items: Args) -> Result<Table> {
-    lua.create_sequence_from(items.iter().map(|&item| Bytes(item)))
-}
 
 struct Bytes<'a>(&'a [u8]);
 

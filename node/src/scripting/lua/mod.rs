@@ -5,6 +5,7 @@ mod bit;
 mod cjson;
 mod cmsgpack;
 mod convert;
+mod direct;
 mod guard;
 mod native;
 mod random;
@@ -147,14 +148,14 @@ impl Interpreter {
                 Kind::Script => &self.run_script,
                 Kind::Function => &self.run_function,
             };
-            let list = |items: Args| convert::list(&self.lua, items);
-            let (ok, value): (bool, Value) =
-                entry.call((&call.code.0, list(call.keys)?, list(call.args)?))?;
+            let (keys, args) = direct::lists(&self.lua, [call.keys, call.args])?;
+            let (ok, value): (bool, Value) = entry.call((&call.code.0, keys, args))?;
             if !ok {
                 return Ok(Err(run::thrown(&self.lua, value)));
             }
             self.markers.write(&value, reply)
         });
+        run.clear_reply();
         let outcome = outcome.map_err(|error| match run.site {
             Some((source, line)) => {
                 Error::new(format!("{error} script: {}, on {source}:{line}.", call.name.text()))

@@ -7,6 +7,11 @@ use standfast_core::resp::Reply;
 
 use super::{Kind, Registration};
 
+/// The most that the buffer for replies keeps between commands.
+const REPLY_KEPT: usize = 64 * 1024;
+
+const NO_MEMORY: Error = Error::fixed("ERR not enough memory");
+
 /// The server, as a script sees it.
 pub(in crate::scripting) trait Host {
     /// Runs a command.
@@ -27,6 +32,8 @@ pub(super) struct Run<'a> {
     pub(super) size_limit: usize,
     /// The chunk and line at which the script failed.
     pub(super) site: Option<(&'static str, usize)>,
+    /// How the last command ended, if `direct.rs` ran it.
+    pub(super) outcome: Option<std::thread::Result<Result>>,
     /// The functions so far, if a library is loading.
     pub(super) registered: Option<Vec<Registration>>,
 }
@@ -47,7 +54,28 @@ scoped_thread_local!(static mut CURRENT: for<'a> &'a mut (dyn Lend + 'a));
 
 impl<'a> Run<'a> {
     pub(super) fn new(host: &'a mut dyn Host, reply: &'a mut Reply, size_limit: usize) -> Self {
-        Self { host, reply, size_limit, site: None, registered: None }
+        Self { host, reply, size_limit, site: None, outcome: None, registered: None }
+    }
+
+    /// Runs a command, and leaves its reply in `reply`.
+    pub(super) fn execute(&mut self, words: Args) -> Result {
+        self.clear_reply();
+        // One string can be passed many times over.
+        if words.iter().map(|word| word.len()).sum::<usize>() > self.size_limit {
+            return Err(NO_MEMORY);
+        }
+        self.reply.allow(self.size_limit);
+        let outcome = self.host.call(words, self.reply);
+        if self.reply.has_overflowed() {
+            *self.reply = Reply::new(self.reply.protocol());
+            return Err(NO_MEMORY);
+        }
+        outcome
+    }
+
+    pub(super) fn clear_reply(&mut self) {
+        self.reply.truncate(0);
+        self.reply.buffer().shrink_to(REPLY_KEPT);
     }
 
     /// Makes this the current run while `body` calls into Lua.
