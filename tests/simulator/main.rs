@@ -11,3 +11,7 @@ mod network;
 mod seeds;
 mod sentinel;
 mod synchrony;
+
+/// The daemons' own, so that the cost of a large cluster is what theirs would be.
+#[global_allocator]
+static ALLOCATOR: standfast_node::Allocator = standfast_node::Allocator;

@@ -192,7 +192,7 @@ impl Bus {
             true => (timeout / 10).min(Duration::from_secs(1)),
             false => (timeout / 2).saturating_sub(node.contact.ping_lead),
         };
-        Some(node.contact.pong_received.map_or(self.now, |pong| pong + interval))
+        Some(node.contact.pong_received.map_or(self.now, |pong| self.on_the_beat(pong + interval)))
     }
 
     /// Nodes that have answered at one moment would be pinged at one moment ever after, by all the

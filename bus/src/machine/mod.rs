@@ -59,6 +59,7 @@ pub struct Bus {
     me: Id,
     settings: Settings,
     now: Instant,
+    started: Instant,
     /// One moment on both clocks. Wall time is only displayed and gossiped.
     wall_clock: (Instant, UnixMillis),
     rng: fastrand::Rng,
@@ -157,6 +158,7 @@ impl Bus {
             me: conf.myself.id,
             settings,
             now,
+            started: now,
             wall_clock: (now, wall_time),
             rng: fastrand::Rng::with_seed(seed),
             members: Members::default(),
@@ -248,7 +250,7 @@ impl Bus {
                 bus.tend(id);
             }
             if bus.chores_at <= bus.now {
-                bus.chores_at = bus.now + CHORE_PERIOD;
+                bus.chores_at = bus.on_the_beat(bus.now + CHORE_PERIOD);
                 bus.samples_left = gossip::SAMPLES_PER_SECOND;
                 bus.banned.retain(|_, until| *until > now);
                 bus.ping_someone();
@@ -410,6 +412,14 @@ impl Bus {
     fn topology_changed(&mut self) {
         self.reconfigured = true;
         self.durability.save_soon();
+    }
+
+    /// A moment at or a little before the given one, which routine deadlines near it share. Waking
+    /// costs more than a ping does.
+    fn on_the_beat(&self, moment: Instant) -> Instant {
+        let beat = (self.settings.timeout() / 30).min(CHORE_PERIOD / 2).as_micros() as u64;
+        let elapsed = moment.saturating_duration_since(self.started).as_micros() as u64;
+        self.started + Duration::from_micros(elapsed - elapsed % beat)
     }
 
     fn random_id(&mut self) -> Id {
