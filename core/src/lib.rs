@@ -8,6 +8,7 @@ pub mod durable;
 pub mod glob;
 pub mod id;
 pub mod link;
+pub mod lock;
 mod logging;
 pub mod number;
 pub mod quorum;

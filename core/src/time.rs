@@ -1,8 +1,18 @@
-//! Wall-clock time, for expiry and display. Timeouts use [`std::time::Instant`] instead.
+//! Wall-clock time, for expiry and display, and the pace of periodic tasks.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-/// Milliseconds since 1970.
+/// Waits for the next multiple of `period` on a clock that the whole process shares. Periodic tasks
+/// that do so wake their thread together, instead of once each.
+pub async fn next_tick(period: Duration) {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    let (start, now) = (*START, Instant::now());
+    let past = Duration::from_nanos(((now - start).as_nanos() % period.as_nanos()) as u64);
+    tokio::time::sleep_until((now + period - past).into()).await;
+}
+
+/// Milliseconds since 1970. Timeouts use [`Instant`] instead.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct UnixMillis(pub i64);
 

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use standfast_core::time::next_tick;
 use standfast_store::{Db, Sweeper};
 
 use crate::Node;
 use crate::gate::Access;
+use crate::housekeeping::PERIOD;
 
-/// The rest between rounds of the keyspace.
-const PERIOD: Duration = Duration::from_millis(100);
 /// How long the sweep keeps a worker before clients get it back.
 const SLICE: Duration = Duration::from_micros(500);
 
@@ -22,15 +22,19 @@ pub(crate) async fn expire_actively(node: Arc<Node>) {
             while start.elapsed() < SLICE {
                 let step = step(&node, &mut sweeper, db);
                 node.commit(db);
-                let Some(step) = step else { return PERIOD };
+                let step = step?;
                 (examined, due) = (examined + step.0, due + step.1);
             }
             node.diagnostics.events.record("expire-cycle", start.elapsed(), db.settings());
             // A third of a core while much is due, and a fiftieth while little is.
             let rests = if due * 10 >= examined { 2 } else { 50 };
-            start.elapsed() * rests / db.settings().active_expire_effort
+            Some(start.elapsed() * rests / db.settings().active_expire_effort)
         });
-        tokio::time::sleep(rest.await).await;
+        match rest.await {
+            Some(rest) => tokio::time::sleep(rest).await,
+            None if node.keyspace.has_deadlines() => next_tick(PERIOD).await,
+            None => node.rounds.next().await,
+        }
     }
 }
 

@@ -5,12 +5,14 @@
 //! needs. Until something reads it, it is inactive and writes cost nothing.
 
 use std::collections::VecDeque;
+use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::lock;
 use standfast_core::resp::encode_request;
 use standfast_store::rdb::ReplicationMark;
 use standfast_store::{DbIndex, Effects};
@@ -72,8 +74,22 @@ impl Cursor {
 
 pub(crate) struct Log {
     state: Mutex<State>,
-    active: AtomicBool,
-    grown: Notify,
+    active: Apart<AtomicBool>,
+    grown: Apart<Notify>,
+}
+
+/// Keeps a field off the cache lines of the lock, which every write takes from the other cores.
+#[derive(Default)]
+#[repr(align(128))]
+struct Apart<T>(T);
+
+impl<T> Deref for Apart<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0
+    }
 }
 
 impl Log {
@@ -89,7 +105,7 @@ impl Log {
             backlog_size,
             readers: Vec::new(),
         };
-        Self { state: Mutex::new(state), active: AtomicBool::new(false), grown: Notify::new() }
+        Self { state: Mutex::new(state), active: Apart::default(), grown: Apart::default() }
     }
 
     /// Whether writes are logged. It changes only while commands are excluded.
@@ -99,7 +115,7 @@ impl Log {
     }
 
     pub(crate) fn history(&self) -> History {
-        self.state.lock().history
+        lock::briefly(&self.state).history
     }
 
     pub(crate) fn end(&self) -> ReplicationOffset {
@@ -128,7 +144,7 @@ impl Log {
     /// Adds the effects of a command, and returns the offset after them.
     #[inline]
     pub(crate) fn append(&self, effects: &mut Effects) -> ReplicationOffset {
-        let mut state = self.state.lock();
+        let mut state = lock::briefly(&self.state);
         if state.following {
             effects.clear();
         }
@@ -338,7 +354,7 @@ impl Reader {
 
     /// The next whole commands; none if the reader is at the end.
     pub(crate) fn try_read(&self) -> Result<Bytes, CutOff> {
-        let state = self.log.state.lock();
+        let state = lock::briefly(&self.log.state);
         self.check()?;
         let bytes = state.read(self.offset());
         self.cursor.offset.fetch_add(bytes.len() as u64, Ordering::Relaxed);

@@ -16,6 +16,7 @@ use crate::commands::Handler;
 use crate::diagnostics::Diagnostics;
 use crate::failover::Failover;
 use crate::gate::{Access, Gate};
+use crate::housekeeping::Rounds;
 use crate::log::Log;
 use crate::memory::Memory;
 use crate::migrate::Migrations;
@@ -53,6 +54,7 @@ pub struct Node {
     pub(crate) diagnostics: Diagnostics,
     /// Off only after `DEBUG SET-ACTIVE-EXPIRE 0`.
     pub(crate) expires_actively: AtomicBool,
+    pub(crate) rounds: Rounds,
     pub(crate) errors: Errors,
     pub(crate) shutdown: Shutdown,
     pub(crate) runtime: tokio::runtime::Handle,
@@ -65,13 +67,13 @@ impl Node {
         cluster: Option<Arc<dyn Cluster>>,
         runtime: tokio::runtime::Handle,
     ) -> Arc<Self> {
-        let settings = config.snapshot();
+        let (settings, workers) = (config.snapshot(), runtime.metrics().num_workers());
         let layout =
             if cluster.is_some() { Layout::Slots } else { Layout::Databases(settings.databases) };
         Arc::new(Self {
             server: Server::new(config, &commands),
-            keyspace: Arc::new(Keyspace::new(layout)),
-            gate: Gate::new(runtime.metrics().num_workers(), commands.commands().len()),
+            keyspace: Arc::new(Keyspace::for_threads(layout, workers)),
+            gate: Gate::new(workers, commands.commands().len()),
             modes: Modes::default(),
             log: Arc::new(Log::new(settings.repl_backlog_size)),
             replication: Replication::default(),
@@ -87,6 +89,7 @@ impl Node {
             tracking: Tracking::default(),
             diagnostics: Diagnostics::default(),
             expires_actively: AtomicBool::new(true),
+            rounds: Rounds::default(),
             errors: Errors::default(),
             shutdown: Shutdown::default(),
             commands,
@@ -170,12 +173,21 @@ impl Node {
     }
 
     /// [`Node::commit`], for what may be a client's own command.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn commit_for(
         &self,
         author: Option<ClientId>,
         db: &mut Db<'_>,
     ) -> Option<ReplicationOffset> {
+        let Journal { wants_changed, effects, events, .. } = &*db.journal;
+        let has_news = *wants_changed || !effects.is_empty() || !events.is_empty();
+        let offset = if has_news { self.pass_on(author, db) } else { None };
+        db.unlock();
+        offset
+    }
+
+    #[inline(never)]
+    fn pass_on(&self, author: Option<ClientId>, db: &mut Db<'_>) -> Option<ReplicationOffset> {
         if db.journal.wants_changed {
             self.tracking.announce(db.journal, author);
         }
@@ -184,7 +196,6 @@ impl Node {
         if !db.journal.events.is_empty() {
             self.publish_events(db);
         }
-        db.unlock();
         offset
     }
 }

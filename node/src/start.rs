@@ -27,7 +27,7 @@ pub fn run(config: Arc<Config>, cluster: Option<Arc<dyn Cluster>>) -> Result<(),
     outcome
 }
 
-fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
+pub(crate) fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
     // Scripts nest calls, and a script's stack is the worker's.
     const STACK: usize = 8 << 20;
     tokio::runtime::Builder::new_multi_thread()

@@ -13,4 +13,6 @@ mod value;
 
 pub use commands::{Handler, commands};
 pub use db::{Block, Db, Digest, Effects, Event, Evictor, Expired, Journal, Tally};
-pub use keyspace::{DbIndex, DbSize, Keyspace, Layout, Place, Snapshot, Sweeper, WaiterId, Watch};
+pub use keyspace::{
+    DbIndex, DbSize, Hint, Keyspace, Layout, Place, Snapshot, Sweeper, WaiterId, Watch,
+};

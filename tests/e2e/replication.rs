@@ -246,3 +246,28 @@ fn a_replica_keeps_its_data_until_a_snapshot_has_arrived_whole() {
     donor.client().ok("DEL new:float");
     wait_for("the new data", || contents(&replica) == contents(&donor));
 }
+
+#[test]
+fn pipelines_that_race_for_the_same_keys_reach_a_replica_in_the_order_that_they_ran() {
+    let master = node(&["threads 4", "maxmemory 1gb"]);
+    let replica = replica_of(&master, Product::Standfast);
+    let write = |name: u64, mut client: crate::harness::Client| {
+        let mut random = fastrand::Rng::with_seed(name);
+        let mut request = |_| match (random.u8(..10), random.u8(..40)) {
+            (0, key) => format!("GET text:{key}"),
+            (1, key) => format!("LPOP list:{key}"),
+            (2, key) => format!("INCR list:{key}:count"),
+            (3..6, key) => format!("RPUSH list:{key} {name}"),
+            (_, key) => format!("APPEND text:{key} {name}"),
+        };
+        (0..20).for_each(|_| _ = client.pipeline((0..500).map(&mut request)));
+        client.expect("WAIT 1 0", ":1");
+    };
+    std::thread::scope(|scope| {
+        for name in 0..4 {
+            let client = master.client();
+            scope.spawn(move || write(name, client));
+        }
+    });
+    assert_eq!(contents(&replica), contents(&master));
+}

@@ -30,7 +30,7 @@ impl<H> Registered<H> {
 #[derive(Debug)]
 pub struct Table<H> {
     commands: Vec<Registered<H>>,
-    by_name: HashTable<(Box<[u8]>, usize)>,
+    by_name: HashTable<Name>,
 }
 
 impl<H> Table<H> {
@@ -82,7 +82,8 @@ impl<H> Table<H> {
     }
 
     fn index(&mut self, name: &[u8], id: usize) {
-        self.by_name.insert_unique(hash(name), (name.into(), id), |(name, _)| hash(name));
+        let name = Name { text: name.into(), ending: ending(name), id };
+        self.by_name.insert_unique(hash(name.ending), name, |name| hash(name.ending));
     }
 
     /// Makes a command answer only to `new`, or to nothing if that is empty.
@@ -90,9 +91,9 @@ impl<H> Table<H> {
         if self.named(new).is_some() {
             return Err(Error::err(format_args!("a command named '{}' exists", new.text())));
         }
-        let found = self.by_name.find_entry(hash(old), |(name, _)| name.eq_ignore_ascii_case(old));
+        let found = self.by_name.find_entry(hash(ending(old)), |name| name.is(old, ending(old)));
         let unknown = |_| Error::err(format_args!("no command is named '{}'", old.text()));
-        let ((_, id), _) = found.map_err(unknown)?.remove();
+        let (Name { id, .. }, _) = found.map_err(unknown)?.remove();
         if !new.is_empty() {
             self.index(new, id);
         }
@@ -129,8 +130,16 @@ impl<H> Table<H> {
     /// The top-level command of this name, in any letter case.
     #[inline]
     pub fn named(&self, name: &[u8]) -> Option<&Registered<H>> {
-        let found = self.by_name.find(hash(name), |(known, _)| known.eq_ignore_ascii_case(name));
-        found.map(|&(_, id)| &self.commands[id])
+        let ending = ending(name);
+        let found = self.by_name.find(hash(ending), |known| known.is(name, ending));
+        found.map(|known| &self.commands[known.id])
+    }
+
+    /// [`Table::find`], without the reason for a failure.
+    #[inline]
+    pub fn lookup(&self, args: Args<'_>) -> Option<&Registered<H>> {
+        let command = self.named(args.first()?)?;
+        if command.subcommands.is_empty() { Some(command) } else { self.find(args).ok() }
     }
 
     /// The command or subcommand that a request names, whatever its arity.
@@ -173,12 +182,44 @@ impl<H> Table<H> {
     }
 }
 
-/// Ignores letter case, and reads no further than any name is long.
+/// The last eight bytes of a name in lower case, which for most names is all of it.
 #[inline]
-fn hash(name: &[u8]) -> u64 {
-    let folded = name.iter().take(32).fold(0u64, |h, byte| h.rotate_left(5) ^ u64::from(byte | 32));
-    let mixed = folded.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+fn ending(name: &[u8]) -> u64 {
+    const ONES: u64 = u64::MAX / 0xff;
+    let word = match (name.first_chunk(), name.last_chunk(), name.last_chunk()) {
+        (_, _, Some(&last)) => u64::from_le_bytes(last),
+        // The halves overlap, but with the length they still tell every two names apart.
+        (Some(&first), Some(&last), _) => {
+            u64::from(u32::from_le_bytes(first)) << 32 | u64::from(u32::from_le_bytes(last))
+        }
+        _ => name.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    };
+    // The top bit of each byte says whether the byte is at least `low`.
+    let at_least = |low: u8| (word & (ONES * 0x7f)) + ONES * u64::from(0x80 - low);
+    let capitals = at_least(b'A') & !at_least(b'Z' + 1) & !word & (ONES * 0x80);
+    word | capitals >> 2
+}
+
+#[inline]
+fn hash(ending: u64) -> u64 {
+    let mixed = ending.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     mixed ^ (mixed >> 32)
+}
+
+/// A name that a command answers to.
+#[derive(Clone, Debug)]
+struct Name {
+    text: Box<[u8]>,
+    ending: u64,
+    id: usize,
+}
+
+impl Name {
+    #[inline]
+    fn is(&self, text: &[u8], ending: u64) -> bool {
+        let is_alike = self.ending == ending && self.text.len() == text.len();
+        is_alike && (text.len() <= 8 || self.text.eq_ignore_ascii_case(text))
+    }
 }
 
 /// How much of a request an error repeats.
@@ -243,5 +284,19 @@ mod tests {
         table.rename(b"GET", b"fetch").unwrap();
         assert_eq!(resolve(&table, "fetch k"), Ok(Some(1)));
         assert!(resolve(&table, "get k").is_err());
+    }
+
+    #[test]
+    fn names_differ_in_every_byte_but_not_in_case() {
+        for (len, at) in (1..=8).flat_map(|len| (0..len).map(move |at| (len, at))) {
+            let name =
+                |byte| (0..len).map(|i| if i == at { byte } else { b'x' }).collect::<Vec<_>>();
+            let endings: Vec<_> = (0..=u8::MAX).map(|byte| (byte, ending(&name(byte)))).collect();
+            for ((a, of_a), (b, of_b)) in
+                endings.iter().flat_map(|a| endings.iter().map(move |b| (a, b)))
+            {
+                assert_eq!(of_a == of_b, a.eq_ignore_ascii_case(b), "{a} and {b} at {at} of {len}");
+            }
+        }
     }
 }

@@ -19,14 +19,19 @@ pub fn encode_request(out: &mut Vec<u8>, words: &[impl AsRef<[u8]>]) {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn put_header(out: &mut Vec<u8>, kind: u8, len: usize) {
     let digit = |n: usize| b'0' + n as u8;
     match len {
         0..10 => out.extend_from_slice(&[kind, digit(len), b'\r', b'\n']),
         10..100 => out.extend_from_slice(&[kind, digit(len / 10), digit(len % 10), b'\r', b'\n']),
-        _ => put_line(out, kind, itoa::Buffer::new().format(len).as_bytes()),
+        _ => put_long_header(out, kind, len),
     }
+}
+
+#[inline(never)]
+fn put_long_header(out: &mut Vec<u8>, kind: u8, len: usize) {
+    put_line(out, kind, itoa::Buffer::new().format(len).as_bytes());
 }
 
 #[inline]

@@ -148,6 +148,7 @@ fn recycle<'b>(Pipeline { mut words, mut requests }: Pipeline<'_>) -> Pipeline<'
     Pipeline { words: words.into_iter().map(|_| &[][..]).collect(), requests }
 }
 
+#[inline(never)]
 fn parse_arrays<'a>(
     input: &'a [u8],
     limits: RequestLimits,
@@ -177,7 +178,7 @@ fn parse_arrays<'a>(
     Ok(None)
 }
 
-#[inline]
+#[inline(always)]
 fn parse_array<'a>(
     input: &'a [u8],
     start: usize,
@@ -185,7 +186,7 @@ fn parse_array<'a>(
     words: &mut Vec<&'a [u8]>,
 ) -> Result<Parsed, ProtocolError> {
     use ProtocolError::{ArgumentCount, LongCountLine, UnauthenticatedArgumentCount};
-    let Some((count, position)) = parse_length(input, start + 1, ArgumentCount, LongCountLine)?
+    let Some((count, rest)) = parse_length(&input[start + 1..], ArgumentCount, LongCountLine)?
     else {
         return Ok(Parsed::Incomplete(None));
     };
@@ -195,11 +196,11 @@ fn parse_array<'a>(
     if count > 10 && !limits.authenticated {
         return Err(UnauthenticatedArgumentCount);
     }
-    let from = Partial { position, words_left: count.max(0) as usize };
+    let from = Partial { position: input.len() - rest.len(), words_left: count.max(0) as usize };
     parse_words(input, from, limits, |word| words.push(word))
 }
 
-#[inline]
+#[inline(always)]
 fn parse_words<'a>(
     input: &'a [u8],
     mut at: Partial,
@@ -207,47 +208,67 @@ fn parse_words<'a>(
     mut found: impl FnMut(&'a [u8]),
 ) -> Result<Parsed, ProtocolError> {
     use ProtocolError::{BulkLength, LongLengthLine};
+    let longest =
+        if limits.authenticated { limits.bulk_len } else { limits.bulk_len.min(16 * 1024) };
+    let mut rest = &input[at.position..];
     while at.words_left > 0 {
-        let header = match input.get(at.position) {
-            Some(b'$') => parse_length(input, at.position + 1, BulkLength, LongLengthLine)?,
-            Some(&other) => return Err(ProtocolError::ExpectedBulk(other)),
+        let header = match rest.split_first() {
+            Some((b'$', line)) => parse_length(line, BulkLength, LongLengthLine)?,
+            Some((&other, _)) => return Err(ProtocolError::ExpectedBulk(other)),
             None => None,
         };
-        let Some((len, start)) = header else { return Ok(Parsed::Incomplete(Some(at))) };
-        let len = usize::try_from(len).ok().filter(|&n| n <= limits.bulk_len).ok_or(BulkLength)?;
-        if len > 16 * 1024 && !limits.authenticated {
-            return Err(ProtocolError::UnauthenticatedBulkLength);
-        }
-        match input[start..].get(..len + 2) {
-            Some([word @ .., b'\r', b'\n']) => found(word),
+        let Some((len, body)) = header else { break };
+        let Some(len) = usize::try_from(len).ok().filter(|&len| len <= longest) else {
+            let is_possible = usize::try_from(len).is_ok_and(|len| len <= limits.bulk_len);
+            return Err(if is_possible {
+                ProtocolError::UnauthenticatedBulkLength
+            } else {
+                BulkLength
+            });
+        };
+        let Some((word, end)) = body.split_at_checked(len) else { break };
+        rest = match end.split_first_chunk() {
+            Some((b"\r\n", after)) => after,
             Some(_) => return Err(ProtocolError::Terminator),
-            None => return Ok(Parsed::Incomplete(Some(at))),
-        }
-        at = Partial { position: start + len + 2, words_left: at.words_left - 1 };
+            None => break,
+        };
+        found(word);
+        at.words_left -= 1;
     }
-    Ok(Parsed::Complete { end: at.position })
+    at.position = input.len() - rest.len();
+    Ok(match at.words_left {
+        0 => Parsed::Complete { end: at.position },
+        _ => Parsed::Incomplete(Some(at)),
+    })
 }
 
-/// The number on the line at `start` and the position after that line, once it has arrived.
-#[inline]
+/// The number that `line` starts with and what follows its end, once that has arrived.
+#[inline(always)]
 fn parse_length(
-    input: &[u8],
-    start: usize,
+    line: &[u8],
     invalid: ProtocolError,
     too_long: ProtocolError,
-) -> Result<Option<(i64, usize)>, ProtocolError> {
+) -> Result<Option<(i64, &[u8])>, ProtocolError> {
     let digit = |byte: u8| i64::from(byte - b'0');
-    let line = &input[start..];
     match *line {
-        [a @ b'0'..=b'9', b'\r', b'\n', ..] => Ok(Some((digit(a), start + 3))),
-        [a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            Ok(Some((digit(a) * 10 + digit(b), start + 4)))
+        [a @ b'0'..=b'9', b'\r', b'\n', ref rest @ ..] => Ok(Some((digit(a), rest))),
+        [a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ref rest @ ..] => {
+            Ok(Some((digit(a) * 10 + digit(b), rest)))
         }
-        _ => match memchr::memchr(b'\r', line).filter(|end| end + 1 < line.len()) {
-            Some(end) => Ok(Some((parse_integer(&line[..end]).ok_or(invalid)?, start + end + 2))),
-            None if line.len() > MAX_LINE => Err(too_long),
-            None => Ok(None),
-        },
+        _ => parse_any_length(line, invalid, too_long),
+    }
+}
+
+#[cold]
+fn parse_any_length(
+    line: &[u8],
+    invalid: ProtocolError,
+    too_long: ProtocolError,
+) -> Result<Option<(i64, &[u8])>, ProtocolError> {
+    match memchr::memchr(b'\r', line).filter(|end| end + 1 < line.len()) {
+        Some(end) => Ok(Some((parse_integer(&line[..end]).ok_or(invalid)?, &line[end + 2..]))),
+        None if line.len() > MAX_LINE => Err(too_long),
+        None => Ok(None),
     }
 }
 

@@ -142,7 +142,7 @@ impl Listener {
             }
         }
         loop {
-            tokio::time::sleep(Duration::from_secs(1)).await;
+            crate::time::next_tick(Duration::from_secs(1)).await;
             server.clients.tend(server.config.load().timeout);
         }
     }

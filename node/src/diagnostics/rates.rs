@@ -1,15 +1,15 @@
 //! The work per second that `INFO` calls instantaneous.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use standfast_core::server::Report;
 
 use crate::Node;
 
-/// A rate is the mean over this many readings.
-const WINDOW: usize = 16;
+/// A rate is the mean over this long.
+const WINDOW: Duration = Duration::from_millis(1650);
 
 /// Readings of the commands run, the bytes received and sent, and replication's part of those.
 #[derive(Default)]
@@ -24,7 +24,9 @@ impl Node {
         let mut readings = self.diagnostics.rates.0.lock();
         // Totals fall when the statistics are reset.
         readings.retain(|(_, old)| old.iter().zip(totals).all(|(old, new)| *old <= new));
-        readings.truncate(WINDOW);
+        while readings.len() > 1 && readings.pop_back_if(|(at, _)| at.elapsed() > WINDOW).is_some()
+        {
+        }
         readings.push_front((Instant::now(), totals));
     }
 

@@ -223,7 +223,7 @@ impl<'a> Context<'a> {
 
 /// Whether a request is sure to take so little time that it is not worth timing alone.
 #[inline]
-fn is_quick(command: &Command, args: Args<'_>) -> bool {
+pub(super) fn is_quick(command: &Command, args: Args<'_>) -> bool {
     let flags = command.spec.flags;
     let is_fast = flags & (Flags::FAST | Flags::EXCLUSIVE) == Flags::FAST;
     args.len() <= 8 && (is_fast || command.spec.name == "set")

@@ -5,6 +5,7 @@
 
 mod admission;
 mod context;
+mod streak;
 
 pub use context::Context;
 pub(crate) use context::Nesting;
@@ -12,11 +13,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
-use standfast_core::command::{Args, Argument, Flags, KeyPosition, Keys};
+use standfast_core::command::{Args, Argument, Flags, Group, KeyPosition, Keys};
 use standfast_core::resp::RequestParser;
 use standfast_core::server::Session;
-use standfast_store::{Expired, Journal, Place};
+use standfast_store::{DbIndex, Expired, Hint, Journal, Place};
 
+use self::streak::is_simple;
 use crate::Node;
 use crate::client::{ClientState, Interruption, Origin};
 use crate::commands::{Command, find_renamed};
@@ -33,20 +35,40 @@ struct Request<'a> {
     command: Option<&'a Command>,
     /// The key of a command that has exactly one, as most do.
     key: Option<(&'a [u8], Place)>,
+    /// Whether it can be part of a [`streak`].
+    is_simple: bool,
 }
 
 impl<'a> Request<'a> {
-    #[inline]
+    #[inline(always)]
     fn new(node: &'a Node, args: Args<'a>, origin: Origin) -> Self {
-        let command = match node.commands.find(args) {
-            Err(_) if origin == Origin::Stream => find_renamed(&node.commands, args),
-            found => found.ok(),
+        let command = match node.commands.lookup(args) {
+            None if origin == Origin::Stream => find_renamed(&node.commands, args),
+            found => found,
         };
         let key = command.and_then(|command| match command.spec.keys[..] {
             [Keys { position: KeyPosition::At(index), .. }] => args.get(index),
             _ => None,
         });
-        Self { args, command, key: key.map(|&key| (key, node.keyspace.place(key))) }
+        let is_simple = key.is_some() && command.is_some_and(|command| is_simple(command, args));
+        Self { args, command, key: key.map(|&key| (key, node.keyspace.place(key))), is_simple }
+    }
+
+    /// What it will look at first.
+    #[inline]
+    fn hint(&self, node: &Node) -> Option<Hint<'a>> {
+        let (spec, args) = (&self.command?.spec, self.args);
+        let place = match self.key {
+            Some((_, place)) => place,
+            None if spec.accepts(args.len()) => node.keyspace.place(spec.keys_of(args).next()?.0),
+            None => return None,
+        };
+        let member = match spec.group {
+            Group::Hash | Group::Set => args.get(2).or(args.last()),
+            Group::SortedSet => args.last(),
+            _ => None,
+        };
+        Some(Hint { place, member: member.copied() })
     }
 
     #[inline]
@@ -88,12 +110,14 @@ pub(crate) fn run<'a>(
     pipeline: impl Iterator<Item = Args<'a>>,
     finish: impl FnOnce(&ClientState, usize),
 ) -> usize {
+    node.rounds.note_activity();
     let mut requests = SmallVec::<[Request; RequestParser::MAX_PIPELINE]>::new();
-    requests.extend(pipeline.map(|args| Request::new(node, args, client.origin)));
+    for args in pipeline {
+        requests.push(Request::new(node, args, client.origin));
+    }
     let Some(first) = requests.first() else { return 0 };
     if requests.len() > 1 {
-        node.keyspace
-            .prefetch(client.db, requests.iter().filter_map(|request| Some(request.key?.1)));
+        prefetch(node, client.db, &requests);
     }
     // An invalidation comes before the reply to any request that was sent after the change.
     session.collect_messages();
@@ -118,6 +142,16 @@ pub(crate) fn run<'a>(
         node.log.wake_readers();
     }
     done
+}
+
+fn prefetch(node: &Node, db: DbIndex, requests: &[Request<'_>]) {
+    let mut hints = SmallVec::<[Hint<'_>; RequestParser::MAX_PIPELINE]>::new();
+    for hint in requests.iter().filter_map(|request| request.hint(node)) {
+        if hint.member.is_some() || hints.last().is_none_or(|it| !it.place.resembles(hint.place)) {
+            hints.push(hint);
+        }
+    }
+    node.keyspace.prefetch(db, &hints);
 }
 
 /// Deals with a request while the gate is occupied.
@@ -202,26 +236,31 @@ fn with_context<T>(
 impl Context<'_> {
     #[inline]
     fn run_all(&mut self, requests: &[Request<'_>]) -> usize {
-        let start = self.session.reply.mark();
-        for (done, request) in requests.iter().enumerate() {
+        let (limit, mut done) = (self.session.reply.mark() + MAX_OUTPUT, 0);
+        while let Some(request) = requests.get(done) {
             let needs_more = self.access == Some(Access::Shared)
                 && request.access(self.client) == Access::Exclusive;
-            let is_long = self.session.reply.mark() > start + MAX_OUTPUT;
-            if needs_more || is_long || self.stale || self.session.is_closing() {
-                return done;
-            }
             let mark = self.session.reply.mark();
+            if needs_more || mark > limit || self.stale || self.session.is_closing() {
+                break;
+            }
+            if request.is_simple
+                && let count @ 1.. = self.run_streak(&requests[done..], limit)
+            {
+                done += count;
+                continue;
+            }
             self.execute(request);
             match self.client.interruption {
-                None => {}
-                Some(Interruption::Stall(_)) => return done,
+                None => done += 1,
+                Some(Interruption::Stall(_)) => break,
                 Some(_) => return done + 1,
             }
             if !request.args.is_empty() && !self.client.take_reply() {
                 self.session.reply.truncate(mark);
             }
         }
-        requests.len()
+        done
     }
 
     #[inline]
@@ -264,11 +303,17 @@ impl Context<'_> {
         } else {
             self.invoke(command, args);
         }
-        self.commit();
         if self.client.asking && self.client.transaction.is_none() && command.spec.name != "asking"
         {
             self.client.asking = false;
         }
+        self.conclude();
+    }
+
+    /// Logs and unlocks, and serves the clients that were waiting for what has changed.
+    #[inline]
+    fn conclude(&mut self) {
+        self.commit();
         if !self.db.journal.ready.is_empty() {
             let offset = self.node.serve_blocked(&mut self.db);
             self.client.written = offset.unwrap_or(self.client.written);

@@ -3,10 +3,10 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
+use std::ffi::c_void;
 use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
 use libmimalloc_sys as ffi;
-use mimalloc::MiMalloc;
 
 /// How far a thread's own count may stray before it is added to the total.
 const SLACK: usize = 16 * 1024;
@@ -60,63 +60,64 @@ fn block(size: usize) -> isize {
     unsafe { ffi::mi_good_size(size) as isize }
 }
 
-/// Whether any block is aligned well enough. Asked for an alignment, even one that it would meet
-/// anyway, mimalloc takes a slower path and may use the next larger size.
+/// Asked for an alignment, even one that it would meet anyway, mimalloc takes a slower path and may
+/// use the next larger size. So this asks for a size that is a multiple of the alignment, whose
+/// blocks are nearly always aligned, and goes the slow way only for one that is not.
 #[inline]
-fn is_plain(layout: Layout) -> bool {
-    layout.align() <= size_of::<usize>()
+fn allocate(
+    layout: Layout,
+    plain: unsafe extern "C" fn(usize) -> *mut c_void,
+    aligned: unsafe extern "C" fn(usize, usize) -> *mut c_void,
+) -> *mut u8 {
+    let size = layout.pad_to_align().size();
+    // SAFETY: these take any size and any power of two, and a block is freed before anyone sees it.
+    let allocation = unsafe {
+        match plain(size) {
+            misaligned if misaligned.addr() & (layout.align() - 1) != 0 => {
+                ffi::mi_free(misaligned);
+                aligned(size, layout.align())
+            }
+            allocation => allocation,
+        }
+    };
+    counted(allocation.cast(), block(size))
 }
 
 /// mimalloc, with a count of the bytes in use. A binary that runs a node must make this its global
 /// allocator, or `maxmemory` has nothing to go by.
 pub struct Allocator;
 
-// SAFETY: mimalloc aligns every block to a word, and counting neither unwinds nor uses this allocator.
+// SAFETY: each block has the size and the alignment that were asked for, and counting neither
+// unwinds nor uses this allocator.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's promises are those that mimalloc needs.
-        let allocation = unsafe {
-            if is_plain(layout) {
-                ffi::mi_malloc(layout.size()).cast()
-            } else {
-                MiMalloc.alloc(layout)
-            }
-        };
-        counted(allocation, block(layout.size()))
+        allocate(layout, ffi::mi_malloc, ffi::mi_malloc_aligned)
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: as above.
-        let allocation = unsafe {
-            if is_plain(layout) {
-                ffi::mi_zalloc(layout.size()).cast()
-            } else {
-                MiMalloc.alloc_zeroed(layout)
-            }
-        };
-        counted(allocation, block(layout.size()))
+        allocate(layout, ffi::mi_zalloc, ffi::mi_zalloc_aligned)
     }
 
     #[inline]
     unsafe fn realloc(&self, old: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: as above.
+        let size = size.next_multiple_of(layout.align());
+        // SAFETY: the caller's promises are those that mimalloc needs. It aligns any block to a word.
         let allocation = unsafe {
-            if is_plain(layout) {
-                ffi::mi_realloc(old.cast(), size).cast()
-            } else {
-                MiMalloc.realloc(old, layout, size)
+            match layout.align() {
+                ..=8 => ffi::mi_realloc(old.cast(), size),
+                align => ffi::mi_realloc_aligned(old.cast(), size, align),
             }
         };
-        counted(allocation, block(size) - block(layout.size()))
+        counted(allocation.cast(), block(size) - block(layout.pad_to_align().size()))
     }
 
     #[inline]
     unsafe fn dealloc(&self, old: *mut u8, layout: Layout) {
-        count(-block(layout.size()));
+        count(-block(layout.pad_to_align().size()));
         // SAFETY: as above.
-        unsafe { MiMalloc.dealloc(old, layout) }
+        unsafe { ffi::mi_free(old.cast()) }
     }
 }
 

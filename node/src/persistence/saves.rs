@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use standfast_core::command::{Error, Result};
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
-use standfast_store::{Expired, Keyspace};
+use standfast_store::Expired;
 use tokio::task::JoinHandle;
 
 use super::reading::Reading;
@@ -17,7 +17,7 @@ use crate::gate::Occupancy;
 use crate::snapshot::Turn;
 use crate::{Context, Node};
 
-const PERIOD: Duration = Duration::from_millis(100);
+const POLL: Duration = Duration::from_millis(10);
 /// The wait after a save has failed.
 const RETRY: Duration = Duration::from_secs(5);
 /// How long `FLUSHALL` waits for its save, which may be in line behind a replica's snapshot.
@@ -141,7 +141,7 @@ impl Node {
                 _ = saved.await;
                 return;
             }
-            tokio::time::sleep(PERIOD / 10).await;
+            tokio::time::sleep(POLL).await;
         }
     }
 
@@ -159,7 +159,7 @@ impl Node {
         let reloaded = tokio::task::spawn_blocking(move || {
             node.runtime.block_on(node.exclusively(|_| {
                 node.gate.occupy(Occupancy::Long);
-                let (settings, keyspace) = (node.settings(), Keyspace::new(node.keyspace.layout()));
+                let (settings, keyspace) = (node.settings(), node.keyspace.empty_twin());
                 let (path, mut capture) = (path(&settings), node.capture(turn, node.metadata()));
                 let outcome = writing::write(&mut capture, &path, || true);
                 node.note_save(outcome, node.changes()).map_err(Error::err)?;
@@ -190,7 +190,7 @@ impl Context<'_> {
 /// Saves when a save point is reached, and again after a failure, so that `-MISCONF` clears.
 pub(super) async fn save_on_schedule(node: Arc<Node>) {
     loop {
-        tokio::time::sleep(PERIOD).await;
+        node.rounds.next().await;
         let (settings, changes) = (node.settings(), node.unsaved_changes());
         let (since_success, since_attempt, is_flushed) = {
             let saves = node.persistence.saves.lock();

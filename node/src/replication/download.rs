@@ -125,7 +125,7 @@ impl Download {
         let mut framing = Framing::parse(&line)
             .ok_or_else(|| io::Error::other(format!("it sent {line} instead of a snapshot")))?;
         let (sink, pieces) = mpsc::channel(8);
-        let (settings, keyspace) = (node.settings(), Keyspace::new(node.keyspace.layout()));
+        let (settings, keyspace) = (node.settings(), node.keyspace.empty_twin());
         let loader = tokio::task::spawn_blocking(move || {
             let mut input = Pieces { pieces, current: Bytes::new() };
             let metadata = rdb::load(&mut input, &keyspace, &settings, Expired::Keep)

@@ -12,6 +12,7 @@ use standfast_core::link::within;
 use standfast_core::resp::RequestLimits;
 use standfast_core::server::{ClientFlags, Closed, Connection, Input};
 use standfast_core::stream::Stream;
+use standfast_core::time::next_tick;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, ReadHalf, WriteHalf};
 
 use super::full_sync::{Chunks, Transfer};
@@ -283,7 +284,7 @@ async fn supervise(
 ) -> io::Error {
     let mut over_soft_limit_since = None;
     loop {
-        tokio::time::sleep(SECOND).await;
+        next_tick(SECOND).await;
         let settings = node.settings();
         reader.set_limit(node.replica_limit());
         let limit = settings.client_output_buffer_limit.replica;

@@ -26,6 +26,7 @@ use standfast_core::address::Address;
 use standfast_core::command::Error;
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::server::Counter;
+use standfast_core::time::next_tick;
 
 use crate::Node;
 use crate::mode::Role;
@@ -154,7 +155,7 @@ impl Node {
 pub(crate) async fn maintain(node: Arc<Node>) {
     let (mut last_ping, mut last_use) = (Instant::now(), Instant::now());
     loop {
-        tokio::time::sleep(Duration::from_secs(1)).await;
+        next_tick(Duration::from_secs(1)).await;
         node.count_good_replicas();
         let (settings, mode) = (node.settings(), node.modes.get());
         if !node.replication.replicas.all().is_empty()

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use standfast_core::id::ReplicationOffset;
+use standfast_core::time::next_tick;
 
 use crate::Node;
 
@@ -29,7 +30,7 @@ impl Trail {
         loop {
             let (commands, offset) = (node.commands_processed(), node.log.end());
             self.add(Reading { at: Instant::now(), commands, offset });
-            tokio::time::sleep(PERIOD).await;
+            next_tick(PERIOD).await;
         }
     }
 

@@ -26,13 +26,16 @@ pub(crate) fn touches_data(spec: &Spec, flags: Flags) -> bool {
         || spec.keys.iter().any(|keys| keys.access != Access::Channel)
 }
 
-#[inline]
-fn is_settling(mode: &Mode) -> bool {
-    match mode.standing {
-        Some(Standing::Settling) => true,
-        // It has yet to claim the group.
-        Some(Standing::Following) => mode.is_master(),
-        _ => false,
+impl Mode {
+    /// Whether this is a master that is about to serve.
+    #[inline]
+    pub(crate) fn is_settling(&self) -> bool {
+        match self.standing {
+            Some(Standing::Settling) => true,
+            // It has yet to claim the group.
+            Some(Standing::Following) => self.is_master(),
+            _ => false,
+        }
     }
 }
 
@@ -40,10 +43,10 @@ impl Context<'_> {
     /// What a command waits for on a master that is about to serve.
     #[inline]
     pub(crate) fn settling(&self, spec: &Spec, flags: Flags) -> Option<Task<()>> {
-        (is_settling(&self.mode)
+        (self.mode.is_settling()
             && touches_data(spec, flags)
             && self.client.origin == Origin::Client)
-            .then(|| Box::pin(self.node.modes.until(|mode| !is_settling(mode))) as _)
+            .then(|| Box::pin(self.node.modes.until(|mode| !mode.is_settling())) as _)
     }
 
     /// Refuses a command for which the promise cannot be kept, or notes that its reply must wait.

@@ -3,7 +3,7 @@
 use standfast_core::settings::{EventClasses, MaxmemoryPolicy as Policy};
 
 use super::Db;
-use crate::keyspace::{DbIndex, PARTITIONS, Partition};
+use crate::keyspace::{DbIndex, Partition};
 use crate::table::{CURSOR_BITS, Entry, Table};
 
 /// How many of the best candidates are kept from one choice to the next.
@@ -56,8 +56,9 @@ impl Db<'_> {
     /// Any one key that the policy may evict.
     fn draw_candidate(&self) -> Option<Candidate> {
         let volatile = self.settings.maxmemory_policy.is_volatile();
-        let first = fastrand::usize(..PARTITIONS);
-        (first..PARTITIONS).chain(0..first).find_map(|partition| {
+        let count = self.keyspace.partition_count();
+        let first = fastrand::usize(..count);
+        (first..count).chain(0..first).find_map(|partition| {
             let partition = self.keyspace.lock(partition);
             let (table, entry) = draw(&partition, volatile)?;
             let rank = self.rank(entry.usage(), entry.expiry().map(|at| at.0))?;

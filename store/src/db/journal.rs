@@ -11,6 +11,9 @@ use crate::DbIndex;
 #[derive(Debug, Default)]
 pub struct Effects {
     bytes: Vec<u8>,
+    /// The bytes before this are of earlier commands, each of which had one effect.
+    start: usize,
+    /// How many effects there are from `start` on.
     commands: usize,
     /// The databases of the first and of the last command that needs one.
     databases: Option<(DbIndex, DbIndex)>,
@@ -31,7 +34,17 @@ impl Effects {
     /// Whether there are none.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.commands == 0
+        self.bytes.is_empty()
+    }
+
+    /// Lets those of another command follow, if these are small and need no transaction.
+    #[inline]
+    pub(super) fn try_leave_open(&mut self) -> bool {
+        let may = self.commands <= 1 && self.bytes.len() < 2048;
+        if may {
+            (self.start, self.commands) = (self.bytes.len(), 0);
+        }
+        may
     }
 
     /// Moves the effects to the end of a stream that has `selected` selected. Several effects are
@@ -43,11 +56,13 @@ impl Effects {
             select(stream, first);
         }
         if self.commands > 1 {
+            let (earlier, own) = self.bytes.split_at(self.start);
+            stream.extend_from_slice(earlier);
             encode_request(stream, &["MULTI"]);
-        }
-        stream.extend_from_slice(&self.bytes);
-        if self.commands > 1 {
+            stream.extend_from_slice(own);
             encode_request(stream, &["EXEC"]);
+        } else {
+            stream.extend_from_slice(&self.bytes);
         }
         self.clear();
     }
@@ -55,7 +70,7 @@ impl Effects {
     /// Forgets the effects.
     #[inline]
     pub fn clear(&mut self) {
-        (self.commands, self.databases) = (0, None);
+        (self.start, self.commands, self.databases) = (0, 0, None);
         self.bytes.clear();
         self.bytes.shrink_to(64 * 1024);
     }
@@ -134,4 +149,28 @@ pub struct Journal {
     pub block: Option<Block>,
     /// Counts.
     pub tally: Tally,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn of_commands_that_are_logged_together_only_one_with_several_effects_is_a_transaction() {
+        let (mut effects, mut stream, db) = (Effects::default(), Vec::new(), DbIndex(0));
+        for word in ["a", "b"] {
+            effects.push(db, &[word]);
+            assert!(effects.try_leave_open());
+        }
+        effects.push(db, &["c"]);
+        effects.push(db, &["d"]);
+        assert!(!effects.try_leave_open());
+        effects.drain_into(&mut stream, &mut Some(db));
+        let mut expected = Vec::new();
+        for word in ["a", "b", "MULTI", "c", "d", "EXEC"] {
+            encode_request(&mut expected, &[word]);
+        }
+        assert_eq!(stream, expected);
+        assert!(effects.is_empty());
+    }
 }

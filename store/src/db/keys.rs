@@ -20,24 +20,38 @@ const FIELDS_PER_DELETION: usize = 1024;
 #[derive(Clone, Copy)]
 pub(super) struct Found {
     held: Held,
-    table: usize,
+    table: u32,
     handle: Handle,
+}
+
+// So that it travels in two registers, and not through memory.
+const _: () = assert!(size_of::<Option<Found>>() == 16);
+
+impl Found {
+    #[inline]
+    fn table(self) -> usize {
+        self.table as usize
+    }
 }
 
 impl Db<'_> {
     /// Finds a key, expired or not.
-    #[inline]
-    fn find_raw(&mut self, place: Place, key: &[u8]) -> Option<Found> {
+    #[inline(always)]
+    fn locate(&mut self, place: Place, key: &[u8]) -> Option<(Found, &Entry)> {
         let (held, table) = (self.locks.hold(place.partition()), place.table(self.index));
-        let handle = self.locks[held].table(table)?.find(place.hash, key)?;
-        Some(Found { held, table, handle })
+        let (handle, entry) = self.locks[held].table(table)?.locate(place.hash, key)?;
+        Some((Found { held, table: table as u32, handle }, entry))
+    }
+
+    fn find_raw(&mut self, place: Place, key: &[u8]) -> Option<Found> {
+        self.locate(place, key).map(|(found, _)| found)
     }
 
     /// Finds a key that is alive.
-    #[inline]
     fn find(&mut self, key: &[u8]) -> Option<Found> {
-        let found = self.find_raw(self.place(key), key)?;
-        if self.at(found).deadline() < self.now { self.expire(found, key) } else { Some(found) }
+        let now = self.now;
+        let (found, entry) = self.locate(self.place(key), key)?;
+        if entry.deadline() < now { self.expire(found, key) } else { Some(found) }
     }
 
     /// Deals with an entry whose deadline has passed, and returns it if anything of it is alive.
@@ -124,12 +138,17 @@ impl Db<'_> {
     }
 
     /// Finds a key that is alive, and records the use.
-    #[inline]
     fn find_used(&mut self, key: &[u8]) -> Option<Found> {
-        let found = self.find(key)?;
-        if self.touching {
-            let usage = self.used_again(self.at(found).usage());
-            self.holder(found).set_usage(found.table, found.handle, usage);
+        let now = self.now;
+        let (mut found, entry) = self.locate(self.place(key), key)?;
+        let usage = entry.usage();
+        if entry.deadline() < now {
+            found = self.expire(found, key)?;
+        }
+        if self.touching
+            && let Some(usage) = Some(self.used_again(usage)).filter(|&new| new != usage)
+        {
+            self.holder(found).set_usage(found.table(), found.handle, usage);
         }
         Some(found)
     }
@@ -152,14 +171,14 @@ impl Db<'_> {
         &mut self.locks[found.held]
     }
 
-    #[inline]
+    #[inline(always)]
     fn at(&self, found: Found) -> &Entry {
-        self.locks[found.held].entry(found.table, found.handle)
+        self.locks[found.held].entry(found.table(), found.handle)
     }
 
     #[inline]
     fn at_mut(&mut self, found: Found) -> &mut Entry {
-        self.holder(found).entry_mut(found.table, found.handle)
+        self.holder(found).entry_mut(found.table(), found.handle)
     }
 
     /// Whether a key exists. That is neither a use of it nor a hit.
@@ -227,10 +246,8 @@ impl Db<'_> {
 
     #[inline]
     fn collection_at<T: Collection>(&mut self, found: Found) -> Result<&mut T> {
-        if self.at(found).is_inline() {
-            return Err(Error::WRONG_TYPE);
-        }
-        T::of_mut(self.at_mut(found).value_mut()).ok_or(Error::WRONG_TYPE)
+        let entry = Some(self.at_mut(found)).filter(|entry| !entry.is_inline());
+        entry.and_then(|entry| T::of_mut(entry.value_mut())).ok_or(Error::WRONG_TYPE)
     }
 
     /// A string to change in place, made if need be.
@@ -264,7 +281,7 @@ impl Db<'_> {
         if entry.is_inline() && old.is_some() == new.is_some() {
             entry.set_string(string);
             if old != new {
-                self.holder(found).set_expiry(found.table, found.handle, new);
+                self.holder(found).set_expiry(found.table(), found.handle, new);
             }
         } else {
             self.put(key, Entry::string(key, string, new));
@@ -292,19 +309,19 @@ impl Db<'_> {
             if self.counts_uses() {
                 entry.set_usage(self.at(found).usage());
             }
-            let old = self.holder(found).replace(found.table, found.handle, entry);
+            let old = self.holder(found).replace(found.table(), found.handle, entry);
             self.free(old);
             return found;
         }
         self.notify(key, EventClasses::NEW, "new");
         let (held, table) = (self.locks.hold(place.partition()), place.table(self.index));
         let handle = self.locks[held].insert_new(table, place.hash, entry);
-        Found { held, table, handle }
+        Found { held, table: table as u32, handle }
     }
 
     /// Removes a key, and hands over its entry.
     pub(crate) fn take(&mut self, key: &[u8]) -> Option<Entry> {
-        self.find(key).map(|found| self.holder(found).remove(found.table, found.handle))
+        self.find(key).map(|found| self.holder(found).remove(found.table(), found.handle))
     }
 
     /// Removes a key, and says whether it existed.
@@ -313,7 +330,7 @@ impl Db<'_> {
     }
 
     fn delete_at(&mut self, found: Found) {
-        let entry = self.holder(found).remove(found.table, found.handle);
+        let entry = self.holder(found).remove(found.table(), found.handle);
         self.free(entry);
     }
 
@@ -326,21 +343,21 @@ impl Db<'_> {
     /// Sets or clears the expiry of a key, if it exists.
     pub(crate) fn set_expiry(&mut self, key: &[u8], expiry: Option<UnixMillis>) {
         if let Some(found) = self.find_used(key) {
-            self.holder(found).set_expiry(found.table, found.handle, expiry);
+            self.holder(found).set_expiry(found.table(), found.handle, expiry);
         }
     }
 
     /// Sets the usage of a key, if it exists.
     pub(crate) fn set_usage(&mut self, key: &[u8], usage: u32) {
         if let Some(found) = self.find(key) {
-            self.holder(found).set_usage(found.table, found.handle, usage);
+            self.holder(found).set_usage(found.table(), found.handle, usage);
         }
     }
 
     /// Tells active expiry that a part of a key's value has a new deadline.
     pub(crate) fn note_deadline(&mut self, key: &[u8]) {
         if let Some(found) = self.find_raw(self.place(key), key) {
-            self.holder(found).note_deadline(found.table, found.handle);
+            self.holder(found).note_deadline(found.table(), found.handle);
         }
     }
 

@@ -14,13 +14,16 @@ pub use digest::Digest;
 pub use evict::Evictor;
 pub use journal::{Block, Effects, Event, Journal, Tally};
 use locks::Locks;
+use smallvec::SmallVec;
 use standfast_core::command::{Args, Result};
 use standfast_core::resp::Reply;
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
 
 use crate::Handler;
-use crate::keyspace::{DbIndex, Keyspace, Layout, PARTITIONS, Partition, Place};
+use crate::keyspace::{
+    DbIndex, Keyspace, Layout, MAX_PARTITIONS, PREFETCHED, Partition, Place, fetch,
+};
 
 /// What a command makes of a key whose time is up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +48,8 @@ pub struct Db<'a> {
     locks: Locks<'a>,
     index: DbIndex,
     now: UnixMillis,
+    /// The low bits of the same in seconds, which each use of a key records.
+    second: u32,
     expired: Expired,
     /// The address and the length of the key given to [`Db::lock_key`], while it is locked. Its
     /// place need not be worked out again.
@@ -78,6 +83,7 @@ impl<'a> Db<'a> {
             locks: Locks::new(keyspace),
             index: DbIndex(0),
             now,
+            second: now.seconds() as u32,
             expired,
             placed: None,
             touching: true,
@@ -97,24 +103,47 @@ impl<'a> Db<'a> {
         outcome.inspect_err(|_| reply.truncate(mark))
     }
 
-    /// Locks one key, which must stay where it is until it is unlocked. No locks may be held.
+    /// Locks one key, which must stay where it is until it is unlocked. No locks may be held, but
+    /// for those of [`Db::try_go_on_to`].
     #[inline]
     pub fn lock_key(&mut self, key: &[u8], place: Place) {
         self.placed = Some(((key.as_ptr().addr(), key.len()), place));
-        self.locks.push(place.partition());
+        if !self.locks.is_only(place.partition()) {
+            self.locks.push(place.partition());
+        }
+    }
+
+    /// Between two commands on one key each: takes the second one's lock, so that the effects of
+    /// both can be logged together. If that would gain nothing or mean waiting, it says no, and the
+    /// caller logs and unlocks as usual.
+    #[inline]
+    pub fn try_go_on_to(&mut self, next: Place) -> bool {
+        let (effects, partition) = (&mut self.journal.effects, next.partition());
+        effects.try_leave_open()
+            && (self.locks.is_only(partition)
+                || !effects.is_empty() && self.locks.try_step(partition))
     }
 
     /// Locks any number of keys. No locks may be held.
     pub fn lock_keys<'k>(&mut self, keys: impl IntoIterator<Item = &'k [u8]>) {
-        let mut wanted = [0u64; PARTITIONS / 64];
-        for partition in keys.into_iter().map(|key| self.keyspace.place(key).partition()) {
-            wanted[partition / 64] |= 1 << (partition % 64);
+        let mut wanted = [0u64; MAX_PARTITIONS / 64];
+        let mut first = SmallVec::<[Place; PREFETCHED]>::new();
+        for place in keys.into_iter().map(|key| self.keyspace.place(key)) {
+            wanted[place.partition() / 64] |= 1 << (place.partition() % 64);
+            if first.len() < PREFETCHED {
+                first.push(place);
+            }
         }
         for (word, mut bits) in wanted.into_iter().enumerate() {
             while bits != 0 {
                 self.locks.push(word * 64 + bits.trailing_zeros() as usize);
                 bits &= bits - 1;
             }
+        }
+        if first.len() > 1 {
+            let table_of =
+                |place: &Place| self.locks.get(place.partition())?.table(place.table(self.index));
+            fetch(&first.iter().filter_map(|place| Some((table_of(place)?, place.hash))).collect());
         }
     }
 
@@ -173,6 +202,10 @@ impl<'a> Db<'a> {
         self.settings
     }
 
+    pub(crate) fn keyspace(&self) -> &'a Keyspace {
+        self.keyspace
+    }
+
     pub(crate) fn layout(&self) -> Layout {
         self.keyspace.layout()
     }
@@ -191,7 +224,12 @@ impl<'a> Db<'a> {
     fn place(&self, key: &[u8]) -> Place {
         match self.placed {
             Some((known, place)) if known == (key.as_ptr().addr(), key.len()) => place,
-            _ => self.keyspace.place(key),
+            _ => self.place_afresh(key),
         }
+    }
+
+    #[inline(never)]
+    fn place_afresh(&self, key: &[u8]) -> Place {
+        self.keyspace.place(key)
     }
 }

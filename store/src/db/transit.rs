@@ -4,7 +4,6 @@ use standfast_core::settings::EventClasses;
 use standfast_core::slot::Slot;
 
 use super::Db;
-use crate::keyspace::PARTITIONS;
 use crate::rdb::{Cause, payload, read_records};
 
 /// About how many keys one step deletes.
@@ -46,7 +45,8 @@ impl Db<'_> {
     /// No locks may be held. Afterwards one is, for the caller to log the deletions under.
     pub fn drop_from_slot(&mut self, slot: Slot, cursor: u64) -> u64 {
         let mut request: Vec<Box<[u8]>> = vec![b"UNLINK"[..].into()];
-        let table = self.lock_partition(slot.index() % PARTITIONS).table(slot.index() / PARTITIONS);
+        let (partition, table) = self.keyspace.home_of(slot);
+        let table = self.lock_partition(partition).table(table);
         let next = table.map_or(0, |table| {
             table.scan(cursor, DELETIONS, |entry| request.push(entry.key().into()))
         });

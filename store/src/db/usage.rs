@@ -29,15 +29,20 @@ impl Db<'_> {
             return self.counted(frequency.unwrap_or(NEWCOMER));
         }
         let idle = idle_seconds.unwrap_or(0).min(CLOCK.into()) as u32;
-        (self.now.seconds() as u32).wrapping_sub(idle) & CLOCK
+        self.second.wrapping_sub(idle) & CLOCK
     }
 
     /// A usage after one more use.
     #[inline]
     pub(super) fn used_again(&self, usage: u32) -> u32 {
         if !self.counts_uses() {
-            return self.fresh_usage();
+            return self.second & CLOCK;
         }
+        self.counted_again(usage)
+    }
+
+    #[inline(never)]
+    fn counted_again(&self, usage: u32) -> u32 {
         let count = self.frequency(usage);
         let odds =
             u64::from(count.saturating_sub(NEWCOMER)) * u64::from(self.settings.lfu_log_factor);
@@ -46,7 +51,7 @@ impl Db<'_> {
 
     /// The seconds since the last use.
     pub(crate) fn idle_seconds(&self, usage: u32) -> u32 {
-        let idle = (self.now.seconds() as u32).wrapping_sub(usage) & CLOCK;
+        let idle = self.second.wrapping_sub(usage) & CLOCK;
         // A batch that started after ours may have used the key in what is the future to us.
         if idle > CLOCK - 60 { 0 } else { idle }
     }

@@ -2,20 +2,20 @@
 //! atomic are run with all other commands excluded.
 
 use super::{Db, Expired};
-use crate::keyspace::{DbIndex, Layout, PARTITIONS, Partition};
+use crate::keyspace::{DbIndex, Layout, Partition};
 use crate::table::{CURSOR_BITS, Entry, Table};
 
 impl Db<'_> {
     /// Calls `visit` with the selected database's table at a stop on the way through it.
     fn with_table<T>(&mut self, stop: usize, visit: impl FnOnce(&Table) -> T) -> Option<T> {
-        let tables = self.layout().tables_of(self.index);
+        let tables = self.keyspace.tables_of(self.index);
         let (partition, table) = (stop / tables.len(), tables.start + stop % tables.len());
         self.locks.visit(partition, |partition| partition.shown(table).map(visit))
     }
 
     /// How many tables a database has, over all partitions.
     fn stops(&self) -> usize {
-        PARTITIONS * self.layout().tables_of(self.index).len()
+        self.keyspace.partition_count() * self.keyspace.tables_of(self.index).len()
     }
 
     /// A test for whether a command should see an entry.
@@ -25,12 +25,14 @@ impl Db<'_> {
     }
 
     /// The number of keys in each partition, expired ones included.
-    fn partition_sizes(&mut self) -> [usize; PARTITIONS] {
-        let tables = self.layout().tables_of(self.index);
+    fn partition_sizes(&mut self) -> Vec<usize> {
+        let tables = self.keyspace.tables_of(self.index);
         let size = |partition: &mut Partition| {
             tables.clone().filter_map(|table| partition.shown(table)).map(Table::len).sum()
         };
-        std::array::from_fn(|partition| self.locks.visit(partition, size))
+        (0..self.keyspace.partition_count())
+            .map(|partition| self.locks.visit(partition, size))
+            .collect()
     }
 
     pub(crate) fn key_count(&mut self) -> usize {
@@ -74,7 +76,7 @@ impl Db<'_> {
         const DRAWS: usize = 100;
         let (sizes, is_visible) = (self.partition_sizes(), self.visibility());
         let total = Some(sizes.iter().sum::<usize>()).filter(|&total| total > 0)?;
-        let tables = self.layout().tables_of(self.index);
+        let tables = self.keyspace.tables_of(self.index);
         let drawn = (0..DRAWS).find_map(|_| {
             let mut rank = fastrand::usize(..total);
             let mut passes = |size: usize| rank.checked_sub(size).map(|rest| rank = rest).is_some();
@@ -104,8 +106,8 @@ impl Db<'_> {
             return;
         }
         self.touch_keys_of(db, [db; 2]);
-        let (tables, mut garbage) = (self.layout().tables_of(db), Vec::new());
-        for partition in 0..PARTITIONS {
+        let (tables, mut garbage) = (self.keyspace.tables_of(db), Vec::new());
+        for partition in 0..self.keyspace.partition_count() {
             self.locks.visit(partition, |partition| {
                 garbage.extend(tables.clone().filter_map(|table| partition.clear(table)));
             });
@@ -119,14 +121,14 @@ impl Db<'_> {
         self.journal.flushed = true;
         self.touch_keys_of(a, [a, b]);
         self.touch_keys_of(b, [a, b]);
-        for partition in 0..PARTITIONS {
+        for partition in 0..self.keyspace.partition_count() {
             self.locks.visit(partition, |partition| partition.swap(a.0, b.0));
         }
     }
 
     /// Tells those with an interest in a key of `db` that it changes, if either of `holders` has it.
     fn touch_keys_of(&mut self, db: DbIndex, holders: [DbIndex; 2]) {
-        for partition in 0..PARTITIONS {
+        for partition in 0..self.keyspace.partition_count() {
             self.locks.visit(partition, |partition| {
                 for key in partition.interests.keys(db) {
                     let place = self.keyspace.place(&key);

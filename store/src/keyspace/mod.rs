@@ -3,6 +3,7 @@
 mod interest;
 mod own_deadlines;
 mod partition;
+mod prefetch;
 mod reclaim;
 mod snapshot;
 mod sweep;
@@ -17,20 +18,21 @@ pub use interest::{WaiterId, Watch};
 use own_deadlines::OwnDeadlines;
 use parking_lot::{Mutex, MutexGuard};
 pub(crate) use partition::Partition;
+pub use prefetch::Hint;
+pub(crate) use prefetch::{PREFETCHED, fetch};
 use reclaim::Reclaimer;
-use smallvec::SmallVec;
 pub use snapshot::Snapshot;
+use standfast_core::lock;
 use standfast_core::slot::Slot;
 use standfast_core::time::UnixMillis;
 pub use sweep::Sweeper;
 
-use crate::table::{self, KeyHash, Table};
+use crate::table::{KeyHash, Table};
 
-/// Enough that threads seldom meet, and few enough that visiting them all takes microseconds.
-pub(crate) const PARTITIONS: usize = 256;
-
-/// The most keys that are prefetched together.
-const PREFETCHED: usize = 64;
+/// How many partitions there are for one thread, and for more. With few, the way to a key stays in
+/// the cache. With many, threads seldom meet. Visiting them all must take only microseconds.
+const MIN_PARTITIONS: usize = 256;
+pub(crate) const MAX_PARTITIONS: usize = 1024;
 
 /// The number of a database, as `SELECT` takes it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -64,37 +66,40 @@ impl Layout {
     pub(crate) fn database_of(self, table: usize) -> DbIndex {
         DbIndex(if self == Self::Slots { 0 } else { table })
     }
-
-    /// The tables of each partition that make up a database.
-    pub(crate) fn tables_of(self, db: DbIndex) -> std::ops::Range<usize> {
-        if self == Self::Slots { 0..Slot::COUNT / PARTITIONS } else { db.0..db.0 + 1 }
-    }
 }
 
 /// Where a key belongs, whichever database it is in. Worked out once for each command.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Place {
     pub(crate) hash: KeyHash,
-    /// The key's slot, or else its partition.
-    shard: usize,
+    partition: u16,
+    /// In a cluster, the key's slot and that slot's table.
+    slot: u16,
+    table: u16,
 }
 
 impl Place {
     #[inline]
     pub(crate) fn partition(self) -> usize {
-        self.shard % PARTITIONS
+        self.partition.into()
     }
 
     /// One of the two terms is always zero: a cluster has one database, and only it has slots.
     #[inline]
     pub(crate) fn table(self, db: DbIndex) -> usize {
-        self.shard / PARTITIONS + db.0
+        usize::from(self.table) + db.0
+    }
+
+    /// Whether both are very likely the place of one key.
+    #[inline]
+    pub fn resembles(self, other: Self) -> bool {
+        self.hash.0 == other.hash.0
     }
 
     /// The key's slot. Meaningful only under [`Layout::Slots`].
     #[inline]
     pub fn slot(self) -> Slot {
-        Slot::new(self.shard).expect("there are fewer partitions than slots")
+        Slot::new(self.slot).expect("it was made of a slot")
     }
 }
 
@@ -113,14 +118,13 @@ pub struct DbSize {
 /// would grow in step, and leave each size of block half used in the allocator as they moved on to
 /// the next. That costs as much memory again as the tables do.
 #[inline]
-fn partition_of(hash: KeyHash) -> usize {
+fn partition_of(hash: KeyHash, partitions: usize) -> usize {
     let even = u64::from(hash.0 as u32);
     let skewed = even + ((even * (even ^ u64::from(u32::MAX))) >> 32) / 3;
-    (skewed as usize * PARTITIONS) >> 32
+    (skewed as usize * partitions) >> 32
 }
 
 /// Keeps each lock on cache lines of its own.
-#[derive(Default)]
 #[repr(align(128))]
 struct Padded(Mutex<Partition>);
 
@@ -129,8 +133,10 @@ struct Padded(Mutex<Partition>);
 /// The methods here lock one partition at a time. A thread must not call them while its
 /// [`Db`](crate::Db) holds locks.
 pub struct Keyspace {
-    partitions: Box<[Padded; PARTITIONS]>,
+    partitions: Box<[Padded]>,
     layout: Layout,
+    /// Whether any partition may have a deadline. An idle node need not search them all.
+    has_deadlines: Arc<AtomicBool>,
     snapshot_running: AtomicBool,
     snapshot_backlog: Arc<AtomicUsize>,
     reclaimer: Reclaimer,
@@ -140,10 +146,27 @@ pub struct Keyspace {
 }
 
 impl Keyspace {
-    /// An empty keyspace.
+    /// An empty keyspace that suits one thread.
     pub fn new(layout: Layout) -> Self {
+        Self::for_threads(layout, 1)
+    }
+
+    /// An empty keyspace that suits so many threads.
+    pub fn for_threads(layout: Layout, threads: usize) -> Self {
+        Self::with_partitions(layout, if threads > 1 { MAX_PARTITIONS } else { MIN_PARTITIONS })
+    }
+
+    /// An empty keyspace that this one can [adopt](Self::adopt).
+    pub fn empty_twin(&self) -> Self {
+        Self::with_partitions(self.layout, self.partition_count())
+    }
+
+    fn with_partitions(layout: Layout, count: usize) -> Self {
+        let has_deadlines = Arc::<AtomicBool>::default();
+        let partition = |_| Padded(Mutex::new(Partition::new(Arc::clone(&has_deadlines))));
         Self {
-            partitions: Box::new(std::array::from_fn(|_| Padded::default())),
+            partitions: (0..count).map(partition).collect(),
+            has_deadlines,
             layout,
             snapshot_running: AtomicBool::new(false),
             snapshot_backlog: Arc::default(),
@@ -159,51 +182,54 @@ impl Keyspace {
     }
 
     /// Where a key belongs.
-    #[inline]
+    #[inline(always)]
     pub fn place(&self, key: &[u8]) -> Place {
         let hash = KeyHash::of(key);
-        let shard = match self.layout {
-            Layout::Databases(_) => partition_of(hash),
-            Layout::Slots => Slot::of(key).index(),
+        let (slot, (partition, table)) = match self.layout {
+            Layout::Databases(_) => (0, (partition_of(hash, self.partition_count()), 0)),
+            Layout::Slots => {
+                let slot = Slot::of(key);
+                (slot.index(), self.home_of(slot))
+            }
         };
-        Place { hash, shard }
+        Place { hash, partition: partition as u16, slot: slot as u16, table: table as u16 }
+    }
+
+    /// It is a power of two.
+    #[inline]
+    pub(crate) fn partition_count(&self) -> usize {
+        self.partitions.len()
+    }
+
+    /// A slot's partition, and its table there.
+    #[inline]
+    pub(crate) fn home_of(&self, slot: Slot) -> (usize, usize) {
+        let count = self.partition_count();
+        (slot.index() & (count - 1), slot.index() >> count.trailing_zeros())
+    }
+
+    /// The tables of each partition that make up a database.
+    pub(crate) fn tables_of(&self, db: DbIndex) -> std::ops::Range<usize> {
+        match self.layout {
+            Layout::Databases(_) => db.0..db.0 + 1,
+            Layout::Slots => 0..Slot::COUNT / self.partition_count(),
+        }
     }
 
     #[inline]
     pub(crate) fn lock(&self, partition: usize) -> MutexGuard<'_, Partition> {
-        self.partitions[partition].0.lock()
+        lock::briefly(&self.partitions[partition].0)
     }
 
-    /// Brings the keys of a pipeline into the cache, so that their misses overlap instead of
-    /// following one another. A partition that is busy is skipped: this is only a hint.
-    ///
-    /// Taking a lock waits for all the loads before it, so the locks are taken first and together.
-    /// They are held for about a microsecond, and never waited for.
-    pub fn prefetch(&self, db: DbIndex, places: impl Iterator<Item = Place> + Clone) {
-        let lock_of = |place: Place| &self.partitions[place.partition()].0;
-        places.clone().for_each(|place| table::prefetch(lock_of(place)));
-        let mut guards = SmallVec::<[MutexGuard<'_, Partition>; PREFETCHED]>::new();
-        let mut guard_of = [u8::MAX; PARTITIONS];
-        let places = places.take(PREFETCHED);
-        for place in places.clone() {
-            if let Some(guard) = lock_of(place).try_lock() {
-                guard_of[place.partition()] = guards.len() as u8;
-                guards.push(guard);
-            }
-        }
-        let mut tables = SmallVec::<[(&Table, KeyHash); PREFETCHED]>::new();
-        tables.extend(places.filter_map(|place| {
-            let partition = guards.get(usize::from(guard_of[place.partition()]))?;
-            Some((partition.table(place.table(db))?, place.hash))
-        }));
-        tables.iter().for_each(|(table, hash)| table.prefetch_slots(*hash));
-        tables.iter().for_each(|(table, hash)| table.prefetch_entry(*hash));
+    #[inline]
+    pub(crate) fn try_lock(&self, partition: usize) -> Option<MutexGuard<'_, Partition>> {
+        self.partitions[partition].0.try_lock()
     }
 
     /// The size of each database that has keys.
     pub fn sizes(&self, now: UnixMillis) -> Vec<(DbIndex, DbSize)> {
         let mut sizes = std::collections::BTreeMap::<_, (DbSize, i64)>::new();
-        for partition in 0..PARTITIONS {
+        for partition in 0..self.partition_count() {
             for (index, table) in self.lock(partition).tables().filter(|(_, t)| !t.is_empty()) {
                 let (size, samples) = sizes.entry(self.layout.database_of(index)).or_default();
                 size.keys += table.len();
@@ -220,8 +246,8 @@ impl Keyspace {
     }
 
     fn with_slot<T: Default>(&self, slot: Slot, read: impl FnOnce(&Table) -> T) -> T {
-        let partition = self.lock(slot.index() % PARTITIONS);
-        partition.shown(slot.index() / PARTITIONS).map(read).unwrap_or_default()
+        let (partition, table) = self.home_of(slot);
+        self.lock(partition).shown(table).map(read).unwrap_or_default()
     }
 
     /// How many keys a slot has, under [`Layout::Slots`].
@@ -237,15 +263,22 @@ impl Keyspace {
     /// Takes over the data of a keyspace that was loaded on the side, and drops its own. The caller
     /// excludes all commands meanwhile.
     pub fn adopt(&self, loaded: Self) {
-        assert_eq!(self.layout, loaded.layout);
+        assert_eq!(
+            (self.layout, self.partition_count()),
+            (loaded.layout, loaded.partition_count())
+        );
         self.note_wipe();
         let replace = |(index, Padded(theirs)): (usize, Padded)| {
             let mut ours = self.lock(index);
             ours.interests.touch_all();
             ours.adopt(theirs.into_inner())
         };
-        let partitions: Box<[Padded]> = loaded.partitions;
-        self.discard(partitions.into_iter().enumerate().map(replace).collect::<Vec<_>>());
+        self.discard(loaded.partitions.into_iter().enumerate().map(replace).collect::<Vec<_>>());
+    }
+
+    /// Whether anything may expire. While a [`Sweeper`] is on its round, it knows better.
+    pub fn has_deadlines(&self) -> bool {
+        self.has_deadlines.load(Ordering::Relaxed) || self.own_expiries() > 0
     }
 
     /// How many keys await an expiry that a client gave them while this was a writable replica.

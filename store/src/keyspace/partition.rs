@@ -1,5 +1,8 @@
 //! The tables behind one lock. Every change goes through here, so that none escapes a snapshot.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use standfast_core::time::UnixMillis;
 
 use super::interest::Interests;
@@ -19,7 +22,6 @@ pub(super) struct Shelf {
     pub(super) had_expiring_fields: bool,
 }
 
-#[derive(Default)]
 pub(crate) struct Partition {
     /// One for each database, or for each slot. They are added on first use.
     pub(super) shelves: Vec<Shelf>,
@@ -27,11 +29,25 @@ pub(crate) struct Partition {
     pub(crate) interests: Interests,
     /// Whether any table may hold a deadline.
     pub(super) has_deadlines: bool,
+    /// The same for the whole keyspace. The sweeper clears it before each round.
+    any_has_deadlines: Arc<AtomicBool>,
     /// A bit for each table whose keys are in transit, and not this node's to show or to delete.
     pub(super) hidden: u64,
 }
 
 impl Partition {
+    pub(super) fn new(any_has_deadlines: Arc<AtomicBool>) -> Self {
+        let (shelves, capture, interests) = Default::default();
+        Self { shelves, capture, interests, has_deadlines: false, any_has_deadlines, hidden: 0 }
+    }
+
+    #[inline]
+    fn note_deadlines(&mut self, has_any: bool) {
+        if has_any && !std::mem::replace(&mut self.has_deadlines, true) {
+            self.any_has_deadlines.store(true, Ordering::Release);
+        }
+    }
+
     #[inline]
     pub(crate) fn table(&self, index: usize) -> Option<&Table> {
         self.shelves.get(index).map(|shelf| &shelf.table)
@@ -72,7 +88,7 @@ impl Partition {
 
     /// The table in which an entry is about to change, after a running snapshot has had its old
     /// value.
-    #[inline]
+    #[inline(always)]
     fn prepare(&mut self, table: usize, handle: Handle) -> &mut Table {
         let Shelf { table, mark, walk, .. } = &mut self.shelves[table];
         if let (Some(walk), Some(capture)) = (walk, &mut self.capture)
@@ -90,7 +106,7 @@ impl Partition {
     }
 
     pub(crate) fn insert_new(&mut self, table: usize, hash: KeyHash, mut entry: Entry) -> Handle {
-        self.has_deadlines |= entry.deadline() != UnixMillis::NEVER;
+        self.note_deadlines(entry.deadline() != UnixMillis::NEVER);
         let shelf = self.shelf(table);
         shelf.had_expiring_fields |= has_expiring_fields(entry.value());
         entry.set_mark(shelf.mark);
@@ -102,7 +118,7 @@ impl Partition {
     }
 
     pub(crate) fn replace(&mut self, table: usize, handle: Handle, mut entry: Entry) -> Entry {
-        self.has_deadlines |= entry.deadline() != UnixMillis::NEVER;
+        self.note_deadlines(entry.deadline() != UnixMillis::NEVER);
         self.shelves[table].had_expiring_fields |= has_expiring_fields(entry.value());
         entry.set_mark(self.shelves[table].mark);
         self.prepare(table, handle).replace(handle, entry)
@@ -114,13 +130,13 @@ impl Partition {
 
     #[inline]
     pub(crate) fn set_expiry(&mut self, table: usize, handle: Handle, expiry: Option<UnixMillis>) {
-        self.has_deadlines |= expiry.is_some();
+        self.note_deadlines(expiry.is_some());
         self.prepare(table, handle).set_expiry(handle, expiry);
     }
 
     /// Takes note that a part of an entry's value has a new deadline.
     pub(crate) fn note_deadline(&mut self, table: usize, handle: Handle) {
-        self.has_deadlines = true;
+        self.note_deadlines(true);
         let shelf = &mut self.shelves[table];
         shelf.had_expiring_fields |= has_expiring_fields(shelf.table[handle].value());
         shelf.table.note_deadline(handle);
@@ -146,7 +162,8 @@ impl Partition {
     /// Takes the tables of another partition, and returns its own for freeing.
     pub(super) fn adopt(&mut self, other: Self) -> Vec<Table> {
         let old = (0..self.shelves.len()).filter_map(|table| self.clear(table)).collect();
-        (self.shelves, self.has_deadlines) = (other.shelves, other.has_deadlines);
+        self.shelves = other.shelves;
+        self.note_deadlines(other.has_deadlines);
         old
     }
 }

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use standfast_core::slot::Slot;
 
 use super::partition::{Partition, Shelf};
-use super::{DbIndex, Keyspace, PARTITIONS};
+use super::{DbIndex, Keyspace};
 use crate::rdb::{Records, has_expiring_fields};
 use crate::table::Entry;
 
@@ -39,6 +39,7 @@ pub(super) struct Capture {
 }
 
 impl Capture {
+    #[cold]
     pub(super) fn set_aside(&mut self, walk: &Walk, entry: &Entry) {
         if let Some(records) = &mut self.set_aside {
             let before = records.len();
@@ -73,7 +74,7 @@ impl Keyspace {
     /// As [`Keyspace::snapshot`], of some slots only.
     pub fn snapshot_slots(self: &Arc<Self>, wanted: impl Fn(Slot) -> bool) -> Option<Snapshot> {
         self.snapshot_tables(|partition, table| {
-            Slot::new(table * PARTITIONS + partition).is_some_and(&wanted)
+            Slot::new(table * self.partition_count() + partition).is_some_and(&wanted)
         })
     }
 
@@ -84,7 +85,7 @@ impl Keyspace {
         if self.snapshot_running.swap(true, Ordering::Acquire) {
             return None;
         }
-        for index in 0..PARTITIONS {
+        for index in 0..self.partition_count() {
             let mut partition = self.lock(index);
             for (table, shelf) in partition.shelves.iter_mut().enumerate() {
                 if !shelf.table.is_empty() && wanted(index, table) {
@@ -112,7 +113,7 @@ impl Snapshot {
         walked.set_compression(self.compress);
         while walked.len() < CHUNK && self.step(out, |db, entry| walked.push(db, entry)) {}
         walked.drain_into(out);
-        self.partition < PARTITIONS
+        self.partition < self.keyspace.partition_count()
     }
 
     /// Says whether long strings are compressed from now on.
@@ -129,7 +130,7 @@ impl Snapshot {
             *had_expiring_fields
                 && table.iter().any(|e| e.mark() != *mark && has_expiring_fields(e.value()))
         };
-        (0..PARTITIONS).any(|index| {
+        (0..self.keyspace.partition_count()).any(|index| {
             let partition = self.keyspace.lock(index);
             partition.capture.as_ref().is_some_and(|capture| {
                 capture.set_aside.as_ref().is_some_and(Records::has_expiring_fields)
@@ -145,18 +146,18 @@ impl Snapshot {
 
     /// About how much has been read, from 0 to 1.
     pub fn progress(&self) -> f64 {
-        self.partition as f64 / PARTITIONS as f64
+        self.partition as f64 / self.keyspace.partition_count() as f64
     }
 
     fn each_capture(&self, mut visit: impl FnMut(&mut Capture)) {
-        for index in self.partition..PARTITIONS {
+        for index in self.partition..self.keyspace.partition_count() {
             self.keyspace.lock(index).capture.as_deref_mut().map(&mut visit);
         }
     }
 
     /// Walks a few entries, or closes a partition. Says whether there was anything to do.
     fn step(&mut self, out: &mut Vec<u8>, mut found: impl FnMut(DbIndex, &Entry)) -> bool {
-        if self.partition == PARTITIONS {
+        if self.partition == self.keyspace.partition_count() {
             return false;
         }
         let mut partition = self.keyspace.lock(self.partition);

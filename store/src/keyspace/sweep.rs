@@ -1,8 +1,10 @@
 //! Active expiry: finds the expired keys that no command comes across.
 
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
 use standfast_core::time::UnixMillis;
 
-use super::{DbIndex, PARTITIONS, Partition};
+use super::{DbIndex, Partition};
 use crate::Db;
 use crate::table::Swept;
 
@@ -11,6 +13,7 @@ use crate::table::Swept;
 /// Each segment knows its earliest deadline, so only those with something due are read.
 #[derive(Debug, Default)]
 pub struct Sweeper {
+    is_under_way: bool,
     partition: usize,
     table: usize,
     segment: usize,
@@ -22,16 +25,21 @@ impl Sweeper {
     ///
     /// `db` must hold no locks. Afterwards it holds one, for the caller to log the deletions under.
     pub fn step(&mut self, db: &mut Db<'_>) -> Option<(usize, usize)> {
-        let (now, layout) = (db.now(), db.layout());
-        while self.partition < PARTITIONS {
-            if let Some(swept) = self.search(db.lock_partition(self.partition), now) {
-                db.select(layout.database_of(self.table));
+        let (now, keyspace) = (db.now(), db.keyspace());
+        self.is_under_way = self.is_under_way || keyspace.has_deadlines.swap(false, Acquire);
+        while self.is_under_way && self.partition < keyspace.partition_count() {
+            let partition = db.lock_partition(self.partition);
+            if let Some(swept) = self.search(partition, now) {
+                db.select(keyspace.layout.database_of(self.table));
                 swept.due.iter().for_each(|key| db.sweep_key(key));
                 db.select(DbIndex(0));
                 return Some((swept.examined, swept.due.len()));
             }
+            if partition.has_deadlines {
+                keyspace.has_deadlines.store(true, Relaxed);
+            }
             db.unlock();
-            *self = Self { partition: self.partition + 1, ..Self::default() };
+            (self.partition, self.table, self.segment) = (self.partition + 1, 0, 0);
         }
         *self = Self::default();
         None

@@ -7,14 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use standfast_core::slot::Slot;
 
-use super::{Keyspace, PARTITIONS};
+use super::Keyspace;
 use crate::table::Table;
 
 impl Keyspace {
     /// Hides these slots, and shows all others.
     pub fn hide_slots(&self, slots: impl Iterator<Item = Slot>) {
-        let mut masks = [0; PARTITIONS];
-        slots.for_each(|slot| masks[slot.index() % PARTITIONS] |= 1 << (slot.index() / PARTITIONS));
+        let mut masks = vec![0; self.partition_count()];
+        slots.map(|slot| self.home_of(slot)).for_each(|(index, table)| masks[index] |= 1 << table);
         masks.into_iter().enumerate().for_each(|(index, mask)| self.lock(index).hidden = mask);
     }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::BufRead;
 
+use smallvec::SmallVec;
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::number::parse_integer;
 use standfast_core::settings::Settings;
@@ -13,7 +14,7 @@ use super::error::{Cause, LoadError, Result, ensure};
 use super::format::{Version, aux, opcode};
 use super::input::Input;
 use super::{Metadata, ReplicationMark};
-use crate::keyspace::PARTITIONS;
+use crate::keyspace::{Hint, PREFETCHED};
 use crate::table::Entry;
 use crate::{Db, DbIndex, Expired, Journal, Keyspace, Layout, Place};
 
@@ -218,10 +219,11 @@ impl Loader<'_> {
         let Some(forecast) = self.forecasts.get_mut(&db) else { return };
         forecast.arrived += self.batch.len() as u64;
         if forecast.arrived > forecast.keys / Forecast::TRUST {
-            let share = forecast.keys as usize / PARTITIONS;
+            let count = self.keyspace.partition_count();
+            let share = forecast.keys as usize / count;
             // A cluster has so many tables that they seldom need to split.
             if share > 0 && self.keyspace.layout() != Layout::Slots {
-                (0..PARTITIONS).for_each(|index| self.keyspace.lock(index).reserve(db.0, share));
+                (0..count).for_each(|index| self.keyspace.lock(index).reserve(db.0, share));
             }
             self.forecasts.remove(&db);
         }
@@ -231,7 +233,8 @@ impl Loader<'_> {
         let db = self.db.index();
         self.heed_forecast(db);
         self.metadata.summary.keys += self.batch.len() as u64;
-        self.keyspace.prefetch(db, self.batch.iter().map(|(place, _)| *place));
+        let hints = self.batch.iter().map(|&(place, _)| Hint { place, member: None });
+        self.keyspace.prefetch(db, &hints.collect::<SmallVec<[_; PREFETCHED]>>());
         for (place, entry) in self.batch.drain(..) {
             let (mut partition, table) = (self.keyspace.lock(place.partition()), place.table(db));
             let twin = partition.table(table).and_then(|t| t.find(place.hash, entry.key()));

@@ -11,6 +11,7 @@ use std::{fmt, slice};
 
 use standfast_core::time::UnixMillis;
 
+use super::prefetch;
 use crate::value::{Value, ValueRef};
 
 const _: () = assert!(usize::BITS == 64, "an entry keeps its tag in the top of a 64-bit pointer");
@@ -144,6 +145,7 @@ impl Entry {
         }
     }
 
+    #[inline]
     fn value_start(&self) -> *mut Value {
         self.at(self.header().value_offset()).cast()
     }
@@ -185,10 +187,15 @@ impl Entry {
     #[inline]
     pub(crate) fn value_mut(&mut self) -> &mut Value {
         if self.is_inline() {
-            self.replace(Self::object(self.key(), self.value().to_value(), self.expiry()));
+            self.move_string_out();
         }
         // SAFETY: the entry is not inline, so it holds a `Value`, and we have it exclusively.
         unsafe { &mut *self.value_start() }
+    }
+
+    #[cold]
+    fn move_string_out(&mut self) {
+        self.replace(Self::object(self.key(), self.value().to_value(), self.expiry()));
     }
 
     /// Replaces the value with a string, and keeps the expiry. An inline string of the same length
@@ -305,21 +312,6 @@ impl Entry {
     pub(crate) fn prefetch(&self) {
         prefetch(self.at(0));
         prefetch(self.at(63));
-    }
-}
-
-/// Starts loading the cache line at `address`, which need not be valid.
-#[inline]
-pub(crate) fn prefetch<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch is a hint; it cannot fault, and changes nothing that a program can see.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
-    }
-    #[cfg(target_arch = "aarch64")]
-    // SAFETY: as above.
-    unsafe {
-        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly));
     }
 }
 

@@ -4,6 +4,7 @@
 //! bits to a segment of at most a thousand entries, and a full segment splits in two. So no insert
 //! rehashes more than one segment, and a position makes a cursor that outlives any resizing.
 
+mod cache;
 mod entry;
 mod segment;
 
@@ -11,7 +12,8 @@ use std::hash::{BuildHasher, Hasher};
 use std::ops::{Index, IndexMut, Range};
 use std::sync::LazyLock;
 
-pub(crate) use entry::{Entry, prefetch};
+pub(crate) use cache::{prefetch, prefetch_for_writing};
+pub(crate) use entry::Entry;
 use segment::Segment;
 use standfast_core::time::UnixMillis;
 
@@ -38,8 +40,15 @@ impl KeyHash {
 /// Where an entry is, until the next insertion or removal.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Handle {
-    segment: usize,
-    slot: usize,
+    segment: u32,
+    slot: u32,
+}
+
+impl Handle {
+    #[inline]
+    fn new(segment: usize, slot: usize) -> Self {
+        Self { segment: segment as u32, slot: slot as u32 }
+    }
 }
 
 /// A set of entries with distinct keys.
@@ -111,15 +120,20 @@ impl Table {
         Some((segment, index, segment.tag_of(position)))
     }
 
+    #[inline(always)]
+    pub(crate) fn locate(&self, hash: KeyHash, key: &[u8]) -> Option<(Handle, &Entry)> {
+        let (segment, index, tag) = self.segment_at(self.position(hash))?;
+        segment.find(tag, key).map(|(slot, entry)| (Handle::new(index, slot), entry))
+    }
+
     #[inline]
     pub(crate) fn find(&self, hash: KeyHash, key: &[u8]) -> Option<Handle> {
-        let (segment, index, tag) = self.segment_at(self.position(hash))?;
-        Some(Handle { segment: index, slot: segment.find(tag, key)? })
+        self.locate(hash, key).map(|(handle, _)| handle)
     }
 
     #[inline]
     pub(crate) fn get(&self, key: &[u8]) -> Option<&Entry> {
-        self.find(KeyHash::of(key), key).map(|handle| &self[handle])
+        self.locate(KeyHash::of(key), key).map(|(_, entry)| entry)
     }
 
     /// The first of two steps that bring a key into the cache ahead of its lookup.
@@ -133,9 +147,14 @@ impl Table {
     /// The second step, which reads what the first one fetched.
     #[inline]
     pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
-        if let Some((segment, _, tag)) = self.segment_at(self.position(hash)) {
-            segment.prefetch_entry(tag);
-        }
+        self.likely(hash).inspect(|entry| entry.prefetch());
+    }
+
+    /// The entry that a key with this hash most likely has, found without reading any entry.
+    #[inline]
+    pub(crate) fn likely(&self, hash: KeyHash) -> Option<&Entry> {
+        let (segment, _, tag) = self.segment_at(self.position(hash))?;
+        segment.first_with(tag)
     }
 
     /// Adds an entry whose key, which has this hash, is known to be absent.
@@ -152,7 +171,7 @@ impl Table {
         };
         self.len += 1;
         self.expiring += usize::from(entry.expiry().is_some());
-        let handle = Handle { segment: index, slot: self.segments[index].insert(tag, entry) };
+        let handle = Handle::new(index, self.segments[index].insert(tag, entry));
         self.note_deadline(handle);
         handle
     }
@@ -179,7 +198,7 @@ impl Table {
     }
 
     pub(crate) fn remove_at(&mut self, handle: Handle) -> Entry {
-        let entry = self.segments[handle.segment].remove(handle.slot);
+        let entry = self.segments[handle.segment as usize].remove(handle.slot as usize);
         self.len -= 1;
         self.expiring -= usize::from(entry.expiry().is_some());
         if self.len < (self.segments.len() - 1) * 4 {
@@ -206,7 +225,7 @@ impl Table {
     /// Takes note of an entry's deadline, which may have come closer.
     pub(crate) fn note_deadline(&mut self, handle: Handle) {
         let deadline = self[handle].deadline();
-        let segment = &mut self.segments[handle.segment];
+        let segment = &mut self.segments[handle.segment as usize];
         segment.earliest = segment.earliest.min(deadline);
         self.earliest = self.earliest.min(deadline);
     }
@@ -274,7 +293,7 @@ impl Table {
             let (segment, index, _) = self.segment_at(fastrand::u64(..))?;
             let slot = fastrand::usize(..segment.slots.len().max(1));
             if matches!(segment.slots.get(slot), Some(Some(_))) {
-                return Some(Handle { segment: index, slot });
+                return Some(Handle::new(index, slot));
             }
         }
         None
@@ -358,14 +377,18 @@ impl Index<Handle> for Table {
 
     #[inline]
     fn index(&self, Handle { segment, slot }: Handle) -> &Entry {
-        self.segments[segment].slots[slot].as_ref().expect("a handle points at an entry")
+        self.segments[segment as usize].slots[slot as usize]
+            .as_ref()
+            .expect("a handle points at an entry")
     }
 }
 
 impl IndexMut<Handle> for Table {
     #[inline]
     fn index_mut(&mut self, Handle { segment, slot }: Handle) -> &mut Entry {
-        self.segments[segment].slots[slot].as_mut().expect("a handle points at an entry")
+        self.segments[segment as usize].slots[slot as usize]
+            .as_mut()
+            .expect("a handle points at an entry")
     }
 }
 

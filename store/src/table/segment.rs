@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use standfast_core::time::UnixMillis;
 
-use super::entry::{Entry, prefetch};
+use super::{Entry, prefetch};
 
 #[derive(Clone, Debug)]
 pub(super) struct Segment {
@@ -59,13 +59,13 @@ impl Segment {
         slot
     }
 
-    #[inline]
-    pub(super) fn find(&self, tag: u16, key: &[u8]) -> Option<usize> {
+    #[inline(always)]
+    pub(super) fn find(&self, tag: u16, key: &[u8]) -> Option<(usize, &Entry)> {
         let mut slot = self.seek(tag);
         loop {
             let entry = self.slots.get(slot)?.as_ref().filter(|entry| entry.tag() == tag)?;
             if entry.key() == key {
-                return Some(slot);
+                return Some((slot, entry));
             }
             slot += 1;
         }
@@ -79,10 +79,8 @@ impl Segment {
     }
 
     #[inline]
-    pub(super) fn prefetch_entry(&self, tag: u16) {
-        if let Some(Some(entry)) = self.slots.get(self.seek(tag)) {
-            entry.prefetch();
-        }
+    pub(super) fn first_with(&self, tag: u16) -> Option<&Entry> {
+        self.slots.get(self.seek(tag))?.as_ref().filter(|entry| entry.tag() == tag)
     }
 
     /// Adds an entry whose key is absent, and returns its slot.

@@ -17,6 +17,8 @@ use standfast_core::command::{Error, Result};
 use standfast_core::time::UnixMillis;
 pub(crate) use stream::Stream;
 
+use crate::table::Table;
+
 /// A value that holds elements. Commands ask for one by type: `db.read::<List>(key)`.
 pub(crate) trait Collection: Default + Into<Value> {
     fn of(value: ValueRef<'_>) -> Option<&Self>;
@@ -121,7 +123,7 @@ values! {
     Stream => "stream",
 }
 
-const _: () = assert!(size_of::<Value>() <= 40);
+const _: () = assert!(size_of::<Value>() <= 32);
 
 impl<'a> ValueRef<'a> {
     #[inline]
@@ -135,6 +137,19 @@ impl<'a> ValueRef<'a> {
     #[inline]
     pub(crate) fn as_collection<T: Collection>(self) -> Result<&'a T> {
         T::of(self).ok_or(Error::WRONG_TYPE)
+    }
+
+    /// Starts to load a collection that is one piece, or else gives the table of its members.
+    #[inline]
+    pub(crate) fn prefetch_members(self) -> Option<&'a Table> {
+        match self {
+            Self::Hash(Hash::Large(table)) | Self::Set(Set::Large(table)) => return Some(table),
+            Self::SortedSet(set) => return set.table(),
+            Self::Hash(Hash::Small(pairs)) => pairs.prefetch(),
+            Self::Set(Set::Small(members)) => members.prefetch(),
+            _ => {}
+        }
+        None
     }
 
     /// No part of the value expires before this.

@@ -32,7 +32,10 @@ pub(super) fn read_length<'a>(mut bytes: impl Iterator<Item = &'a u8>) -> Option
 #[inline]
 pub(super) fn write_item(room: &mut [u8], item: &[u8]) {
     let (head, body) = room.split_at_mut(room.len() - item.len());
-    head.iter_mut().zip(length_bytes(item.len())).for_each(|(slot, byte)| *slot = byte);
+    match head {
+        [only] => *only = item.len() as u8,
+        _ => head.iter_mut().zip(length_bytes(item.len())).for_each(|(slot, byte)| *slot = byte),
+    }
     body.copy_from_slice(item);
 }
 
@@ -43,9 +46,14 @@ fn size_of_item(item: &[u8]) -> usize {
 /// A compact sequence of byte strings.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Packed {
+    /// The strings and then their number, or nothing. A field for that would widen every [`Value`].
+    ///
+    /// [`Value`]: super::Value
     bytes: Box<[u8]>,
-    len: usize,
 }
+
+/// It stays at its maximum if there are more, and then they are counted by walking.
+type Count = u16;
 
 /// A place before, between or after the strings. It is valid until the sequence changes before it.
 #[derive(Clone, Copy, Debug)]
@@ -53,11 +61,25 @@ pub(crate) struct Position(usize);
 
 impl Packed {
     pub(crate) fn len(&self) -> usize {
-        self.len
+        match self.bytes.last_chunk().map_or(0, |&count| Count::from_ne_bytes(count)) {
+            Count::MAX => self.iter().count(),
+            count => count.into(),
+        }
+    }
+
+    #[inline]
+    fn strings(&self) -> &[u8] {
+        &self.bytes[..self.bytes.len().saturating_sub(size_of::<Count>())]
     }
 
     pub(crate) fn heap_size(&self) -> usize {
         self.bytes.len()
+    }
+
+    /// Starts loading its first cache lines.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        self.bytes.chunks(64).take(4).for_each(|line| crate::table::prefetch(line.as_ptr()));
     }
 
     #[inline]
@@ -67,12 +89,12 @@ impl Packed {
 
     #[inline]
     pub(crate) fn iter_from(&self, Position(offset): Position) -> Iter<'_> {
-        Iter { rest: &self.bytes[offset..], size: self.bytes.len() }
+        Iter { rest: &self.strings()[offset..], size: self.strings().len() }
     }
 
     /// Appends strings.
     pub(crate) fn push(&mut self, items: &[&[u8]]) {
-        self.splice(Position(self.bytes.len()), 0, items);
+        self.splice(Position(self.strings().len()), 0, items);
     }
 
     /// Replaces the `removed` strings after `at` with `items`. If they take the same room, nothing
@@ -80,13 +102,14 @@ impl Packed {
     pub(crate) fn splice(&mut self, at: Position, removed: usize, items: &[&[u8]]) {
         let mut rest = self.iter_from(at);
         let removed = rest.by_ref().take(removed).count();
-        let (old_end, old_size) = (rest.position().0, self.bytes.len());
+        let (old_end, old_size) = (rest.position().0, self.strings().len());
+        let count = Count::try_from(self.len() - removed + items.len()).unwrap_or(Count::MAX);
         let new_end = at.0 + items.iter().copied().map(size_of_item).sum::<usize>();
         if new_end != old_end {
-            let new_size = old_size - old_end + new_end;
+            let new_size = old_size - old_end + new_end + size_of::<Count>();
             let mut bytes = std::mem::take(&mut self.bytes).into_vec();
-            bytes.reserve_exact(new_size.saturating_sub(old_size));
-            bytes.resize(new_size.max(old_size), 0);
+            bytes.reserve_exact(new_size.saturating_sub(bytes.len()));
+            bytes.resize(new_size.max(bytes.len()), 0);
             bytes.copy_within(old_end..old_size, new_end);
             bytes.truncate(new_size);
             self.bytes = bytes.into_boxed_slice();
@@ -97,7 +120,9 @@ impl Packed {
             write_item(&mut self.bytes[start..end], item);
             start = end;
         }
-        self.len = self.len - removed + items.len();
+        if let Some(end) = self.bytes.last_chunk_mut() {
+            *end = count.to_ne_bytes();
+        }
     }
 }
 
@@ -149,10 +174,17 @@ mod tests {
             packed.splice(before.position(), removed, &slices);
             model.splice(start..start + removed, items);
             assert!(packed.iter().eq(&model) && packed.len() == model.len());
-            assert_eq!(
-                packed.heap_size(),
-                model.iter().map(|item| size_of_item(item)).sum::<usize>()
-            );
+            let size: usize = model.iter().map(|item| size_of_item(item)).sum();
+            assert!(packed.heap_size() <= size + 2 && packed.strings().len() == size);
         }
+    }
+
+    #[test]
+    fn more_strings_than_the_count_can_hold_are_counted_too() {
+        let mut packed = Packed::default();
+        packed.push(&vec![&b"x"[..]; 70_000]);
+        assert_eq!(packed.len(), 70_000);
+        packed.splice(Position(0), 10_000, &[]);
+        assert_eq!(packed.len(), 60_000);
     }
 }

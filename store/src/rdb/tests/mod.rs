@@ -13,7 +13,6 @@ use standfast_core::time::UnixMillis;
 use super::format::Version;
 use super::{Dump, LoadError, Metadata, load, payload};
 use crate::commands::testing::Store;
-use crate::keyspace::PARTITIONS;
 use crate::table::Entry;
 use crate::value::list::End;
 use crate::value::stream::{ChunkLimits, Cursor, Delivery, Group, Groups, Log, StreamId};
@@ -25,7 +24,7 @@ type Contents = BTreeMap<String, String>;
 
 fn contents(keyspace: &Keyspace) -> Contents {
     let mut contents = Contents::new();
-    for partition in 0..PARTITIONS {
+    for partition in 0..keyspace.partition_count() {
         for (index, table) in keyspace.lock(partition).tables() {
             let db = keyspace.layout().database_of(index);
             contents.extend(table.iter().map(|e| (format!("{db} {}", text(e.key())), describe(e))));

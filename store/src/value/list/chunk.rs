@@ -3,7 +3,7 @@
 //! Each element has its length before it, and mirrored after it, so it can be read from either side.
 
 use super::End;
-use crate::value::packed::{length_bytes, length_width, read_length, write_item};
+use crate::value::packed::{length_width, read_length, write_item};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Chunk {
@@ -64,7 +64,10 @@ impl Chunk {
         let width = length_width(element.len());
         let (item, mirror) = self.bytes[at..at + size].split_at_mut(size - width);
         write_item(item, element);
-        mirror.iter_mut().rev().zip(length_bytes(element.len())).for_each(|(to, byte)| *to = byte);
+        match mirror {
+            [only] => *only = item[0],
+            _ => mirror.iter_mut().rev().zip(&*item).for_each(|(to, byte)| *to = *byte),
+        }
         self.len += 1;
     }
 

@@ -83,6 +83,11 @@ impl Chunks {
             Some(full) => full.compact(),
             None => {}
         }
+        self.push_in_new_chunk(end, element, limit);
+    }
+
+    #[cold]
+    fn push_in_new_chunk(&mut self, end: End, element: &[u8], limit: Limit) {
         // A list of several chunks is likely to fill another, so that gets all its room at once.
         let mut chunk = Chunk::default();
         let likely = self.deque.len() > 1 && limit.elements == usize::MAX;
@@ -183,11 +188,11 @@ impl List {
         let limit = Limit::of(settings);
         match self {
             Self::Small(chunk) if limit.admits(chunk, element) => chunk.push(end, element),
-            _ => self.enlarge(limit).push(end, element, limit),
+            Self::Small(_) => self.enlarge(limit).push(end, element, limit),
+            Self::Large(chunks) => chunks.push(end, element, limit),
         }
     }
 
-    #[inline]
     fn enlarge(&mut self, limit: Limit) -> &mut Chunks {
         if let Self::Small(chunk) = self {
             let len = chunk.len();

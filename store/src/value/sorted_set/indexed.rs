@@ -109,6 +109,10 @@ fn score_of(entry: &Entry) -> f64 {
 }
 
 impl Indexed {
+    pub(super) fn table(&self) -> &Table {
+        &self.table
+    }
+
     pub(super) fn len(&self) -> usize {
         self.table.len()
     }

@@ -15,6 +15,8 @@ use listed::Listed;
 use smallvec::SmallVec;
 use standfast_core::settings::Settings;
 
+use crate::table::Table;
+
 /// A member and its score, which is never NaN.
 pub(crate) type Scored<'a> = (&'a [u8], f64);
 
@@ -57,6 +59,15 @@ impl SortedSet {
         match &self.0 {
             Form::Small(set) => set.len(),
             Form::Large(set) => set.len(),
+        }
+    }
+
+    /// The table of a large set's members.
+    #[inline]
+    pub(super) fn table(&self) -> Option<&Table> {
+        match &self.0 {
+            Form::Small(_) => None,
+            Form::Large(set) => Some(set.table()),
         }
     }
 
