@@ -3,6 +3,7 @@
 mod access;
 mod check;
 mod cluster;
+mod compare;
 mod completions;
 mod health;
 mod output;
@@ -36,6 +37,8 @@ enum Command {
     Cluster(Box<cluster::Options>),
     /// Verify a snapshot or an append-only file, and cut off a damaged tail
     Check(check::Options),
+    /// Measure Standfast beside Redis or Valkey, on this machine
+    Compare(compare::Options),
     /// Ask a daemon whether it runs, or is ready: a container's health check
     Health(health::Options),
     /// Print a script that completes this tool's command line, or a daemon's, in a shell
@@ -48,9 +51,9 @@ fn main() -> ExitCode {
     }
     let command = Cli::parse_from(arguments(env::args_os())).command;
     let json = match &command {
-        Command::Check(_) | Command::Completions(_) | Command::Health(_) | Command::Up(_) => false,
         Command::Status(options) => options.json,
         Command::Cluster(options) => options.conduct.json,
+        _ => false,
     };
     run(command).unwrap_or_else(|error| output::failure(&error, json))
 }
@@ -59,6 +62,7 @@ fn main() -> ExitCode {
 async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Check(options) => check::run(&options),
+        Command::Compare(options) => compare::run(&options),
         Command::Completions(options) => completions::run(&options, Cli::command()),
         Command::Health(options) => health::run(options).await,
         Command::Up(options) => up::run(options).await,

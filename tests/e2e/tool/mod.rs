@@ -1,5 +1,6 @@
 //! The operator's tool, against our servers and against real Redis.
 
+mod compare;
 mod ensure;
 mod fix;
 mod membership;

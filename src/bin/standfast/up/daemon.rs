@@ -30,7 +30,7 @@ pub(crate) fn run_if_invoked() -> Option<ExitCode> {
 
 /// The command that runs a daemon for as long as the child's `stdin` is held. In a process group
 /// of its own, it does not get the terminal's Ctrl-C, so `up` decides the order of stopping.
-pub(super) fn command(daemon: Daemon) -> io::Result<Command> {
+pub(crate) fn command(daemon: Daemon) -> io::Result<Command> {
     let mut command = Command::new(env::current_exe()?);
     command.arg0(daemon.name()).env(LIFELINE, "1").stdin(Stdio::piped()).process_group(0);
     Ok(command)
@@ -45,7 +45,7 @@ fn end_with_parent() {
 }
 
 #[allow(unsafe_code)]
-pub(super) fn send_signal(pid: u32, signal: libc::c_int) {
+pub(crate) fn send_signal(pid: u32, signal: libc::c_int) {
     if let Ok(pid) = pid.try_into() {
         // SAFETY: `kill` takes no pointers.
         unsafe { libc::kill(pid, signal) };
