@@ -16,8 +16,6 @@ from containers import DEADLINE, ROOT, attempt, run, wait_for
 
 PROGRAMS = ["standfast", "standfast-cluster", "standfast-node", "standfast-sentinel"]
 VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["workspace"]["package"]["version"]
-# Both builds share the dependencies that are built already.
-TARGET = {"CARGO_TARGET_DIR": os.environ.get("CARGO_TARGET_DIR", str(ROOT / "target"))}
 # Nobody, who has no home and no toolchain.
 STRANGER = {"user": 65534, "group": 65534, "extra_groups": []}
 
@@ -31,17 +29,23 @@ def outside():
 
 
 @pytest.fixture(scope="module")
-def archive(outside):
+def target(outside):
+    """Shared by both builds. Cargo takes them for one, so only the first compiles."""
+    return {"CARGO_TARGET_DIR": str(outside / "target"), "CARGO_INCREMENTAL": "0"}
+
+
+@pytest.fixture(scope="module")
+def archive(outside, target):
     """The root of a machine on which the archive has been unpacked as the manual says."""
-    path = Path(run(ROOT / "deploy/archive", "--profile", "dev", "--output", outside, env=TARGET))
+    path = Path(run(ROOT / "deploy/archive", "--profile", "dev", "--output", outside, env=target))
     run("sha256sum", "--check", f"{path.name}.sha256", cwd=outside)
     (prefix := outside / "machine/usr/local").mkdir(parents=True)
-    run("tar", "-xzf", path, "-C", prefix, "--strip-components=1")
+    run("tar", "-xzf", path, "-C", prefix, "--strip-components=1", "--no-overwrite-dir")
     return prefix
 
 
 @pytest.fixture(scope="module")
-def cargo_install(outside):
+def cargo_install(outside, target):
     """Runs the manual's command on the last commit."""
     manual = (ROOT / "docs/installing.md").read_text()
     command = re.search(
@@ -51,11 +55,11 @@ def cargo_install(outside):
     run("git", "init", "--quiet", "--bare", "--initial-branch=main", repository)
     run("git", "fetch", "--quiet", "--update-shallow", ROOT, "HEAD:main", cwd=repository)
     line = command[0].replace("URL", repository.as_uri()) + " --debug --root cargo"
-    run("sh", "-c", line, env=TARGET, cwd=outside)
+    run("sh", "-c", line, env=target, cwd=outside)
     return outside / "cargo"
 
 
-@pytest.fixture(params=["archive", "cargo_install"])
+@pytest.fixture(params=["cargo_install", "archive"])
 def programs(request):
     return request.getfixturevalue(request.param) / "bin"
 
