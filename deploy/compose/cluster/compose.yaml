@@ -33,6 +33,8 @@ services:
       node-1:6379 node-2:6379 node-3:6379 node-4:6379 node-5:6379 node-6:6379
     restart: on-failure
     healthcheck: {disable: true}
+    # Or each run would leave an empty volume behind.
+    tmpfs: [/data]
 
   prometheus:
     extends: {file: ../common.yaml, service: prometheus}
