@@ -153,9 +153,10 @@ impl Node {
 /// A master's periodic duties: pings that show replicas it is alive, and dropping a backlog that
 /// no replica has used for `repl-backlog-ttl`.
 pub(crate) async fn maintain(node: Arc<Node>) {
+    const TICK: Duration = Duration::from_secs(1);
     let (mut last_ping, mut last_use) = (Instant::now(), Instant::now());
     loop {
-        next_tick(Duration::from_secs(1)).await;
+        next_tick(TICK).await;
         node.count_good_replicas();
         let (settings, mode) = (node.settings(), node.modes.get());
         if !node.replication.replicas.all().is_empty()
@@ -164,8 +165,10 @@ pub(crate) async fn maintain(node: Arc<Node>) {
             || mode.standing.is_some()
         {
             last_use = Instant::now();
+            let is_nearest_tick =
+                last_ping.elapsed() + TICK / 2 >= settings.repl_ping_replica_period;
             // A pause promises a constant offset.
-            if mode.is_writable() && last_ping.elapsed() >= settings.repl_ping_replica_period {
+            if mode.is_writable() && is_nearest_tick {
                 last_ping = Instant::now();
                 node.log.append_control(&["PING"]);
             }

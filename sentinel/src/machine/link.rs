@@ -130,6 +130,8 @@ pub(super) struct Link {
     pending: VecDeque<(Request, Instant)>,
     last_ping: Option<Instant>,
     redial_delay: Duration,
+    /// Whether the log has said that the other end shuts this sentinel out.
+    is_shut_out: bool,
 }
 
 impl Link {
@@ -151,6 +153,7 @@ impl Link {
             pending: VecDeque::new(),
             last_ping: None,
             redial_delay: Duration::ZERO,
+            is_shut_out: false,
         }
     }
 
@@ -331,6 +334,12 @@ impl Link {
         {
             return Some(News::Changed);
         }
+        if let (Purpose::Commands, Frame::Error(error)) = (self.purpose, &reply)
+            && ["DENIED ", "NOAUTH "].iter().any(|code| error.starts_with(code))
+            && !std::mem::replace(&mut self.is_shut_out, true)
+        {
+            tracing::warn!("{} will seem down, since it answers: {error}", self.address);
+        }
         match (self.pending.pop_front(), reply) {
             (Some((Request::Ping, _)), reply) => self.note_pong(&reply, now),
             (Some((Request::Auth, _)), Frame::Error(error)) if self.purpose != Purpose::Hellos => {
@@ -358,6 +367,7 @@ impl Link {
         if self.health.life != Life::Busy {
             self.health.last_valid_reply = now;
             self.health.silent_since = None;
+            self.is_shut_out = false;
             self.redial_delay = Duration::ZERO;
         }
     }

@@ -36,6 +36,7 @@ fn a_peer_with_another_password_is_reached_once_that_is_given() {
     let lines = [&monitor, &known, "sentinel down-after-milliseconds main 500"];
     let sentinel = Server::sentinel(Product::Standfast, &lines);
     sentinel.wait_for_log("+sdown sentinel");
+    sentinel.wait_for_log("will seem down, since it answers: NOAUTH");
     sentinel.client().ok("SENTINEL CONFIG SET sentinel-user default sentinel-pass theirs");
     sentinel.wait_for_log("-sdown sentinel");
 }

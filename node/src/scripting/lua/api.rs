@@ -82,6 +82,11 @@ pub(super) fn for_scripts(lua: &Lua, markers: &Markers) -> Result<Table> {
     Ok(redis)
 }
 
+/// A number as a command's argument. `-amount` must be an integer even if the amount is zero.
+pub(super) fn spell(number: f64) -> FloatText {
+    FloatText::new(number + 0.0)
+}
+
 enum Word {
     String(BorrowedBytes),
     Number(FloatText),
@@ -101,7 +106,7 @@ fn with_words<T>(
     for value in values {
         held.push(match value {
             Value::String(string) => Word::String(string.as_bytes()),
-            other => Word::Number(FloatText::new(as_number(other).ok_or(Error::fixed(
+            other => Word::Number(spell(as_number(other).ok_or(Error::fixed(
                 "ERR Lua redis lib command arguments must be strings or integers",
             ))?)),
         });

@@ -17,6 +17,7 @@ use smallvec::SmallVec;
 use standfast_core::command::Args;
 use standfast_core::number::{FloatText, parse_integer};
 
+use super::api::spell;
 use super::run;
 
 type State = *mut ffi::lua_State;
@@ -84,7 +85,7 @@ unsafe fn execute(state: State, count: c_int) -> Option<*const [u8]> {
                 let start = ffi::lua_tolstring(state, index, &mut len);
                 Some(Word::String(std::slice::from_raw_parts(start.cast(), len)))
             }
-            ffi::LUA_TNUMBER => Some(Word::Number(FloatText::new(ffi::lua_tonumber(state, index)))),
+            ffi::LUA_TNUMBER => Some(Word::Number(spell(ffi::lua_tonumber(state, index)))),
             _ => None,
         }
     };

@@ -25,7 +25,7 @@ use clap::ValueEnum;
 
 use self::report::{Figure, Report};
 use self::server::Contender;
-use crate::output::{complain, say};
+use crate::output::{complain, exit_code, say};
 
 /// How long any one thing may take.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -33,7 +33,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 #[derive(clap::Args)]
 pub(crate) struct Options {
     /// The programs to compare with: `redis-server` 7.0 or later, or `valkey-server`
-    #[arg(required = true, value_name = "SERVER")]
+    #[arg(value_name = "SERVER")]
     peers: Vec<PathBuf>,
     /// What to measure
     #[arg(long, value_delimiter = ',', default_value = "throughput,memory,failover")]
@@ -91,7 +91,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     if cfg!(debug_assertions) {
         complain!("This is a debug build, whose speed says nothing. Build with --release.");
     }
-    let mut report = Report::new(&contenders);
+    let (mut report, mut is_whole) = (Report::new(&contenders), true);
     for suite in &options.suites {
         // Taking turns spreads the machine's moods over all contenders.
         for (run, (column, contender)) in (1..=options.runs)
@@ -101,11 +101,15 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
             complain!("{}, run {run} of {}: {contender}", title.get_name(), options.runs);
             let (keys, only) = (options.keys.into(), &options.only);
             let mut trial = Trial { contender, keys, only, figures: Vec::new() };
-            suite.run(&mut trial).with_context(|| format!("cannot measure {contender}"))?;
+            // What has been measured is worth having, even if the rest cannot be.
+            if let Err(error) = suite.run(&mut trial) {
+                complain!("error: cannot finish measuring {contender}: {error:#}");
+                is_whole = false;
+            }
             trial.figures.into_iter().for_each(|figure| report.add(column, figure));
         }
     }
-    if report.rows().is_empty() {
+    if report.rows().is_empty() && is_whole {
         bail!("no figure of these suites has {:?} in its name", options.only);
     }
     say!("{report}");
@@ -113,7 +117,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
         std::fs::write(path, chart::draw(&report))
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(exit_code(is_whole))
 }
 
 impl Suite {

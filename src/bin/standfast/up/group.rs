@@ -114,9 +114,7 @@ impl Group {
             "+promoted-slave" => "is promoted",
             "+slave-reconf-done" | "+convert-to-slave" => "follows the new master",
             "+switch-master" => "is the master now",
-            _ if event.starts_with("-failover-abort") => {
-                "stays the master: the failover was abandoned"
-            }
+            _ if event.starts_with("-failover-abort") => "was not replaced by this attempt",
             _ => return None,
         };
         Some(format!("{subject} {predicate} [{event}]"))
