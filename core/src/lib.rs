@@ -21,6 +21,8 @@ pub mod time;
 pub mod tls;
 pub mod words;
 
+pub use logging::Throttle;
+
 /// Standfast's own version.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 

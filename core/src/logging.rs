@@ -69,14 +69,17 @@ fn destination(file: Option<&Path>) -> Box<dyn Write> {
 }
 
 /// Keeps a warning that strangers can cause at will to one line a minute.
-pub(crate) struct Throttle(Mutex<Option<Instant>>);
+#[derive(Default)]
+pub struct Throttle(Mutex<Option<Instant>>);
 
 impl Throttle {
-    pub(crate) const fn new() -> Self {
+    /// One that permits its first line.
+    pub const fn new() -> Self {
         Self(Mutex::new(None))
     }
 
-    pub(crate) fn permits(&self) -> bool {
+    /// Whether the line may be logged now.
+    pub fn permits(&self) -> bool {
         let mut last = self.0.lock();
         let is_due = last.is_none_or(|last| last.elapsed() >= Duration::from_secs(60));
         if is_due {

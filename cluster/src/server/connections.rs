@@ -4,7 +4,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use standfast_bus::{Closure, LinkId};
+use standfast_core::Throttle;
 use standfast_core::address::Address;
 use standfast_core::link::{Dialer, Purpose};
 use standfast_core::stream::Stream;
@@ -17,6 +19,9 @@ use super::seal::End;
 
 /// How many links there may be besides the two for each known node.
 const SPARE_LINKS: usize = 4096;
+
+/// How many reasons for refusing a link are throttled apart.
+const MAX_REASONS: usize = 32;
 
 impl Driver {
     pub(super) async fn accept(self: Arc<Self>, listener: TcpListener) {
@@ -31,7 +36,10 @@ impl Driver {
                 }
                 Err(error) => {
                     // Without descriptors the connection stays queued, and trying at once would spin.
-                    tracing::warn!("Cannot accept a bus link: {error}");
+                    static WARNING: Throttle = Throttle::new();
+                    if WARNING.permits() {
+                        tracing::warn!("Cannot accept a bus link: {error}");
+                    }
                     tokio::time::sleep(Duration::from_millis(20)).await;
                 }
             }
@@ -108,8 +116,18 @@ impl Driver {
 
 /// Links break all the time. Only a refusal of ours is worth a warning.
 fn complain(peer: &dyn std::fmt::Display, error: &io::Error) {
+    // One for each reason, so that a flood of one does not hide another.
+    static WARNINGS: Mutex<Vec<(String, Throttle)>> = Mutex::new(Vec::new());
+    let is_news = || {
+        let (mut warnings, reason) = (WARNINGS.lock(), error.to_string());
+        let known = warnings.iter().position(|(known, _)| *known == reason);
+        if known.is_none() && warnings.len() < MAX_REASONS {
+            warnings.push((reason, Throttle::new()));
+        }
+        known.map_or(warnings.last(), |at| warnings.get(at)).is_some_and(|(_, it)| it.permits())
+    };
     match error.kind() {
-        io::ErrorKind::InvalidData | io::ErrorKind::QuotaExceeded => {
+        io::ErrorKind::InvalidData | io::ErrorKind::QuotaExceeded if is_news() => {
             tracing::warn!("Closing the bus link with {peer}: {error}");
         }
         _ => tracing::debug!("The bus link with {peer} has failed: {error}"),

@@ -24,14 +24,19 @@ pub(super) struct Found {
     handle: Handle,
 }
 
-// So that it travels in two registers, and not through memory.
-const _: () = assert!(size_of::<Option<Found>>() == 16);
-
 impl Found {
     #[inline]
     fn table(self) -> usize {
         self.table as usize
     }
+}
+
+/// What a first look at a key shows.
+enum Sighting {
+    Alive(Found),
+    Absent,
+    /// All or a part of it may have to expire first.
+    Due,
 }
 
 impl Db<'_> {
@@ -137,33 +142,43 @@ impl Db<'_> {
         true
     }
 
+    /// Inlined, so that its caller's way to an entry that is alive is the one just taken.
+    #[inline(always)]
+    fn sight(&mut self, key: &[u8]) -> Sighting {
+        let now = self.now;
+        match self.locate(self.place(key), key) {
+            Some((found, entry)) if entry.deadline() >= now => Sighting::Alive(found),
+            Some(_) => Sighting::Due,
+            None => Sighting::Absent,
+        }
+    }
+
+    /// Records a use, which is no change as far as a snapshot goes.
+    #[inline(always)]
+    fn touch(&self, entry: &Entry) {
+        if self.touching {
+            entry.set_usage(self.used_again(entry.usage()));
+        }
+    }
+
     /// Finds a key that is alive, and records the use.
     fn find_used(&mut self, key: &[u8]) -> Option<Found> {
-        let now = self.now;
-        let (mut found, entry) = self.locate(self.place(key), key)?;
-        let usage = entry.usage();
-        if entry.deadline() < now {
-            found = self.expire(found, key)?;
-        }
-        if self.touching
-            && let Some(usage) = Some(self.used_again(usage)).filter(|&new| new != usage)
-        {
-            self.holder(found).set_usage(found.table(), found.handle, usage);
-        }
-        Some(found)
+        self.find(key).inspect(|&found| self.touch(self.at(found)))
     }
 
     /// Finds a key for a read, which counts as a hit or a miss.
-    #[inline]
     fn find_read(&mut self, key: &[u8]) -> Option<Found> {
         let found = self.find_used(key);
-        if found.is_some() {
-            self.journal.tally.hits += 1;
-        } else {
-            self.journal.tally.misses += 1;
-            self.notify(key, EventClasses::KEY_MISS, "keymiss");
+        match found {
+            Some(_) => self.journal.tally.hits += 1,
+            None => self.note_miss(key),
         }
         found
+    }
+
+    fn note_miss(&mut self, key: &[u8]) {
+        self.journal.tally.misses += 1;
+        self.notify(key, EventClasses::KEY_MISS, "keymiss");
     }
 
     #[inline]
@@ -176,7 +191,7 @@ impl Db<'_> {
         self.locks[found.held].entry(found.table(), found.handle)
     }
 
-    #[inline]
+    #[inline(always)]
     fn at_mut(&mut self, found: Found) -> &mut Entry {
         self.holder(found).entry_mut(found.table(), found.handle)
     }
@@ -206,9 +221,20 @@ impl Db<'_> {
     }
 
     /// Reads a value of any type.
-    #[inline]
     pub(crate) fn value(&mut self, key: &[u8]) -> Option<ValueRef<'_>> {
-        self.find_read(key).map(|found| self.at(found).value())
+        match self.sight(key) {
+            Sighting::Alive(found) => {
+                let entry = self.locks[found.held].entry(found.table(), found.handle);
+                self.touch(entry);
+                self.journal.tally.hits += 1;
+                Some(entry.value())
+            }
+            Sighting::Absent => {
+                self.note_miss(key);
+                None
+            }
+            Sighting::Due => self.find_read(key).map(|found| self.at(found).value()),
+        }
     }
 
     /// Reads several values at once.
@@ -238,13 +264,16 @@ impl Db<'_> {
     }
 
     /// A collection to change, made if need be. The command must not leave a new one empty.
-    #[inline]
     pub(crate) fn write_or_create<T: Collection>(&mut self, key: &[u8]) -> Result<&mut T> {
+        if let Sighting::Alive(found) = self.sight(key) {
+            self.touch(self.at(found));
+            return self.collection_at(found);
+        }
         let found = self.find_or_create(key, || T::default().into());
         self.collection_at(found)
     }
 
-    #[inline]
+    #[inline(always)]
     fn collection_at<T: Collection>(&mut self, found: Found) -> Result<&mut T> {
         let entry = Some(self.at_mut(found)).filter(|entry| !entry.is_inline());
         entry.and_then(|entry| T::of_mut(entry.value_mut())).ok_or(Error::WRONG_TYPE)
@@ -272,10 +301,15 @@ impl Db<'_> {
         string: &[u8],
         expiry: impl FnOnce(Option<UnixMillis>) -> Option<UnixMillis>,
     ) {
-        let Some(found) = self.find_used(key) else {
-            self.put(key, Entry::string(key, string, expiry(None)));
-            return;
+        let found = match self.sight(key) {
+            Sighting::Alive(found) => found,
+            Sighting::Due if let Some(found) = self.find(key) => found,
+            Sighting::Due | Sighting::Absent => {
+                self.put(key, Entry::string(key, string, expiry(None)));
+                return;
+            }
         };
+        self.touch(self.at(found));
         let entry = self.at_mut(found);
         let (old, new) = (entry.expiry(), expiry(entry.expiry()));
         if entry.is_inline() && old.is_some() == new.is_some() {
@@ -301,7 +335,7 @@ impl Db<'_> {
     }
 
     /// Adds an entry, or replaces one, which may be an expired one that is only hidden.
-    fn put(&mut self, key: &[u8], mut entry: Entry) -> Found {
+    fn put(&mut self, key: &[u8], entry: Entry) -> Found {
         debug_assert_eq!(key, entry.key());
         entry.set_usage(self.fresh_usage());
         let place = self.place(key);
@@ -350,7 +384,7 @@ impl Db<'_> {
     /// Sets the usage of a key, if it exists.
     pub(crate) fn set_usage(&mut self, key: &[u8], usage: u32) {
         if let Some(found) = self.find(key) {
-            self.holder(found).set_usage(found.table(), found.handle, usage);
+            self.at(found).set_usage(usage);
         }
     }
 

@@ -105,7 +105,7 @@ impl<'a> Db<'a> {
 
     /// Locks one key, which must stay where it is until it is unlocked. No locks may be held, but
     /// for those of [`Db::try_go_on_to`].
-    #[inline]
+    #[inline(always)]
     pub fn lock_key(&mut self, key: &[u8], place: Place) {
         self.placed = Some(((key.as_ptr().addr(), key.len()), place));
         if !self.locks.is_only(place.partition()) {

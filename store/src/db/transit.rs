@@ -19,7 +19,7 @@ impl Db<'_> {
     /// Adds the entries that [`Snapshot::read`](crate::Snapshot::read) gave on another node, to
     /// slots that are hidden and that nobody else writes. No locks may be held.
     pub fn add_records(&mut self, records: &[u8]) -> Result<(), Cause> {
-        read_records(records, self.settings, |key, mut entry| {
+        read_records(records, self.settings, |key, entry| {
             let place = self.keyspace.place(key);
             let (mut partition, table) =
                 (self.keyspace.lock(place.partition()), place.table(self.index));

@@ -72,22 +72,21 @@ impl Layout {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Place {
     pub(crate) hash: KeyHash,
-    partition: u16,
-    /// In a cluster, the key's slot and that slot's table.
-    slot: u16,
-    table: u16,
+    /// Its partition and, in a cluster, its slot and that slot's table, in 16 bits each. As two
+    /// words, a place travels in registers.
+    home: usize,
 }
 
 impl Place {
     #[inline]
     pub(crate) fn partition(self) -> usize {
-        self.partition.into()
+        self.home & 0xffff
     }
 
     /// One of the two terms is always zero: a cluster has one database, and only it has slots.
     #[inline]
     pub(crate) fn table(self, db: DbIndex) -> usize {
-        usize::from(self.table) + db.0
+        (self.home >> 32) + db.0
     }
 
     /// Whether both are very likely the place of one key.
@@ -99,7 +98,7 @@ impl Place {
     /// The key's slot. Meaningful only under [`Layout::Slots`].
     #[inline]
     pub fn slot(self) -> Slot {
-        Slot::new(self.slot).expect("it was made of a slot")
+        Slot::new((self.home >> 16) as u16).expect("it was made of a slot")
     }
 }
 
@@ -192,7 +191,7 @@ impl Keyspace {
                 (slot.index(), self.home_of(slot))
             }
         };
-        Place { hash, partition: partition as u16, slot: slot as u16, table: table as u16 }
+        Place { hash, home: partition | slot << 16 | table << 32 }
     }
 
     /// It is a power of two.

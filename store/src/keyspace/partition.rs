@@ -80,12 +80,6 @@ impl Partition {
         &self.shelves[table].table[handle]
     }
 
-    /// Records a use of an entry, which is no change as far as a snapshot goes.
-    #[inline]
-    pub(crate) fn set_usage(&mut self, table: usize, handle: Handle, usage: u32) {
-        self.shelves[table].table[handle].set_usage(usage);
-    }
-
     /// The table in which an entry is about to change, after a running snapshot has had its old
     /// value.
     #[inline(always)]
@@ -100,7 +94,7 @@ impl Partition {
         table
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn entry_mut(&mut self, table: usize, handle: Handle) -> &mut Entry {
         &mut self.prepare(table, handle)[handle]
     }

@@ -205,7 +205,7 @@ impl Loader<'_> {
         let Attributes { expiry, idle_seconds, frequency } = std::mem::take(&mut self.next);
         let key = input.string(&mut self.key)?;
         ensure(u32::try_from(key.len()).is_ok(), "a key is longer than 4 GB")?;
-        let mut entry = self.decoder.entry(input, kind, key, expiry)?;
+        let entry = self.decoder.entry(input, kind, key, expiry)?;
         if expiry.is_some_and(|expiry| self.db.is_past(expiry)) && self.mark.id.is_none() {
             self.metadata.summary.expired += 1;
             return Ok(());

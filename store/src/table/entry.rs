@@ -65,13 +65,12 @@ impl Header {
 /// An owning pointer to a key with its value, and an optional expiry.
 ///
 /// The pointer's top 16 bits carry a tag for the table that holds the entry, so a lookup can pass
-/// over other keys without touching their memory.
+/// over other keys without touching their memory. Like a `Cell`, an entry is not `Sync`: its usage
+/// changes through shared references.
 pub(crate) struct Entry(NonNull<u8>);
 
 // SAFETY: an entry owns its allocation as a `Box` does, and holds only bytes and a `Value`.
 unsafe impl Send for Entry {}
-// SAFETY: as above; nothing is changed through a shared reference.
-unsafe impl Sync for Entry {}
 
 impl Entry {
     /// A key with a string value.
@@ -135,12 +134,13 @@ impl Entry {
 
     /// Replaces the bits of `mask`, which must leave out the flags that decide the layout.
     #[inline]
-    fn set_meta(&mut self, mask: u32, bits: u32) {
+    fn set_meta(&self, mask: u32, bits: u32) {
         let old = self.header();
         let meta = old.meta & !mask | bits & mask;
         // Writing an unchanged value would still take the cache line from other cores.
         if meta != old.meta {
-            // SAFETY: the header is ours to write, and describes the same layout as before.
+            // SAFETY: no other thread has the entry, nothing refers to the header, and it
+            // describes the same layout as before.
             unsafe { self.at(0).cast::<Header>().write(Header { meta, ..old }) }
         }
     }
@@ -280,7 +280,7 @@ impl Entry {
     }
 
     #[inline]
-    pub(crate) fn set_usage(&mut self, usage: u32) {
+    pub(crate) fn set_usage(&self, usage: u32) {
         self.set_meta(u32::MAX << USAGE_SHIFT, usage << USAGE_SHIFT);
     }
 
@@ -298,6 +298,13 @@ impl Entry {
     #[inline]
     pub(crate) fn tag(&self) -> u16 {
         (self.0.addr().get() >> TAG_SHIFT) as u16
+    }
+
+    /// Whether a slot holds an entry with a smaller tag, found without a branch.
+    #[inline(always)]
+    pub(super) fn precedes(slot: Option<&Self>, tag: u16) -> bool {
+        let bits = slot.map_or(0, |entry| entry.0.addr().get());
+        bits.wrapping_sub(1) < (usize::from(tag) << TAG_SHIFT).saturating_sub(1)
     }
 
     /// An entry that is in a table must keep the tag that the table gave it.

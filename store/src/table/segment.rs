@@ -10,6 +10,13 @@ use standfast_core::time::UnixMillis;
 
 use super::{Entry, prefetch};
 
+/// How many slots a search looks at together.
+const WINDOW: usize = 6;
+
+/// The slots of a full segment. Larger blocks come from larger pages of the allocator, which each
+/// thread would leave partly used.
+const MAX_SLOTS: usize = 1280;
+
 #[derive(Clone, Debug)]
 pub(super) struct Segment {
     /// At least `homes` long. The rest takes what overflows the last home.
@@ -50,13 +57,19 @@ impl Segment {
     }
 
     /// The first slot that may hold `tag`.
-    #[inline]
+    #[inline(always)]
     fn seek(&self, tag: u16) -> usize {
+        let precedes = |slot: &Option<Entry>| Entry::precedes(slot.as_ref(), tag);
         let mut slot = self.home(tag);
-        while matches!(self.slots.get(slot), Some(Some(entry)) if entry.tag() < tag) {
-            slot += 1;
+        // How far it is cannot be predicted, so counting beats a branch for each slot.
+        while let Some(window) = self.slots.get(slot..).and_then(<[_]>::first_chunk::<WINDOW>) {
+            let count = window.iter().filter(|slot| precedes(slot)).count();
+            slot += count;
+            if count < WINDOW {
+                return slot;
+            }
         }
-        slot
+        slot + self.slots.iter().skip(slot).take_while(|slot| precedes(slot)).count()
     }
 
     #[inline(always)]
@@ -64,7 +77,7 @@ impl Segment {
         let mut slot = self.seek(tag);
         loop {
             let entry = self.slots.get(slot)?.as_ref().filter(|entry| entry.tag() == tag)?;
-            if entry.key() == key {
+            if is_same(entry.key(), key) {
                 return Some((slot, entry));
             }
             slot += 1;
@@ -75,7 +88,7 @@ impl Segment {
     pub(super) fn prefetch_slots(&self, tag: u16) {
         let home = self.slots.as_ptr().wrapping_add(self.home(tag));
         prefetch(home);
-        prefetch(home.wrapping_add(6));
+        prefetch(home.wrapping_add(WINDOW));
     }
 
     #[inline]
@@ -122,10 +135,15 @@ impl Segment {
         self.lay_out(entries.into_iter().flatten());
     }
 
-    /// Spreads sorted entries over a new array, which they fill to 70%.
+    /// Spreads sorted entries over a new array, which they fill to about 70%.
     fn lay_out(&mut self, entries: impl Iterator<Item = Entry>) {
-        self.homes = self.len * 10 / 7 + 2;
-        self.slots = Vec::with_capacity((self.homes + (self.homes / 8).min(8)) as usize);
+        let (len, spare) = (self.len(), (self.len() / 8).min(12));
+        // The allocator has four sizes for each power of two, and a block may as well be used.
+        let roomy = len * 4 / 3 + 2 + spare;
+        let size = roomy.next_multiple_of((roomy.next_power_of_two() / 8).max(1));
+        let size = if len <= super::SEGMENT_ENTRIES { size.min(MAX_SLOTS) } else { size };
+        self.homes = (size - spare) as u32;
+        self.slots = Vec::with_capacity(size);
         for entry in entries {
             let slot = self.home(entry.tag()).max(self.slots.len());
             self.slots.reserve_exact(slot + 1 - self.slots.len());
@@ -148,5 +166,19 @@ impl Segment {
             (taken, last) = (taken + 1, Some(entry.tag()));
         }
         (start..self.slots.len(), None)
+    }
+}
+
+/// Most keys are so short that a call to compare them would cost more than the comparison.
+#[inline(always)]
+fn is_same(a: &[u8], b: &[u8]) -> bool {
+    fn ends<const N: usize>(bytes: &[u8]) -> (Option<&[u8; N]>, Option<&[u8; N]>) {
+        (bytes.first_chunk(), bytes.last_chunk())
+    }
+    match a.len() {
+        len if len != b.len() => false,
+        8..16 => ends::<8>(a) == ends::<8>(b),
+        16..=32 => ends::<16>(a) == ends::<16>(b),
+        _ => a == b,
     }
 }
