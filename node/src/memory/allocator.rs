@@ -11,6 +11,10 @@ use libmimalloc_sys as ffi;
 /// How far a thread's own count may stray before it is added to the total.
 const SLACK: usize = 16 * 1024;
 
+/// A thread hands back its empty pages whenever it has taken this much. Left to itself, mimalloc
+/// waits ten times as long, and a growing table leaves many behind.
+const TIDY_EVERY: usize = 2 << 20;
+
 #[repr(align(128))]
 struct Totals {
     allocated: AtomicIsize,
@@ -32,6 +36,7 @@ impl Drop for Unreported {
 
 thread_local! {
     static UNREPORTED: Unreported = const { Unreported(Cell::new(0)) };
+    static TAKEN: Cell<usize> = const { Cell::new(0) };
     static PURGED: Cell<usize> = const { Cell::new(0) };
 }
 
@@ -40,11 +45,22 @@ fn report(bytes: isize) {
     TOTALS.peak.fetch_max(TOTALS.allocated.fetch_add(bytes, Relaxed) + bytes, Relaxed);
 }
 
+#[cold]
+fn tidy_after(bytes: isize) {
+    TAKEN.set(TAKEN.get() + bytes.max(0).unsigned_abs());
+    if TAKEN.get() >= TIDY_EVERY {
+        TAKEN.set(0);
+        // SAFETY: this touches only free memory, and any thread may call it at any time.
+        unsafe { ffi::mi_collect(false) }
+    }
+}
+
 #[inline]
 fn count(bytes: isize) {
     let counted = UNREPORTED.try_with(|Unreported(own)| {
         own.set(own.get() + bytes);
         if own.get().unsigned_abs() > SLACK {
+            tidy_after(own.get());
             report(own.take());
         }
     });

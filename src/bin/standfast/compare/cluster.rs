@@ -114,13 +114,15 @@ fn hundred_nodes(trial: &mut Trial<'_>) -> Result<()> {
         bytes,
     ));
 
-    let faults: [(&str, fn(&mut Server<'_>)); 2] =
-        [("are killed", |node| node.kill()), ("fall silent", |node| node.freeze())];
-    for (round, (name, fault)) in faults.into_iter().enumerate() {
+    for (round, (name, is_killed)) in
+        [("are killed", true), ("fall silent", false)].into_iter().enumerate()
+    {
         let victims = round * VICTIMS..(round + 1) * VICTIMS;
         let heirs = victims.clone().map(|victim| id_of(&nodes[victim + SHARDS]));
         let (heirs, began) = (heirs.collect::<Result<Vec<_>>>()?, Instant::now());
-        nodes[victims.clone()].iter_mut().for_each(fault);
+        for victim in &mut nodes[victims.clone()] {
+            if is_killed { victim.kill() } else { victim.freeze() }
+        }
         for node in &nodes[victims.end..] {
             let mut connection = node.connect()?;
             wait_for("the cluster to recover", || {
