@@ -24,16 +24,16 @@ impl Bus {
         }
         let known = master != sender && self.node(master).is_some_and(|node| !node.in_handshake());
         let role = Role::Replica(known.then_some(master));
-        if node.role == role {
-            return;
+        if node.role != role {
+            // A master that has stepped down may be heard before its successor. Its header carries
+            // the successor's claim, so the slots need not be without an owner in between.
+            if known && node.is_voter() {
+                self.on_update(master, header.config_epoch, &header.slots);
+            }
+            self.members.set_role(sender, role);
+            self.topology_changed();
         }
-        // A master that has stepped down may be heard before its successor. Its header carries the
-        // successor's claim, so the slots need not be without an owner in between.
-        if known && node.is_voter() {
-            self.on_update(master, header.config_epoch, &header.slots);
-        }
-        self.members.set_role(sender, role);
-        self.topology_changed();
+        // Even if its role is no news: this node may have been led to it after it had stepped down.
         if known && master != self.me && self.myself().master() == Some(sender) {
             self.follow(master);
         }
