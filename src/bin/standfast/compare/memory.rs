@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::Result;
 use standfast_core::settings::Daemon;
 
-use super::Trial;
 use super::load::{Batch, KEY, NUMBER, VALUE, counting};
 use super::report::{Figure, Unit};
 use super::system::memory;
+use super::{Trial, wait_for};
 
 /// Time for rehashing to end, and for an allocator to return what it will.
 const REST: Duration = Duration::from_secs(1);
@@ -45,7 +45,9 @@ pub(super) fn run(trial: &mut Trial<'_>) -> Result<()> {
         trial.figures.push(Figure::new(name, Unit::Bytes, growth()?));
         if count > keys {
             connection.call("FLUSHALL SYNC")?;
-            std::thread::sleep(REST);
+            wait_for("the keys to be freed", || {
+                Ok(connection.field("INFO memory", "lazyfree_pending_objects")? == "0")
+            })?;
             trial.figures.push(Figure::new("What FLUSHALL leaves of that", Unit::Bytes, growth()?));
         }
     }
