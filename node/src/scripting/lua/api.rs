@@ -1,10 +1,8 @@
 //! The `redis` table.
 
-use mlua::{BorrowedBytes, Lua, MultiValue, Result, Table, Value};
-use smallvec::SmallVec;
+use mlua::{BorrowedBytes, Lua, Result, Table, Value};
 use standfast_core::REDIS_VERSION;
-use standfast_core::command::{self, Args, Error};
-use standfast_core::number::FloatText;
+use standfast_core::command::{self, Error};
 use standfast_core::resp::{Frame, Protocol};
 
 use super::convert::Markers;
@@ -12,6 +10,7 @@ use super::direct;
 use super::native::{Arguments, as_number, define};
 use super::register::register_function;
 use super::run::{self, error_table};
+use super::words::{Word, with_words};
 use crate::scripting::digest::Digest;
 
 /// Raises an error reply.
@@ -49,17 +48,17 @@ pub(super) fn for_scripts(lua: &Lua, markers: &Markers) -> Result<Table> {
     targets.into_iter().try_for_each(|(name, bits)| redis.set(name, bits))?;
     for (name, raises) in [("call", true), ("pcall", false)] {
         let markers = markers.clone();
-        define(lua, &redis, name, move |lua, args| match call(&args.values) {
+        define(lua, &redis, name, move |lua, _| match last_reply() {
             Ok((frame, protocol)) => markers.read(lua, &frame, protocol),
             Err(error) if raises => Err(mlua::Error::external(error)),
             Err(error) => run::poll()
                 .and_then(|()| error_table(lua, error.message().as_bytes()))
                 .map(Value::Table),
         })?;
-        redis.raw_set(name, direct::hasten(lua, redis.raw_get(name)?)?)?;
+        redis.raw_set(name, direct::caller(lua, redis.raw_get(name)?)?)?;
     }
     define(lua, &redis, "acl_check_cmd", |_, args| {
-        with_words(&args.values, |words| run::with(|run| run.host.permits(words)))
+        with_words(args.values.iter().map(word), |words| run::with(|run| run.host.permits(words)))
             .map_err(mlua::Error::external)
     })?;
     define(lua, &redis, "error_reply", |lua, args| {
@@ -82,48 +81,17 @@ pub(super) fn for_scripts(lua: &Lua, markers: &Markers) -> Result<Table> {
     Ok(redis)
 }
 
-/// A number as a command's argument. `-amount` must be an integer even if the amount is zero.
-pub(super) fn spell(number: f64) -> FloatText {
-    FloatText::new(number + 0.0)
+fn word(value: &Value) -> Option<Word<BorrowedBytes>> {
+    match value {
+        Value::String(string) => Some(Word::String(string.as_bytes())),
+        other => as_number(other).map(Word::number),
+    }
 }
 
-enum Word {
-    String(BorrowedBytes),
-    Number(FloatText),
-}
-
-/// Reads Lua values as the words of a command.
-fn with_words<T>(
-    values: &MultiValue,
-    act: impl FnOnce(Args) -> command::Result<T>,
-) -> command::Result<T> {
-    if values.is_empty() {
-        return Err(Error::fixed(
-            "ERR Please specify at least one argument for this redis lib call",
-        ));
-    }
-    let mut held = SmallVec::<[Word; 8]>::new();
-    for value in values {
-        held.push(match value {
-            Value::String(string) => Word::String(string.as_bytes()),
-            other => Word::Number(spell(as_number(other).ok_or(Error::fixed(
-                "ERR Lua redis lib command arguments must be strings or integers",
-            ))?)),
-        });
-    }
-    let words = held.iter().map(|word| match word {
-        Word::String(bytes) => &bytes[..],
-        Word::Number(text) => text.as_bytes(),
-    });
-    act(&words.collect::<SmallVec<[_; 8]>>())
-}
-
-/// Runs a command, unless the short cut has, and reads its reply.
-fn call(values: &MultiValue) -> command::Result<(Frame, Protocol)> {
-    match run::with(|run| run.outcome.take()) {
-        Some(outcome) => outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?,
-        None => with_words(values, |words| run::with(|run| run.execute(words)))?,
-    }
+/// The reply of the command that `direct.rs` has just run.
+fn last_reply() -> command::Result<(Frame, Protocol)> {
+    let outcome = run::with(|run| std::mem::replace(&mut run.outcome, Ok(Ok(()))));
+    outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
     run::with(|run| match Frame::parse(run.reply.as_bytes()).map_err(Error::err)? {
         Some((Frame::Error(message), _)) => Err(Error::new(message)),
         frame => Ok((frame.map_or(Frame::Null, |(frame, _)| frame), run.reply.protocol())),

@@ -1,8 +1,8 @@
 //! The way in and the way out that nearly every script takes, on Lua's own stack.
 //!
 //! mlua guards each string and table that it makes with a protected call and a reference, which
-//! costs more than most commands do. So the arguments of a script, and commands that succeed with a
-//! plain reply, are handled here. All else goes on to `api.rs`, which could do the whole job.
+//! costs more than most commands do. So a script's arguments, its commands and their plain replies
+//! are handled here. Errors and other replies go on to `api.rs`.
 //!
 //! Lua raises an error by jumping over the frames in between. No frame here owns anything to drop
 //! while it calls a function of Lua's that allocates.
@@ -13,12 +13,11 @@ use std::ffi::c_int;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use mlua::{Function, Lua, Table, ffi};
-use smallvec::SmallVec;
 use standfast_core::command::Args;
-use standfast_core::number::{FloatText, parse_integer};
+use standfast_core::number::parse_integer;
 
-use super::api::spell;
 use super::run;
+use super::words::{Word, with_words};
 
 type State = *mut ffi::lua_State;
 
@@ -42,40 +41,33 @@ pub(super) fn lists(lua: &Lua, lists: [Args; 2]) -> mlua::Result<(Table, Table)>
     }
 }
 
-/// Puts the short cut in front of `redis.call` or `redis.pcall`.
-pub(super) fn hasten(lua: &Lua, general: Function) -> mlua::Result<Function> {
+/// Makes `redis.call` or `redis.pcall`. It calls `general` for an outcome that is not a plain reply.
+pub(super) fn caller(lua: &Lua, general: Function) -> mlua::Result<Function> {
     // SAFETY: the function is on top of the stack, and becomes the closure's upvalue.
     unsafe { lua.exec_raw(general, |state| ffi::lua_pushcclosure(state, call, 1)) }
 }
 
 unsafe extern "C-unwind" fn call(state: State) -> c_int {
-    // SAFETY: Lua calls this as the closure that `hasten` made, so the stack has the arguments and
+    // SAFETY: Lua calls this as the closure that `caller` made, so the stack has the arguments and
     // room for twenty more values. Nothing writes to the reply until the next command.
     unsafe {
-        let count = ffi::lua_gettop(state);
-        if let Some(reply) = execute(state, count)
+        if let Some(reply) = execute(state, ffi::lua_gettop(state))
             && push_reply(state, &mut &*reply, MAX_DEPTH).is_some()
         {
             return 1;
         }
-        ffi::lua_settop(state, count);
+        ffi::lua_settop(state, 0);
         ffi::lua_pushvalue(state, ffi::lua_upvalueindex(1));
-        ffi::lua_insert(state, 1);
-        ffi::lua_call(state, count, 1);
+        ffi::lua_call(state, 0, 1);
         1
     }
 }
 
-/// Runs the command if its words are good, and gives its reply if it succeeds. The outcome is left
-/// in the run, so that the general function does not run the command again.
+/// Runs the command, leaves its outcome in the run, and gives its reply if it succeeds.
 ///
 /// # Safety
 /// The stack must hold `count` arguments.
 unsafe fn execute(state: State, count: c_int) -> Option<*const [u8]> {
-    enum Word<'a> {
-        String(&'a [u8]),
-        Number(FloatText),
-    }
     // SAFETY: a value is read only as what it is, which allocates nothing. A string lives while it
     // is on the stack.
     let word = |index| unsafe {
@@ -85,24 +77,15 @@ unsafe fn execute(state: State, count: c_int) -> Option<*const [u8]> {
                 let start = ffi::lua_tolstring(state, index, &mut len);
                 Some(Word::String(std::slice::from_raw_parts(start.cast(), len)))
             }
-            ffi::LUA_TNUMBER => Some(Word::Number(spell(ffi::lua_tonumber(state, index)))),
+            ffi::LUA_TNUMBER => Some(Word::number(ffi::lua_tonumber(state, index))),
             _ => None,
         }
     };
     run::with(|run| {
-        run.outcome = None;
-        let mut held = SmallVec::<[Word; 8]>::new();
-        for index in 1..=count {
-            held.push(word(index)?);
-        }
-        let words = held.iter().map(|word| match word {
-            Word::String(bytes) => bytes,
-            Word::Number(text) => text.as_bytes(),
-        });
-        let words = Some(words.collect::<SmallVec<[_; 8]>>()).filter(|words| !words.is_empty())?;
+        let attempt = || with_words((1..=count).map(word), |words| run.execute(words));
         // A panic may not cross Lua's frames. mlua knows how to carry it over them.
-        let outcome = catch_unwind(AssertUnwindSafe(|| run.execute(&words)));
-        matches!(run.outcome.insert(outcome), Ok(Ok(()))).then(|| &raw const *run.reply.as_bytes())
+        run.outcome = catch_unwind(AssertUnwindSafe(attempt));
+        matches!(run.outcome, Ok(Ok(()))).then(|| &raw const *run.reply.as_bytes())
     })
 }
 

@@ -14,6 +14,7 @@ mod run;
 mod r#struct;
 #[cfg(test)]
 mod tests;
+mod words;
 
 use convert::Markers;
 use mlua::chunk::ChunkMode;

@@ -32,8 +32,8 @@ pub(super) struct Run<'a> {
     pub(super) size_limit: usize,
     /// The chunk and line at which the script failed.
     pub(super) site: Option<(&'static str, usize)>,
-    /// How the last command ended, if `direct.rs` ran it.
-    pub(super) outcome: Option<std::thread::Result<Result>>,
+    /// How the last command ended.
+    pub(super) outcome: std::thread::Result<Result>,
     /// The functions so far, if a library is loading.
     pub(super) registered: Option<Vec<Registration>>,
 }
@@ -54,7 +54,7 @@ scoped_thread_local!(static mut CURRENT: for<'a> &'a mut (dyn Lend + 'a));
 
 impl<'a> Run<'a> {
     pub(super) fn new(host: &'a mut dyn Host, reply: &'a mut Reply, size_limit: usize) -> Self {
-        Self { host, reply, size_limit, site: None, outcome: None, registered: None }
+        Self { host, reply, size_limit, site: None, outcome: Ok(Ok(())), registered: None }
     }
 
     /// Runs a command, and leaves its reply in `reply`.
