@@ -1,5 +1,6 @@
 //! Parses pipelines of requests in place.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use super::encode_request;
@@ -90,9 +91,12 @@ pub struct RequestParser {
     /// How far the incomplete request at the front has been checked, so that one which arrives in
     /// many pieces is not read from its start each time.
     partial: Option<Partial>,
-    /// The inline command at the front, rewritten as an array.
-    inline: Vec<u8>,
-    spare: Pipeline<'static>,
+}
+
+thread_local! {
+    /// Spares each call two allocations.
+    static SPARE: Cell<Pipeline<'static>> =
+        const { Cell::new(Pipeline { words: Vec::new(), requests: Vec::new() }) };
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -119,23 +123,16 @@ impl RequestParser {
         limits: RequestLimits,
         run: impl FnOnce(&Pipeline<'_>) -> T,
     ) -> Result<T, ProtocolError> {
-        let mut pipeline = recycle(std::mem::take(&mut self.spare));
+        let mut inline = Vec::new();
+        let mut pipeline: Pipeline<'_> = SPARE.take();
         match input.first() {
             None => {}
             Some(b'*') => self.partial = parse_arrays(input, limits, self.partial, &mut pipeline)?,
-            Some(_) => parse_inline(input, &mut self.inline, &mut pipeline)?,
+            Some(_) => parse_inline(input, &mut inline, &mut pipeline)?,
         }
         let outcome = run(&pipeline);
-        self.spare = recycle(pipeline);
+        SPARE.set(recycle(pipeline));
         Ok(outcome)
-    }
-
-    /// The bytes that it keeps, to be spared allocating them for each request.
-    pub(crate) fn capacity(&self) -> usize {
-        let Pipeline { words, requests } = &self.spare;
-        self.inline.capacity()
-            + words.capacity() * size_of::<&[u8]>()
-            + requests.capacity() * size_of::<Request>()
     }
 }
 
@@ -281,7 +278,6 @@ fn parse_inline<'a>(
         return if input.len() > MAX_LINE { Err(ProtocolError::LongInline) } else { Ok(()) };
     };
     let words = words::split(&input[..end]).map_err(|_| ProtocolError::UnbalancedQuotes)?;
-    rewritten.clear();
     encode_request(rewritten, &words);
     let limits = RequestLimits { bulk_len: MAX_LINE, authenticated: true };
     parse_array(rewritten, 0, limits, &mut pipeline.words)?;

@@ -9,7 +9,7 @@ use std::time::Instant;
 use atomic_waker::AtomicWaker;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::Topic;
+use super::{Connection, Topic};
 use crate::acl::UserName;
 use crate::resp::{Protocol, Reply};
 
@@ -97,8 +97,6 @@ pub struct Details {
     pub output: (usize, usize),
     /// Bytes received and sent so far.
     pub traffic: (u64, u64),
-    /// It is idle, and its connection is to give back its buffers.
-    pub(super) should_rest: bool,
 }
 
 #[derive(Debug)]
@@ -156,7 +154,6 @@ impl Client {
             input: (0, 0),
             output: (0, 0),
             traffic: (0, 0),
-            should_rest: false,
         };
         Self {
             id,
@@ -184,11 +181,15 @@ impl Client {
         self.details.lock()
     }
 
-    /// The bytes in its buffers, its transaction, its subscriptions and the messages that await it.
+    /// The bytes in its state, buffers, transaction and subscriptions, and in its messages.
     pub fn memory(&self) -> usize {
         let Details { input, output, queued_bytes, watched_bytes, .. } = *self.details();
         let kept = queued_bytes + watched_bytes + self.subscribed_bytes.load(Ordering::Relaxed);
-        input.1 + output.1 + kept + self.mailbox.lock().messages.mark()
+        size_of::<(Self, Connection)>()
+            + input.1
+            + output.1
+            + kept
+            + self.mailbox.lock().messages.mark()
     }
 
     /// Whether it came over loopback or the Unix socket.
@@ -260,13 +261,11 @@ impl Client {
         if self.has_mail.load(Ordering::Acquire) {
             let mut mailbox = self.mailbox.lock();
             self.has_mail.store(false, Ordering::Relaxed);
-            output.buffer().append(mailbox.messages.buffer());
-            mailbox.messages.buffer().shrink_to(16 * 1024);
+            match (output.buffer(), std::mem::take(mailbox.messages.buffer())) {
+                (output, mail) if output.capacity() == 0 => *output = mail,
+                (output, mail) => output.extend_from_slice(&mail),
+            }
         }
-    }
-
-    pub(super) fn shrink_mailbox(&self) {
-        self.mailbox.lock().messages.buffer().shrink_to_fit();
     }
 
     pub(super) fn set_protocol(&self, protocol: Protocol) {

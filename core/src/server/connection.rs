@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::io::AsyncWrite;
 
 use super::client::MAX_MESSAGES;
+use super::spare::{self, Spare};
 use super::{ClientKind, Input, Session};
 use crate::command::{Argument, Error};
 use crate::logging::Throttle;
@@ -100,6 +101,9 @@ impl Connection {
         run: impl FnOnce(&Pipeline<'_>, &mut Session) -> (usize, T),
     ) -> Option<T> {
         let session = &mut self.session;
+        if session.reply.buffer().capacity() == 0 {
+            *session.reply.buffer() = spare::OUTPUT.with(Spare::lend);
+        }
         let settings = session.server.config.load();
         session.follow_rights(&settings);
         let bulk_len = settings.proto_max_bulk_len;
@@ -197,7 +201,10 @@ impl Connection {
                 Poll::Pending => break,
             }
         }
-        if self.sent * 2 >= output.len() {
+        if self.sent == output.len() {
+            self.sent = 0;
+            spare::OUTPUT.with(|spare| spare.keep(std::mem::take(output)));
+        } else if self.sent * 2 >= output.len() {
             output.drain(..std::mem::take(&mut self.sent));
             output.shrink_to(2 * output.len().max(FLUSH_AT));
         }
@@ -233,19 +240,6 @@ impl Connection {
         details.command = self.session.command;
         details.input = (self.input.pending(), self.input.capacity());
         details.output = output;
-        if std::mem::take(&mut details.should_rest) && received + sent == 0 {
-            drop(details);
-            self.rest();
-        }
-    }
-
-    /// Gives back the buffers that earlier traffic has left behind.
-    #[cold]
-    fn rest(&mut self) {
-        self.input.release();
-        self.session.reply.buffer().shrink_to_fit();
-        self.session.client.shrink_mailbox();
-        self.publish_details();
     }
 
     fn check_output_limit(&mut self) -> Result<(), Closed> {

@@ -14,6 +14,7 @@ mod listener;
 mod pubsub;
 mod registry;
 mod session;
+mod spare;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};

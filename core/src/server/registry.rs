@@ -9,10 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::{Client, ClientFlags, ClientId, ClientKind, Details};
-
-/// A connection that has been silent for this long keeps no larger buffers than this.
-const REST_AFTER: Duration = Duration::from_secs(1);
-const RESTING_BYTES: usize = 3 * 1024;
+use crate::settings::Settings;
 
 /// The connected clients, in order of arrival.
 #[derive(Debug, Default)]
@@ -91,23 +88,25 @@ impl Clients {
         state.traffic_offset = (received.wrapping_neg(), sent.wrapping_neg());
     }
 
+    /// Gives those who have subscribed already the output limit of new settings.
+    pub fn limit_subscribers(&self, settings: &Settings) {
+        for client in self.all().iter().filter(|client| client.is_subscribed()) {
+            client.limit_mailbox(settings.client_output_buffer_limit.pubsub.hard);
+        }
+    }
+
     /// Does what the passing of time calls for, so that no connection needs a timer of its own.
     /// Those that have been silent for `timeout`, and are not waiting for anything, are closed.
     pub(super) fn tend(&self, timeout: Duration) {
         let now = Instant::now();
         for client in self.all() {
-            let mut details = client.details();
-            let Details { flags, active, input, output, .. } = *details;
+            let Details { flags, active, output, .. } = *client.details();
             let idle = now.saturating_duration_since(active);
-            let is_bloated = input.1 + output.1 > RESTING_BYTES && input.0 < RESTING_BYTES / 4;
-            let should_rest = idle >= REST_AFTER && is_bloated && output.0 == 0;
-            details.should_rest = should_rest;
-            drop(details);
             let waits = flags.intersects(ClientFlags::BLOCKED | ClientFlags::MONITOR);
             if !timeout.is_zero() && idle > timeout && !waits && client.kind() == ClientKind::Normal
             {
                 client.kill();
-            } else if should_rest || output.0 > 0 {
+            } else if output.0 > 0 {
                 // Unsent output may have been over its soft limit for long enough.
                 client.waker.wake();
             }

@@ -1,0 +1,34 @@
+//! The buffers that a thread lends to whichever connection it is serving.
+//!
+//! So an idle connection has none, however much it once sent, and a busy one works in memory that
+//! is in the cache already.
+
+use std::cell::Cell;
+
+/// A larger buffer is freed when it comes back.
+const LARGEST: usize = 512 * 1024;
+
+thread_local! {
+    pub(super) static INPUT: Spare = const { Spare(Cell::new(Vec::new())) };
+    pub(super) static OUTPUT: Spare = const { Spare(Cell::new(Vec::new())) };
+}
+
+/// The place for one empty buffer.
+pub(super) struct Spare(Cell<Vec<u8>>);
+
+impl Spare {
+    /// The buffer, or a new one if it has been lent.
+    #[inline]
+    pub(super) fn lend(&self) -> Vec<u8> {
+        self.0.take()
+    }
+
+    /// Takes a buffer back, from any thread, and keeps the larger if it has one already.
+    #[inline]
+    pub(super) fn keep(&self, mut buffer: Vec<u8>) {
+        buffer.clear();
+        let present = self.0.take();
+        let is_better = (present.capacity()..=LARGEST).contains(&buffer.capacity());
+        self.0.set(if is_better { buffer } else { present });
+    }
+}
