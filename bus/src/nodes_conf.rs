@@ -1,8 +1,9 @@
 //! Redis's `nodes.conf`, whose lines are also the reply to `CLUSTER NODES`.
 //!
 //! Redis 7.2 added `key=value` fields after the hostname. They are read but never written, because
-//! Redis 7.0 would take them for part of the hostname. This node's shard ID goes on the `vars`
-//! line, where every version skips what it does not know, and the rest comes back by gossip.
+//! Redis 7.0 would take them for part of the hostname. They come back by gossip. This node's shard ID,
+//! and the slots that it has given away, go on the `vars` line, where every version skips what it
+//! does not know.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -35,6 +36,7 @@ pub struct NodesConf {
     pub current_epoch: Epoch,
     /// The latest epoch in which it voted.
     pub last_vote_epoch: Epoch,
+    pub(crate) given_away: SlotSet,
 }
 
 /// One node, as a line of text describes it.
@@ -71,7 +73,13 @@ impl NodesConf {
             shard: Some(shard),
             ..NodeLine::blank(id)
         };
-        Self { myself, others: Vec::new(), current_epoch: Epoch(0), last_vote_epoch: Epoch(0) }
+        Self {
+            myself,
+            others: Vec::new(),
+            current_epoch: Epoch(0),
+            last_vote_epoch: Epoch(0),
+            given_away: SlotSet::default(),
+        }
     }
 
     /// The config epoch of this node's shard.
@@ -100,8 +108,8 @@ impl NodesConf {
         let mut myself =
             others.remove(mine.ok_or_else(|| missing("with no node marked `myself`"))?);
         myself.shard = myself.shard.or(vars.shard);
-        let Vars { current_epoch, last_vote_epoch, .. } = vars;
-        Ok(Self { myself, others, current_epoch, last_vote_epoch })
+        let Vars { current_epoch, last_vote_epoch, given_away, .. } = vars;
+        Ok(Self { myself, others, current_epoch, last_vote_epoch, given_away })
     }
 }
 
@@ -117,6 +125,9 @@ impl fmt::Display for NodesConf {
             self.current_epoch, self.last_vote_epoch
         )?;
         self.myself.shard.iter().try_for_each(|shard| write!(f, " shardId {shard}"))?;
+        for (index, range) in self.given_away.ranges().enumerate() {
+            write!(f, "{}{range}", if index == 0 { " givenAway " } else { "," })?;
+        }
         writeln!(f)
     }
 }
@@ -149,6 +160,7 @@ struct Vars {
     current_epoch: Epoch,
     last_vote_epoch: Epoch,
     shard: Option<Id>,
+    given_away: SlotSet,
 }
 
 impl Vars {
@@ -159,6 +171,9 @@ impl Vars {
             current_epoch: epoch("currentEpoch")?,
             last_vote_epoch: epoch("lastVoteEpoch")?,
             shard: value("shardId").map(id).transpose()?,
+            given_away: (value("givenAway").into_iter().flat_map(|list| list.split(',')))
+                .map(|word| range(word).ok_or_else(|| is_not(word, "a slot or a range of slots")))
+                .collect::<Result<_, _>>()?,
         })
     }
 }
@@ -237,7 +252,6 @@ impl NodeLine {
     }
 
     fn read_slots(&mut self, word: &str) -> Option<()> {
-        let slot = |text: &str| Slot::new(text.parse::<u16>().ok()?);
         if let Some(open) = word.strip_prefix('[') {
             let open = open.strip_suffix(']')?;
             let (number, transfer) = match open.split_once("->-") {
@@ -249,11 +263,19 @@ impl NodeLine {
             };
             self.transfers.push((slot(number)?, transfer));
         } else {
-            let (first, last) = word.split_once('-').unwrap_or((word, word));
-            self.slots.insert(SlotRange::new(slot(first)?, slot(last)?)?);
+            self.slots.insert(range(word)?);
         }
         Some(())
     }
+}
+
+fn slot(text: &str) -> Option<Slot> {
+    Slot::new(text.parse::<u16>().ok()?)
+}
+
+fn range(word: &str) -> Option<SlotRange> {
+    let (first, last) = word.split_once('-').unwrap_or((word, word));
+    SlotRange::new(slot(first)?, slot(last)?)
 }
 
 impl fmt::Display for NodeLine {

@@ -69,6 +69,8 @@ pub struct Bus {
     transfers: BTreeMap<Slot, Transfer>,
     /// Slots that this shard has imported, and that their source may still claim.
     pinned: SlotSet,
+    /// Slots that have gone from this shard to another. An old snapshot may still have their keys.
+    given_away: SlotSet,
     /// Forgotten nodes, and until when gossip about them is ignored.
     banned: BTreeMap<Id, Instant>,
     /// Nodes that were met here, and that the others have not been told about.
@@ -165,6 +167,7 @@ impl Bus {
             current_epoch: conf.current_epoch,
             transfers: BTreeMap::new(),
             pinned: SlotSet::default(),
+            given_away: SlotSet::default(),
             banned: BTreeMap::new(),
             newcomers: Vec::new(),
             suspects: BTreeSet::new(),

@@ -6,9 +6,9 @@ use standfast_core::command::{Error, Result};
 use standfast_core::id::{Epoch, Id};
 use standfast_core::slot::Slot;
 
-use super::Bus;
 use super::membership::BAN;
 use super::voting::Votes;
+use super::{Bus, Event};
 use crate::{Endpoint, Node, SlotSet, Transfer};
 
 /// The forms of `CLUSTER SETSLOT`.
@@ -101,7 +101,8 @@ impl Bus {
     }
 
     /// Makes sure that keys which a master found on disk in these slots are not overlooked. It
-    /// claims the slots that have no owner, and opens those of others for an operator to settle.
+    /// claims the slots that have no owner, and opens those of others for an operator to settle,
+    /// unless it has given them away itself. Then the keys are out of date, and are dropped.
     pub fn account_for_keys(&mut self, now: Instant, occupied: &SlotSet) {
         self.step(now, |bus| {
             let foreign = occupied.without(&bus.myself().slots);
@@ -112,9 +113,10 @@ impl Bus {
                 "There are keys in {} slots that this node does not own",
                 foreign.count()
             );
-            let mut unowned = SlotSet::default();
+            let (mut unowned, mut stale) = (SlotSet::default(), SlotSet::default());
             for slot in foreign.slots() {
                 match bus.owners().get(slot) {
+                    Some(_) if bus.given_away.contains(slot) => stale.insert(slot.into()),
                     Some(owner) => {
                         _ = bus.transfers.entry(slot).or_insert(Transfer::ImportingFrom(owner))
                     }
@@ -122,6 +124,10 @@ impl Bus {
                 }
             }
             bus.reassign(&unowned, Some(bus.me));
+            if !stale.is_empty() {
+                tracing::warn!("Dropping the keys of {} that it has given away", stale.count());
+                bus.events.push_back(Event::SlotsLost(stale));
+            }
         });
     }
 
@@ -166,6 +172,9 @@ impl Bus {
             )));
         }
         self.members.assign(slot.into(), Some(owner));
+        if leaving {
+            self.given_away.insert(slot.into());
+        }
         match self.transfers.get(&slot) {
             Some(Transfer::ImportingFrom(_)) if owner == self.me => {
                 self.transfers.remove(&slot);
@@ -244,6 +253,7 @@ impl Bus {
             bus.members.insert(myself);
             bus.describe_myself();
             bus.transfers.clear();
+            bus.given_away = SlotSet::default();
             bus.banned.clear();
             bus.role_changed();
         });

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::outbox::Paced;
 use super::{Bus, Io};
-use crate::{Health, Node, NodeFlags, NodeLine, NodesConf, Role, Transfer};
+use crate::{Health, Node, NodeFlags, NodeLine, NodesConf, Role, SlotRange, Transfer};
 
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 
@@ -78,6 +78,7 @@ impl Bus {
             others: others.into_iter().map(|id| self.describe(&self.members[id])).collect(),
             current_epoch: self.current_epoch,
             last_vote_epoch: self.votes.latest(),
+            given_away: self.given_away.clone(),
         }
     }
 
@@ -122,11 +123,16 @@ impl Bus {
         if !durability.in_progress && durability.next.fire(self.now, pause * 5) {
             durability.in_progress = true;
             durability.started += 1;
+            // Keys that come from now on may be the only copies.
+            let open = self.transfers.keys().map(|&slot| SlotRange::from(slot)).collect();
+            self.given_away = self.given_away.without(&self.my_head().slots).without(&open);
             self.outbox.ready.push_back(Io::Save(Box::new(self.nodes_conf())));
         }
     }
 
-    pub(super) fn restore(&mut self, NodesConf { myself, others, .. }: NodesConf) {
+    pub(super) fn restore(&mut self, conf: NodesConf) {
+        let NodesConf { myself, others, given_away, .. } = conf;
+        self.given_away = given_away;
         let met = others.iter().filter(|line| !line.flags.contains(NodeFlags::HANDSHAKE));
         let lines: Vec<_> = [&myself].into_iter().chain(met).collect();
         for line in &lines {

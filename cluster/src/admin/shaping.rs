@@ -12,7 +12,7 @@ use super::{Error, KeyCounts, Node, Problem, Result, Session, Topology, problems
 impl Session {
     /// The next stage in making the nodes at `hosts` a cluster of this shape.
     pub async fn next_stage(&self, hosts: &[Address], shape: Shape) -> Result<Stage> {
-        let named = self.answering(hosts, shape).await?;
+        let (named, shape) = self.answering(hosts, shape).await?;
         let mut nodes = BTreeMap::new();
         for seed in &named {
             if !nodes.get(&seed.id()).is_some_and(Node::is_reachable) {
@@ -26,7 +26,10 @@ impl Session {
         let mut nodes: Vec<_> = nodes.into_values().collect();
         nodes.sort_by_cached_key(|node| named.iter().position(|it| it.id() == node.id()));
         let topology = Topology { nodes };
-        if let Some(source) = self.exporter(&topology).await? {
+        // A dead node is dealt with first, since a move may be waiting for it.
+        if topology.nodes.iter().all(Node::is_reachable)
+            && let Some(source) = self.exporter(&topology).await?
+        {
             return Ok(Stage::Await(format!("{source} to finish moving slots")));
         }
         let wanted: BTreeSet<_> = named.iter().map(Node::id).collect();
@@ -65,8 +68,9 @@ impl Session {
         Ok(None)
     }
 
-    /// The nodes at `hosts` that answer, if they are enough for the shape.
-    async fn answering(&self, hosts: &[Address], shape: Shape) -> Result<Vec<Node>> {
+    /// The nodes at `hosts` that answer, if they are enough for the shape. That is given as many
+    /// replicas as a master needs to take writes.
+    async fn answering(&self, hosts: &[Address], wish: Shape) -> Result<(Vec<Node>, Shape)> {
         let inspect = |session: Self, host| async move { session.inspect(&[host]).await };
         let (mut nodes, mut silence) = (Vec::<Node>::new(), String::new());
         for outcome in self.concurrently(hosts.iter().cloned(), inspect).await {
@@ -77,10 +81,17 @@ impl Session {
             }
         }
         plan::require_distinct(&nodes)?;
-        let Shape { shards, replicas } = shape;
+        let Shape { shards, replicas } = wish;
+        let needed = |node: &Node| node.info.as_ref().ok()?.parsed("sync_min_replicas");
+        let shape =
+            Shape { shards, replicas: nodes.iter().filter_map(needed).fold(replicas, usize::max) };
         if nodes.len() < shape.size() {
+            let demand = match shape.replicas {
+                more if more > replicas => format!("with min-sync-replicas {more}"),
+                _ => format!("--replicas {replicas}"),
+            };
             let reason = format!(
-                "--shards {shards} --replicas {replicas} takes {} nodes, and {} answer{silence}",
+                "--shards {shards} {demand} takes {} nodes, and {} answer{silence}",
                 shape.size(),
                 nodes.len()
             );
@@ -91,6 +102,6 @@ impl Session {
                 Error::TooFewAnswer(reason)
             });
         }
-        Ok(nodes)
+        Ok((nodes, shape))
     }
 }

@@ -223,10 +223,14 @@ fn reset(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
     driver.node.leave_group().map_err(Error::err)?;
     let node = Arc::clone(&driver.node);
     let emptied = has_keys.then(|| tokio::spawn(async move { node.discard_data().await }));
-    let saved = driver.flush();
+    let (saved, node) = (driver.flush(), Arc::clone(&driver.node));
     reply_when(cx, "OK".into(), async move {
         if let Some(emptied) = emptied {
             emptied.await.map_err(Error::err)?;
+        }
+        // After a crash, the keys of an old snapshot would have it claim their slots.
+        if let Some(snapshot) = node.save_deletions() {
+            snapshot.await;
         }
         saved.await
     })

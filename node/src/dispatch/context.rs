@@ -130,8 +130,11 @@ impl<'a> Context<'a> {
         if monitored && spec.name == "exec" {
             self.show_to_monitors(spec, args);
         }
-        if spec.name == "flushall" && outcome.is_ok() {
-            self.save_flush();
+        if spec.name == "flushall"
+            && outcome.is_ok()
+            && let Some(saved) = self.node.save_deletions()
+        {
+            self.hold_reply(saved);
         }
         self.stale |= duration > CLOCK_TOLERANCE;
         self.stopwatch.record(command.id, duration);

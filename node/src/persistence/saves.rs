@@ -13,9 +13,9 @@ use tokio::task::JoinHandle;
 
 use super::reading::Reading;
 use super::writing::{self, Writing};
+use crate::Node;
 use crate::gate::Occupancy;
 use crate::snapshot::Turn;
-use crate::{Context, Node};
 
 const POLL: Duration = Duration::from_millis(10);
 /// The wait after a save has failed.
@@ -130,6 +130,15 @@ impl Node {
         Ok(())
     }
 
+    /// Saves soon if there are save points, so that a crash does not bring deleted data back. The
+    /// future waits for that, for a while.
+    pub fn save_deletions(self: &Arc<Self>) -> Option<impl Future<Output: Send> + use<>> {
+        (!self.modes.get().loading && !self.settings().save.is_empty()).then(|| {
+            self.persistence.saves.lock().is_flushed = true;
+            tokio::time::timeout(FLUSH_PATIENCE, Arc::clone(self).until_flush_is_saved())
+        })
+    }
+
     /// Returns once a save that began after the last `FLUSHALL` has ended.
     async fn until_flush_is_saved(self: Arc<Self>) {
         loop {
@@ -171,19 +180,6 @@ impl Node {
             }))
         });
         reloaded.await.map_err(Error::err)?
-    }
-}
-
-impl Context<'_> {
-    /// Follows `FLUSHALL` with a save if there are save points, or a crash would undo it.
-    #[cold]
-    pub(crate) fn save_flush(&mut self) {
-        if self.mode.loading || self.db.settings().save.is_empty() {
-            return;
-        }
-        self.node.persistence.saves.lock().is_flushed = true;
-        let saved = Arc::clone(self.node).until_flush_is_saved();
-        self.hold_reply(tokio::time::timeout(FLUSH_PATIENCE, saved));
     }
 }
 

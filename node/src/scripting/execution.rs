@@ -111,6 +111,7 @@ impl Execution<'_, '_> {
 
     /// A script cannot be sent elsewhere halfway, so a redirection is a plain error.
     fn route(&mut self, spec: &Spec, args: Args) -> Result {
+        self.cx.refuse_flush_if_sealed(spec)?;
         self.cx.route_request(spec, args, None).map_err(|error| match error.code() {
             "CLUSTERDOWN" => {
                 Error::fixed("ERR Script attempted to access a key while the cluster is down")

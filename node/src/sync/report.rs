@@ -111,6 +111,7 @@ impl Node {
             .field("sync_epoch", state.epoch())
             .field("sync_members", state.members().join(","))
             .field("sync_replicas", state.replicas())
+            .field("sync_min_replicas", self.settings().min_sync_replicas)
             .field("sync_unsupported_replicas", state.bystanders)
             .field("sync_voters", state.voters())
             .field("sync_commit_lag_ms", state.commit_lag.as_millis());

@@ -13,6 +13,9 @@ use crate::commands::Handler;
 use crate::gate::Access;
 use crate::memory::allocator::allocated;
 
+/// A value is in memory this many times for a moment: as it came, decoded, and for the log.
+const COPIES: u64 = 3;
+
 const NO_ROOM: Error = Error::fixed("OOM The slots do not fit within the target's maxmemory");
 const FLUSHED: Error = Error::fixed("ERR The data was flushed on the target");
 
@@ -25,24 +28,25 @@ pub struct Import {
 impl Import {
     /// Starts, unless `size` more bytes would not fit. No key is evicted to make room.
     pub fn start(node: &Arc<Node>, size: u64) -> Result<Self> {
-        let settings = node.settings();
-        let used = allocated().saturating_sub(node.uncounted_memory(&settings));
-        if settings.maxmemory != 0 && used.saturating_add(size) > settings.maxmemory {
-            return Err(NO_ROOM);
-        }
-        Ok(Self { node: Arc::clone(node), wipes: node.keyspace.wipes() })
+        let import = Self { node: Arc::clone(node), wipes: node.keyspace.wipes() };
+        import.require_room(size).map(|()| import)
+    }
+
+    /// Fails unless a message of this length can be taken in without evicting anything.
+    pub fn admit(&self, len: u64) -> Result {
+        self.require_room(len * COPIES)
+    }
+
+    fn require_room(&self, size: u64) -> Result {
+        let settings = self.node.settings();
+        let used = allocated().saturating_sub(self.node.uncounted_memory(&settings));
+        let fits = settings.maxmemory == 0 || used.saturating_add(size) <= settings.maxmemory;
+        if fits { Ok(()) } else { Err(NO_ROOM) }
     }
 
     /// Fails if what has been imported is no longer all here, or takes too much room.
     pub fn check(&self) -> Result {
-        let settings = self.node.server.config.load();
-        if self.node.keyspace.wipes() != self.wipes {
-            Err(FLUSHED)
-        } else if settings.maxmemory != 0 && self.node.is_over_limit(&settings) {
-            Err(NO_ROOM)
-        } else {
-            Ok(())
-        }
+        if self.node.keyspace.wipes() == self.wipes { self.require_room(0) } else { Err(FLUSHED) }
     }
 
     /// Adds RDB records.

@@ -49,6 +49,10 @@ pub(crate) fn note_in<'a>(spec: &Spec, args: Args<'a>) -> Option<&'a [u8]> {
     args.get(1).filter(|_| spec.name == "echo")?.strip_prefix(NOTE.as_bytes())
 }
 
+fn is_flush(spec: &Spec) -> bool {
+    matches!(spec.name, "flushall" | "flushdb")
+}
+
 impl Node {
     /// Adds the cluster's note to the log. Call it within [`Node::as_master`].
     pub fn log_transit(&self, note: &str) {
@@ -66,11 +70,12 @@ impl Node {
             .or_else(|unknown| find_renamed(&self.commands, args).ok_or(unknown))
     }
 
-    /// Makes commands on these slots wait, and no others. Call it within [`Node::as_master`].
-    pub fn seal_slots(&self, slots: BTreeSet<Slot>) {
-        let any = !slots.is_empty();
-        self.transit.sealed.send_replace(slots);
+    /// Makes commands on these slots wait, and no others. A flush waits while any are sealed, or
+    /// while this node `has_promised` to keep imported keys. Call it within [`Node::as_master`].
+    pub fn seal_slots(&self, slots: BTreeSet<Slot>, has_promised: bool) {
+        let any = has_promised || !slots.is_empty();
         self.modes.update(|mode| mode.sealed = any);
+        self.transit.sealed.send_replace(slots);
     }
 
     /// As [`Node::exclusively`], once no pause forbids writing. Fails on a replica.
@@ -163,7 +168,7 @@ impl Context<'_> {
             Some(Interruption::Divert(Box::new(|stream| Box::pin(speak(stream)))));
     }
 
-    /// What a request must wait for, if it names a key in a sealed slot.
+    /// What a request must wait for, if it would touch a key in a sealed slot.
     #[cold]
     pub(crate) fn seal_in_the_way(&self, spec: &Spec, args: Args<'_>) -> Option<Task<()>> {
         if self.client.origin == Origin::Stream || !self.mode.is_master() {
@@ -173,7 +178,7 @@ impl Context<'_> {
         let sealed = changes.borrow_and_update();
         let is_affected = |spec: &Spec, args: Args<'_>| {
             let mut keys = spec.keys_of(args).filter(|(_, access)| *access != KeyAccess::Channel);
-            keys.any(|(key, _)| sealed.contains(&Slot::of(key)))
+            is_flush(spec) || keys.any(|(key, _)| sealed.contains(&Slot::of(key)))
         };
         let must_wait = match &self.client.transaction {
             Some(transaction) if spec.name == "exec" => {
@@ -195,7 +200,15 @@ impl Context<'_> {
         })
     }
 
-    /// A script cannot wait half way, so it is refused a sealed key that it has not declared.
+    /// A script cannot wait half way, so it is refused a flush.
+    pub(crate) fn refuse_flush_if_sealed(&self, spec: &Spec) -> Result {
+        if self.mode.sealed && self.mode.is_master() && is_flush(spec) {
+            return Err(Error::fixed("ERR A script cannot flush while slots are changing hands"));
+        }
+        Ok(())
+    }
+
+    /// Likewise, it is refused a sealed key that it has not declared.
     #[cold]
     pub(crate) fn refuse_if_sealed(&self, slot: Slot) -> Result {
         let is_sealed = self.mode.is_master() && self.node.transit.sealed.borrow().contains(&slot);

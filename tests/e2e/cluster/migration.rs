@@ -188,6 +188,56 @@ fn a_cancel_or_a_flush_leaves_the_slots_where_they_were() {
 }
 
 #[test]
+fn a_flush_waits_for_a_move_that_is_being_decided() {
+    let cluster = Cluster::start(&[Standfast; 3], &[DEBUG]);
+    for (from, to, state, flushed) in [(0, 1, "sealed", 0), (1, 0, "committing", 0)] {
+        cluster[from].client().ok("SET {b} kept");
+        cluster.migrate_until(from, to, state);
+        await_job(&cluster[to], if state == "sealed" { "receiving" } else { "committing" });
+        let mut flusher = cluster[flushed].client();
+        flusher
+            .expect_error("EVAL \"return redis.call('flushall')\" 0", "ERR A script cannot flush");
+        flusher.send("FLUSHALL");
+        cluster[flushed].wait_for_info("blocked_clients", "1");
+        release(&cluster[from]);
+        flusher.expect_next("OK");
+        await_job(&cluster[from], "success");
+        cluster[to].client().expect("EXISTS {b}", if flushed == to { ":0" } else { ":1" });
+    }
+}
+
+#[test]
+fn an_old_snapshot_does_not_bring_back_the_keys_that_have_moved() {
+    let mut cluster = Cluster::of(Standfast, 3);
+    cluster[0].client().pipeline(["SET {b} moved", "SET {06S} stays", "SAVE"]);
+    cluster.migrate(0, 1);
+    let file = cluster[0].dir().join("nodes.conf");
+    wait_for("the move to be saved", || {
+        std::fs::read_to_string(&file).unwrap().contains("givenAway 3000-3999")
+    });
+    cluster[0].kill();
+    cluster[0].start();
+    cluster.wait_until_settled();
+    cluster[0].client().expect("KEYS *", "[{06S}]");
+    assert!(!cluster[0].client().text("CLUSTER NODES").contains('['), "a slot is open");
+    cluster.migrate(1, 0);
+    cluster[0].client().expect("GET {b}", "moved");
+    assert!(!std::fs::read_to_string(&file).unwrap().contains("givenAway"));
+}
+
+#[test]
+fn a_reset_leaves_no_snapshot_of_the_keys_that_were_deleted() {
+    let mut node = lone_node(Standfast, &["save 3600 1"]);
+    node.client().ok("CLUSTER ADDSLOTSRANGE 0 16383");
+    wait_for("the node to serve", || node.client().call("SET a 1").as_str() == Some("OK"));
+    node.client().pipeline(["SAVE", "DEL a"]);
+    node.client().ok("CLUSTER RESET");
+    node.kill();
+    node.start();
+    node.client().expect("DBSIZE", ":0");
+}
+
+#[test]
 fn bad_orders_are_refused_and_move_nothing() {
     let cluster = Cluster::of(Standfast, 5);
     let [me, other, replica] = [0, 1, 4].map(|node| cluster.id(node));
@@ -227,7 +277,7 @@ fn a_target_without_room_takes_nothing_and_evicts_nothing() {
     source.pipeline((0..100).map(|_| format!("RPUSH {{b}}list {item}")));
     target.ok("SET {c} kept");
     let used: u64 = target.info("used_memory").parse().unwrap();
-    // The first limit shows at once, and the second only once the list has arrived.
+    // The first limit shows at once, and the second only when the list is about to arrive.
     for limit in [1, used + 2_000_000] {
         target.ok(&format!("CONFIG SET maxmemory {limit}"));
         source.call(&cluster.order(1));
@@ -235,9 +285,8 @@ fn a_target_without_room_takes_nothing_and_evicts_nothing() {
         source.expect("LLEN {b}list", ":100");
         target.expect("KEYS *", "[{c}]");
     }
-    let is_freed =
-        || cluster[1].client().info("used_memory").parse::<u64>().unwrap() < used + 5_000_000;
-    wait_for("the hidden keys to be dropped", is_freed);
+    let peak: u64 = target.info("used_memory_peak").parse().unwrap();
+    assert!(peak < used + 2_000_000, "{peak} bytes were in use, up from {used}");
 }
 
 #[test]

@@ -129,6 +129,31 @@ fn a_run_that_is_stopped_in_a_migration_is_finished_by_the_next() {
 }
 
 #[test]
+fn a_new_master_that_dies_at_the_commit_is_removed() {
+    let lines = [DEBUG, "cluster-node-timeout 3000"];
+    let nodes = Nodes::start(Standfast, 3, &lines);
+    nodes.ensure(3, 0, "-y").succeeds();
+    nodes.fill(300);
+    let (before, mut new) = (nodes.contents(), Server::cluster(Standfast, &lines));
+    tool(&format!("cluster add-node -y {} {}", new.address(), nodes.0[0].address())).succeeds();
+    let (mut source, target) = (nodes.0[0].client(), new.client().text("CLUSTER MYID"));
+    source.ok("DEBUG HOLD-MIGRATION committing");
+    source.ok(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE 0 999 NODE {target}"));
+    wait_for("the commit", || new.http_get("/v1/status").body.contains("\"committing\""));
+    new.kill();
+    source.ok("DEBUG HOLD-MIGRATION off");
+    nodes.ensure(3, 0, "-y").succeeds();
+    nodes.assert_shape(3, 0);
+    assert_eq!(nodes.contents(), before);
+}
+
+#[test]
+fn a_shape_in_which_no_master_could_write_is_refused() {
+    let nodes = Nodes::start(Standfast, 3, &["sync-replication yes"]);
+    nodes.ensure(3, 0, "-y").fails_with("with min-sync-replicas 1 takes 6 nodes, and 3 answer");
+}
+
+#[test]
 fn a_master_is_drained_and_removed() {
     let mut nodes = Nodes::formed(Standfast, 1);
     nodes.fill(300);

@@ -100,7 +100,8 @@ impl Driver {
     /// Returns when the source asks for the commit.
     async fn take_in(&self, receiving: &Move, import: &Import, stream: &mut Stream) -> Result {
         loop {
-            let (kind, content) = wire::receive(stream, self.patience()).await?;
+            let (kind, content) =
+                wire::receive(stream, self.patience(), |len| import.admit(len)).await?;
             self.migrations.jobs.note_progress(receiving.name, content.len(), 0);
             match kind {
                 Kind::Records => import.add_records(&content).await?,

@@ -121,7 +121,8 @@ impl Driver {
             }
         });
         self.node.keyspace().hide_slots(ledger.slots(Stage::hides).slots());
-        self.node.seal_slots(ledger.slots(|stage| stage == Stage::Sealed).slots().collect());
+        let sealed = ledger.slots(|stage| stage == Stage::Sealed).slots().collect();
+        self.node.seal_slots(sealed, ledger.moves().iter().any(|it| it.stage == Stage::Committed));
         *self.migrations.ledger.lock() = ledger;
         self.migrations.unattended.notify_one();
     }

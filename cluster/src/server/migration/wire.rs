@@ -55,13 +55,19 @@ pub(super) async fn exchange(link: &mut Link, kind: Kind) -> Result {
     }
 }
 
-pub(super) async fn receive(stream: &mut Stream, patience: Duration) -> Result<(Kind, Vec<u8>)> {
+/// Reads a message, if `admit` accepts its length.
+pub(super) async fn receive(
+    stream: &mut Stream,
+    patience: Duration,
+    admit: impl FnOnce(u64) -> Result,
+) -> Result<(Kind, Vec<u8>)> {
     let mut header = [0; 5];
     within(patience, stream.read_exact(&mut header)).await.map_err(broken)?;
     let [kind, len @ ..] = header;
     let kinds = [Kind::Records, Kind::Writes, Kind::Barrier, Kind::Commit];
     let kind = kinds.into_iter().find(|&it| it as u8 == kind).ok_or(Error::SYNTAX)?;
     let (mut left, mut content) = (u64::from(u32::from_be_bytes(len)), Vec::new());
+    admit(left)?;
     while left > 0 {
         let mut piece = (&mut *stream).take(left.min(PIECE));
         content.reserve(piece.limit() as usize);
