@@ -209,7 +209,7 @@ impl Link {
         loop {
             if let Some((frame, len)) = Frame::parse(&self.input[self.taken..])? {
                 self.taken += len;
-                return Ok(frame);
+                return Ok(without_echo(frame));
             }
             self.input.drain(..std::mem::take(&mut self.taken));
             if self.input.len() > self.max_reply {
@@ -228,4 +228,12 @@ impl Link {
     pub fn into_parts(mut self) -> (Stream, Vec<u8>) {
         (self.stream, self.input.split_off(self.taken))
     }
+}
+
+/// A server that does not know a command quotes its arguments, which may be a password.
+fn without_echo(mut frame: Frame) -> Frame {
+    if let Frame::Error(text) = &mut frame {
+        text.truncate(text.find(", with args beginning with").unwrap_or(text.len()));
+    }
+    frame
 }

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use standfast_core::command::{Error, Result};
 use standfast_core::quorum::Standing;
+use standfast_core::settings::Settings;
 use standfast_store::Expired;
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
@@ -61,6 +63,16 @@ impl Mode {
     #[inline]
     pub(crate) fn is_master(&self) -> bool {
         self.role == Role::Master
+    }
+
+    /// Whether a master has the replicas that `min-replicas-to-write` asks for.
+    #[inline]
+    pub(crate) fn check_replicas(&self, settings: &Settings) -> Result {
+        let is_checked = !settings.min_replicas_max_lag.is_zero();
+        if is_checked && self.good_replicas < settings.min_replicas_to_write {
+            return Err(Error::fixed("NOREPLICAS Not enough good replicas to write."));
+        }
+        Ok(())
     }
 
     #[inline]

@@ -37,6 +37,8 @@ pub(crate) struct CommandStats {
     pub(crate) calls: Count,
     pub(crate) nanos: Count,
     pub(crate) durations: Histogram,
+    /// The part of `nanos` that `durations` lacks, from while `latency-tracking` was off.
+    pub(crate) untracked_nanos: Count,
     /// Calls that were refused before they ran.
     pub(crate) rejected: Count,
     /// Calls that ran, and answered with an error.
@@ -73,8 +75,10 @@ impl Stats {
     }
 
     fn reset(&self) {
-        let of_commands =
-            self.commands.iter().flat_map(|c| [&c.calls, &c.nanos, &c.rejected, &c.failed]);
+        let of_commands = self
+            .commands
+            .iter()
+            .flat_map(|c| [&c.calls, &c.nanos, &c.untracked_nanos, &c.rejected, &c.failed]);
         of_commands
             .chain([&self.hits, &self.misses, &self.expired, &self.evicted])
             .for_each(Count::reset);
@@ -87,6 +91,8 @@ pub(crate) struct CommandTotals<'a> {
     pub(crate) spec: &'a Spec,
     pub(crate) calls: u64,
     pub(crate) time: Duration,
+    /// The time of those calls that are in its histogram.
+    pub(crate) tracked_time: Duration,
     pub(crate) rejected: u64,
     pub(crate) failed: u64,
 }
@@ -106,10 +112,12 @@ impl Node {
             let total = |count: fn(&CommandStats) -> &Count| {
                 self.total(|stats| count(&stats.commands[command.id]))
             };
+            let (untracked, nanos) = (total(|c| &c.untracked_nanos), total(|c| &c.nanos));
             CommandTotals {
                 spec: &command.spec,
                 calls: total(|c| &c.calls),
-                time: Duration::from_nanos(total(|c| &c.nanos)),
+                time: Duration::from_nanos(nanos),
+                tracked_time: Duration::from_nanos(nanos.saturating_sub(untracked)),
                 rejected: total(|c| &c.rejected),
                 failed: total(|c| &c.failed),
             }
@@ -158,8 +166,9 @@ impl<'a> Stopwatch<'a> {
         let bucket = self.keeps_histograms.then(|| Bucket::of(nanos_each));
         for stats in commands.map(|id| &self.stats.commands[id]) {
             stats.nanos.add(nanos_each);
-            if let Some(bucket) = bucket {
-                stats.durations.add(bucket);
+            match bucket {
+                Some(bucket) => stats.durations.add(bucket),
+                None => stats.untracked_nanos.add(nanos_each),
             }
         }
     }

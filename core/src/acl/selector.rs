@@ -87,7 +87,8 @@ impl Commands {
         }
     }
 
-    /// A first argument can only be allowed, never denied.
+    /// A first argument can only be allowed, never denied. `CLUSTER` has subcommands only in a
+    /// cluster, but Redis takes rules on them everywhere.
     fn exist(&self, table: &Table<()>, allow: bool) -> bool {
         let named = |name: &[u8]| table.commands().iter().find(|c| c.spec.name.as_bytes() == name);
         match self {
@@ -95,7 +96,7 @@ impl Commands {
             Self::Whole(name) => named(name).is_some(),
             Self::Part(whole, _) => {
                 let is_plain = named(whole).is_some_and(|c| table.subcommands(c).len() == 0);
-                (allow && is_plain) || named(&self.name()).is_some()
+                is_plain && (allow || whole == b"cluster") || named(&self.name()).is_some()
             }
         }
     }

@@ -38,6 +38,10 @@ pub struct Config {
     changing: Mutex<()>,
     changes: watch::Sender<Arc<Settings>>,
     set_by_client: AtomicBool,
+    /// Whether a client has changed users that belong in the configuration file.
+    users_changed: AtomicBool,
+    /// Whether the last save could not go to that file.
+    is_file_fixed: AtomicBool,
     /// Held while writing to disk, so that older settings never replace newer ones.
     storing: Mutex<()>,
     source: Source,
@@ -75,6 +79,8 @@ impl Config {
             changing: Mutex::new(()),
             changes: watch::Sender::new(settings),
             set_by_client: AtomicBool::new(false),
+            users_changed: AtomicBool::new(false),
+            is_file_fixed: AtomicBool::new(false),
             storing: Mutex::new(()),
             source,
             certificates: Certificates::default(),
@@ -134,6 +140,7 @@ impl Config {
         let mut new = Settings::clone(&old);
         let outcome = change(&old, &mut new.extras.users)?;
         self.set_by_client.fetch_or(old.aclfile.is_none(), Ordering::Relaxed);
+        self.users_changed.fetch_or(old.aclfile.is_none(), Ordering::Relaxed);
         self.publish(new);
         Ok(outcome)
     }
@@ -237,7 +244,22 @@ impl Config {
 
     fn store(&self, sentinel: Option<&[Vec<Word>]>) -> io::Result<Stored> {
         let _storing = self.storing.lock();
-        self.source.store(&self.snapshot(), sentinel)
+        let stored = self.source.store(&self.snapshot(), sentinel)?;
+        self.is_file_fixed.store(matches!(stored, Stored::InStateFile), Ordering::Relaxed);
+        Ok(stored)
+    }
+
+    /// Fails if [`Self::rewrite_sentinel`] leaves out changes to the users.
+    pub fn check_users_are_kept(&self) -> command::Result {
+        let [changed, fixed] =
+            [&self.users_changed, &self.is_file_fixed].map(|it| it.load(Ordering::Relaxed));
+        if changed && fixed {
+            return Err(command::Error::err(
+                "The state is saved, but changes to users are not, since the configuration file \
+                 cannot be written; keep them in an aclfile",
+            ));
+        }
+        Ok(())
     }
 }
 

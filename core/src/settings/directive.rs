@@ -61,7 +61,9 @@ impl Directive {
 
     /// An error that names this directive and where it stands.
     pub fn error(&self, cause: impl fmt::Display) -> Error {
-        self.origin.error(format_args!("{}: {cause}", self.name))
+        // In `name=value` or `name:value`, the value may be a password.
+        let name = self.name.split_inclusive(['=', ':']).next().unwrap_or_default();
+        self.origin.error(format_args!("{name}: {cause}"))
     }
 }
 

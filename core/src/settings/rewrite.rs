@@ -102,7 +102,9 @@ fn differences(stated: &Settings, actual: &Settings, has_includes: bool) -> Vec<
 /// The `user` directives that the file at `path` needs, unless it has them.
 fn user_lines(stated: &Loader, actual: &Settings, path: &Path) -> Result<Option<Edit>, Error> {
     let users = actual.users();
-    if actual.aclfile.is_some() || stated.declared_users()? == *users {
+    // The file's lines would mean something else under another default.
+    let is_same_default = stated.settings.acl_pubsub_default == actual.acl_pubsub_default;
+    if actual.aclfile.is_some() || is_same_default && stated.declared_users()? == *users {
         return Ok(None);
     }
     // A user from an included file cannot be deleted, only replaced by one who is off.

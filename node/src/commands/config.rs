@@ -40,6 +40,7 @@ fn get(cx: &mut Context, args: Args) -> Result {
 fn set(cx: &mut Context, args: Args) -> Result {
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::SYNTAX) };
     let (node, pairs) = (cx.node, pairs.iter().map(|&[name, value]| (name, value)));
+    let old_limit = node.settings().client_output_buffer_limit.pubsub;
     node.server.config.set(pairs, cx.session.client.is_local(), |old, new| {
         if old.appendonly && new.dir != old.dir {
             let reason = "the append-only file would stay behind; set appendonly to no first";
@@ -53,6 +54,9 @@ fn set(cx: &mut Context, args: Args) -> Result {
     })?;
     node.count_good_replicas();
     node.apply_surroundings();
+    if node.settings().client_output_buffer_limit.pubsub != old_limit {
+        node.server.clients.limit_subscribers(&node.settings());
+    }
     cx.reply().ok();
     Ok(())
 }

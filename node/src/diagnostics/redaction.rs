@@ -16,7 +16,7 @@ pub(super) fn redacted<'a>(spec: &Spec, args: Args<'a>) -> Vec<&'a [u8]> {
         "auth" => at >= 1,
         "acl|setuser" | "acl|getuser" | "acl|deluser" | "acl|dryrun" => at >= 2,
         "hello" => follows(at, "auth", 2),
-        "migrate" => at > 6 && (follows(at, "auth", 1) || follows(at, "auth2", 2)),
+        "migrate" => at > 4 && (follows(at, "auth", 1) || follows(at, "auth2", 2)),
         "config|set" if at >= 3 => {
             let name = args[at - 1].text().to_lowercase();
             at % 2 == 1 && SECRET_NAMES.iter().any(|part| name.contains(part))
@@ -36,6 +36,7 @@ mod tests {
             ("auth", "auth S S"),
             ("hello", "hello 3 AUTH S S setname me"),
             ("migrate", "migrate h 1 k 0 9 auth S copy auth2 S S replace"),
+            ("migrate", "migrate h 1 k 0 auth S"),
             ("config|set", "config set maxmemory 1 RequirePass S masterauth S"),
             ("acl|setuser", "acl setuser S S"),
             ("set", "set auth value"),

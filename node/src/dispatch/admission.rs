@@ -16,7 +16,6 @@ const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in mem
 const HELD: Error =
     Error::fixed("LOADING This node has restarted, and is waiting to learn its role");
 const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
-const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
 const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
 const MASTER_DOWN: Error = Error::fixed(
     "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
@@ -85,12 +84,8 @@ impl Context<'_> {
             }
         }
         match self.mode.role {
-            Role::Master => {
-                let checked = writes && !settings.min_replicas_max_lag.is_zero();
-                if checked && self.mode.good_replicas < settings.min_replicas_to_write {
-                    return Err(NO_REPLICAS);
-                }
-            }
+            Role::Master if writes => self.mode.check_replicas(settings)?,
+            Role::Master => {}
             // In a cluster, a write with keys is redirected to the master instead.
             Role::Replica { .. }
                 if writes && self.is_read_only() && self.node.cluster.is_none() =>

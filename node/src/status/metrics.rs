@@ -30,7 +30,7 @@ impl Node {
 
     pub(super) fn command_metrics(&self, samples: &mut Samples) {
         let times: HashMap<_, _> =
-            self.command_totals().map(|it| (it.spec.name, it.time)).collect();
+            self.command_totals().map(|it| (it.spec.name, it.tracked_time)).collect();
         for (name, distribution) in self.distributions() {
             let within = distribution.cumulative().filter(|(bound, _)| {
                 bound.as_nanos().is_power_of_two() && BOUNDS_IN_NANOS.contains(&bound.as_nanos())

@@ -114,6 +114,7 @@ impl StatusSource for Status {
         let mut groups = topology.groups.iter_mut();
         if let Some(own) = groups.find(|group| group.members.iter().any(|member| member.myself)) {
             self.node.judge_sync(own);
+            self.node.judge_writes(own);
         }
         topology
     }

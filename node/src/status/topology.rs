@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use standfast_core::address::Address;
-use standfast_metrics::topology::{Group, Health, Member, Role};
+use standfast_metrics::topology::{Condition, Group, Health, Member, Role};
 
 use crate::{Node, mode};
 
@@ -27,6 +27,17 @@ impl Node {
         let bound = settings.bind.first().map(|it| &it.host).filter(|host| !is_wildcard(host));
         let host = settings.replica_announce_ip.as_ref().or(bound).unwrap_or_else(|| &HOSTNAME);
         Address::new(host, self.announced_port())
+    }
+
+    /// Adds what has a master refuse writes, though it serves reads.
+    pub(super) fn judge_writes(&self, group: &mut Group) {
+        let (mode, settings) = (self.modes.get(), self.settings());
+        if mode.is_master() {
+            let refusals = [self.check_disk(&mode, &settings), mode.check_replicas(&settings)];
+            for refusal in refusals.into_iter().filter_map(Result::err) {
+                group.complain(Condition::Degraded, format!("writes fail: {refusal}"));
+            }
+        }
     }
 
     pub(super) fn local_group(&self) -> Group {

@@ -12,6 +12,7 @@ use crate::{Context, Node};
 
 /// Every write is compared with each prefix, and each new prefix with the others.
 const MAX_PREFIXES: usize = 1024;
+const MAX_PREFIX_BYTES: usize = 256 * 1024;
 
 pub(crate) fn commands() -> Vec<Declared> {
     let client = |name, arity, handler: NodeHandler| {
@@ -140,8 +141,11 @@ impl Terms {
             )));
         }
         let existing = old.map_or(&[][..], |old| &old.prefixes);
-        if existing.len() + self.prefixes.len() > MAX_PREFIXES {
-            return Err(Error::err(format_args!("A client may have {MAX_PREFIXES} prefixes")));
+        let bytes: usize = existing.iter().chain(&self.prefixes).map(|prefix| prefix.len()).sum();
+        if existing.len() + self.prefixes.len() > MAX_PREFIXES || bytes > MAX_PREFIX_BYTES {
+            return Err(Error::err(format_args!(
+                "A client may have {MAX_PREFIXES} prefixes, of {MAX_PREFIX_BYTES} bytes together"
+            )));
         }
         for (index, prefix) in self.prefixes.iter().enumerate() {
             check_apart(prefix, existing, "an existing")?;

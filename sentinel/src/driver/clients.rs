@@ -81,8 +81,13 @@ fn run(pipeline: &Pipeline<'_>, session: &mut Session, shared: &Shared) -> (usiz
     let (mut done, mut calls) = (0, Vec::new());
     for args in pipeline.iter() {
         let command = shared.commands.resolve(args);
-        let command =
-            command.and_then(|command| session.admit(&command.spec, args).map(|()| command));
+        let command = command.and_then(|command| {
+            session.admit(&command.spec, args)?;
+            if command.spec.name == "sentinel|flushconfig" {
+                shared.server.config.check_users_are_kept()?;
+            }
+            Ok(command)
+        });
         let for_machine =
             matches!(command, Ok(c) if matches!(c.handler, Some(Handler::Machine(_))));
         if session.is_closing() || (!calls.is_empty() && !for_machine) {

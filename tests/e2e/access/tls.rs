@@ -103,6 +103,23 @@ fn a_group_fails_over_with_tls_and_users_on_every_link() {
 }
 
 #[test]
+fn the_documented_users_are_enough_for_synchronous_replication() {
+    let (pki, peer) = (Pki::new(), "sync-replication yes\nsentinel-user peer\nsentinel-pass pw");
+    let master = start(&pki, Daemon::Node, Standfast, &[peer]);
+    let _replica = start(&pki, Daemon::Node, Standfast, &[peer, &master.replicaof()]);
+    let lines = [
+        &format!("sentinel monitor m 127.0.0.1 {} 2", master.port()),
+        "sentinel auth-user m sentinel\nsentinel auth-pass m pw",
+        "sentinel sentinel-user peer\nsentinel sentinel-pass pw",
+    ];
+    let sentinels = [(); 3].map(|()| start(&pki, Daemon::Sentinel, Standfast, &lines));
+    pki.wait_until(&master, "SET a 1", "OK");
+    for server in sentinels.iter().chain([&master]) {
+        assert_eq!(pki.call(server, "ACL LOG"), "[]");
+    }
+}
+
+#[test]
 fn a_cluster_fails_over_with_tls_and_users_on_every_link() {
     fail_over_in_a_cluster([Standfast; 2]);
 }

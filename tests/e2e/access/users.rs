@@ -1,6 +1,7 @@
 //! `ACL`, and its rules at work.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use super::login;
 use crate::harness::{Daemon, Product, Server, show};
@@ -151,4 +152,37 @@ fn replies_are_those_of_redis() {
             ours.expect(&request, &show(&theirs.call(&request)));
         }
     }
+}
+
+#[test]
+fn a_rule_on_a_subcommand_of_cluster_is_taken_outside_a_cluster_too() {
+    let server = node("+@all -cluster|reset");
+    login(&server, "u").expect_error("CLUSTER RESET", "NOPERM");
+}
+
+#[test]
+fn a_rewrite_under_another_default_gives_nobody_more_channels() {
+    let mut server = node("+@all");
+    server.client().ok("CONFIG SET acl-pubsub-default allchannels");
+    server.client().ok("CONFIG REWRITE");
+    server.restart();
+    login(&server, "u").expect_error("PUBLISH c m", "NOPERM");
+}
+
+#[test]
+fn a_sentinel_that_cannot_keep_its_users_says_so() {
+    let mut server = Server::prepare(Daemon::Sentinel, Product::Standfast, &[]);
+    fs::set_permissions(server.config(), PermissionsExt::from_mode(0o444)).unwrap();
+    server.start();
+    server.client().ok("SENTINEL FLUSHCONFIG");
+    server.client().ok("ACL SETUSER new");
+    server.client().expect_error("SENTINEL FLUSHCONFIG", "ERR The state is saved, but");
+}
+
+#[test]
+fn a_password_that_a_master_quotes_back_stays_out_of_the_log() {
+    let master = Server::node(Product::Standfast, &["rename-command AUTH \"\""]);
+    let replica = Server::node(Product::Standfast, &["masterauth hunter2", &master.replicaof()]);
+    replica.wait_for_log("unknown command 'AUTH'");
+    assert!(!replica.log().contains("hunter2"));
 }

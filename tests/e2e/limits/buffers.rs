@@ -216,3 +216,22 @@ fn a_key_that_never_changes_forgets_the_readers_that_have_left() {
         stayer.expect_next(">[invalidate, [k]]");
     });
 }
+
+#[test]
+fn a_raised_limit_reaches_those_who_have_subscribed() {
+    let server = start(Daemon::Node, &["client-output-buffer-limit pubsub 1mb 0 0"]);
+    let (mut subscriber, mut publisher) = (server.client(), server.client());
+    subscriber.ok("SUBSCRIBE c");
+    publisher.ok("CONFIG SET client-output-buffer-limit \"pubsub 8mb 0 0\"");
+    publisher.expect(&format!("PUBLISH c {}", text(2 * MB)), ":1");
+    assert!(subscriber.read().as_array().is_some());
+}
+
+#[test]
+fn tracked_prefixes_are_limited_in_size() {
+    let server = start(Daemon::Node, &[]);
+    let track = |first| format!("CLIENT TRACKING ON BCAST PREFIX {first}{}", text(200_000));
+    let mut client = server.client();
+    client.ok(&track('a'));
+    client.expect_error(&track('b'), "ERR A client may have");
+}

@@ -145,3 +145,18 @@ fn no_route_needs_commands_to_stand_still() {
     }
     node.client().ok("SCRIPT KILL");
 }
+
+#[test]
+fn time_without_latency_tracking_stays_out_of_the_histogram() {
+    let server = Server::node(Standfast, &[]);
+    let histogram = || {
+        let body = server.http_get("/metrics").body;
+        let is_wanted =
+            |line: &&str| line.starts_with("standfast_command_") && line.contains("\"keys\"");
+        body.lines().filter(is_wanted).map(str::to_owned).collect::<Vec<_>>()
+    };
+    server.client().pipeline(["KEYS *", "CONFIG SET latency-tracking no"]);
+    let before = histogram();
+    server.client().ok("KEYS *");
+    assert!(!before.is_empty() && histogram() == before);
+}

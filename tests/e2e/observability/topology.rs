@@ -107,3 +107,15 @@ fn a_cluster_node_shows_every_shard_and_its_own_moves() {
             && shard["health"] == "degraded"
     });
 }
+
+#[test]
+fn a_master_that_refuses_writes_says_why() {
+    let server = Server::node(Standfast, &["min-replicas-to-write 1"]);
+    let problems = || first_group(&server)["problems"].to_string();
+    assert!(problems().contains("writes fail: NOREPLICAS"), "{}", problems());
+    server.client().ok("CONFIG SET min-replicas-to-write 0 save \"3600 1\"");
+    assert_eq!(problems(), "[]");
+    std::fs::create_dir_all(server.dir().join("dump.rdb/in-the-way")).unwrap();
+    server.client().ok("BGSAVE");
+    wait_for("the failed save to show", || problems().contains("writes fail: MISCONF"));
+}
