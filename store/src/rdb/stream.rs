@@ -17,17 +17,13 @@ use super::input::Input;
 use super::output::Output;
 use super::packed::{Element, Listpack, Packing};
 use crate::value::stream::{
-    Chunk, ChunkLimits, Cursor, Delivery, Group, Groups, History, Log, Stream, StreamEntry,
-    StreamId,
+    Chunk, Cursor, Delivery, Group, Groups, History, Log, Stream, StreamId,
 };
 
 const DELETED: i64 = 1;
 const SHARES_NAMES: i64 = 2;
 /// Stands for a count of entries read that is not known.
 const UNKNOWN: u64 = u64::MAX;
-/// The most bytes of shared names for each element of a listpack. Real ones have a few, and each
-/// entry may come to hold a copy.
-const MAX_EXPANSION: usize = 4096;
 
 /// Writes the second form, the newest that Redis 7.0 loads. All that the third adds is when each
 /// consumer last got an entry, which loading then takes to be when it last asked for one.
@@ -52,18 +48,14 @@ fn write_id(out: &mut Output, id: StreamId) {
     out.length(id.seq);
 }
 
-fn names(entry: StreamEntry<'_>) -> impl ExactSizeIterator<Item = &[u8]> {
-    entry.fields().map(|(name, _)| name)
-}
-
 fn write_chunk(out: &mut Output, chunk: &Chunk) {
     let first = chunk.entries().next().expect("no chunk is empty");
     let mut pack = Listpack::new();
-    [chunk.len(), 0, names(first).len()].into_iter().for_each(|n| pack.integer(n as i64));
-    names(first).for_each(|name| pack.string(name));
+    [chunk.len(), 0, chunk.names().len()].into_iter().for_each(|n| pack.integer(n as i64));
+    chunk.names().for_each(|name| pack.string(name));
     pack.integer(0);
     for entry in chunk.entries() {
-        let (shares, count) = (names(entry).eq(names(first)), names(entry).len() as i64);
+        let (shares, count) = (entry.shares_names, entry.fields().len() as i64);
         pack.integer(if shares { SHARES_NAMES } else { 0 });
         pack.integer(entry.id.ms.wrapping_sub(first.id.ms) as i64);
         pack.integer(entry.id.seq.wrapping_sub(first.id.seq) as i64);
@@ -145,34 +137,34 @@ impl<'a> Elements<'a> {
 }
 
 /// A listpack becomes one chunk, so that trimming cuts where it did before.
-fn read_chunk(log: &mut Log, base: StreamId, mut rest: Elements<'_>) -> Option<()> {
+fn read_chunk<'a>(log: &mut Log, base: StreamId, mut rest: Elements<'a>) -> Option<()> {
     let (live, deleted, shared) = (rest.count()?, rest.count()?, rest.count()?);
-    let (shared, len_before, mut fields) = (rest.take(shared)?, log.len(), Vec::new());
+    let texts = |elements: &'a [Element<'a>]| elements.iter().map(|element| element.to_text());
+    let names: Vec<_> = texts(rest.take(shared)?).collect();
     rest.integer().filter(|&end| end == 0)?;
-    let names_size: usize = shared.iter().map(|name| name.to_text().len()).sum();
-    let budget = rest.0.len().saturating_mul(MAX_EXPANSION);
-    let mut expansion = 0;
+    let (mut chunk, mut words) = (None::<Chunk>, Vec::new());
     for _ in 0..live + deleted {
         let (before, flags) = (rest.0.len(), rest.integer()?);
         let ms = base.ms.wrapping_add_signed(rest.integer()?);
         let id = StreamId { ms, seq: base.seq.wrapping_add_signed(rest.integer()?) };
-        fields.clear();
-        if flags & SHARES_NAMES != 0 {
-            expansion = Some(expansion + names_size).filter(|&size| size <= budget + names_size)?;
-            let pairs = shared.iter().zip(rest.take(shared.len())?);
-            fields.extend(pairs.flat_map(<[_; 2]>::from).map(|element| element.to_text()));
-        } else {
-            let pairs = rest.count()?;
-            fields.extend(rest.take(2 * pairs)?.iter().map(|element| element.to_text()));
-        }
+        let count = if flags & SHARES_NAMES != 0 { shared } else { 2 * rest.count()? };
+        words.clear();
+        words.extend(texts(rest.take(count)?));
         let size = before - rest.0.len();
         rest.count().filter(|&stated| stated == size)?;
-        let limits = ChunkLimits { bytes: 0, entries: usize::from(log.len() == len_before) };
-        if flags & DELETED == 0 && (fields.is_empty() || !log.append(id, &fields, limits)) {
+        if flags & DELETED != 0 {
+            continue;
+        } else if count == 0 || chunk.as_ref().is_some_and(|chunk| id <= chunk.last()) {
             return None;
         }
+        let chunk = chunk.get_or_insert_with(|| Chunk::new(id, names.iter().map(AsRef::as_ref), 0));
+        match flags & SHARES_NAMES {
+            0 => chunk.push(id, &words),
+            _ => chunk.push_values(id, words.iter().map(AsRef::as_ref)),
+        }
     }
-    (rest.0.is_empty() && log.len() - len_before == live).then_some(())
+    let is_whole = rest.0.is_empty() && chunk.as_ref().map_or(0, Chunk::len) == live;
+    (is_whole && chunk.is_none_or(|chunk| log.append_chunk(chunk))).then_some(())
 }
 
 fn read_group(input: &mut Input<'_>, form: u8, log: &Log) -> Result<Group> {

@@ -163,3 +163,18 @@ fn a_replica_of_a_group_ends_up_the_same() {
     assert_eq!(replica.run("xinfo stream s full"), master.run("xinfo stream s full"));
     replica.check("xpending s g - + 9 => [[1-0 a 0 2] [3-0 c 0 2] [5-0 b 7 2]]");
 }
+
+#[test]
+fn long_names_that_entries_share_are_dumped_and_restored_once() {
+    let (mut store, name) = (Store::default(), "n".repeat(30_000));
+    (store.settings.stream_node_max_bytes, store.settings.rdbcompression) = (0, false);
+    for (id, name) in (1..=50).zip([&name, "other"].into_iter().chain([&*name; 48])) {
+        store.run(&format!("xadd s {id} {name} v"));
+    }
+    store.check("xdel s 1 => 1");
+    let dump = store.call(&[b"dump", b"s"]);
+    let payload = dump.as_bytes().unwrap();
+    store.call(&[b"restore", b"copy", b"0", payload]);
+    assert!(store.run("xrange copy - +") == store.run("xrange s - +"));
+    assert!(payload.len() < 32_000 && store.call(&[b"dump", b"copy"]) == dump);
+}

@@ -1,9 +1,9 @@
 //! A run of stream entries, packed in one buffer.
 //!
-//! A record is a flag byte, then as varints the milliseconds since the chunk's first ID, the
-//! sequence number and the size of the body. A body is a block of field names, then the values.
-//! The block is left out if it equals that of the first record, as it nearly always does. Deleting
-//! an entry only flags its record.
+//! It starts with a block of field names, which nearly all entries share. Then each record is a
+//! flag byte, then as varints the milliseconds since the chunk's first ID, the sequence number and
+//! the size of the body. A body is a block of names, unless it shares them, and then the values.
+//! Deleting an entry only flags its record.
 
 use standfast_core::number::parse_integer;
 use standfast_core::settings::Settings;
@@ -36,6 +36,8 @@ impl Default for ChunkLimits {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct StreamEntry<'a> {
     pub(crate) id: StreamId,
+    /// Whether its names are [`Chunk::names`].
+    pub(crate) shares_names: bool,
     names: &'a [u8],
     values: &'a [u8],
 }
@@ -43,11 +45,15 @@ pub(crate) struct StreamEntry<'a> {
 impl<'a> StreamEntry<'a> {
     /// Its fields, each with its value.
     pub(crate) fn fields(self) -> impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone {
-        let Self { mut names, mut values, .. } = self;
-        let count = take_varint(&mut names) as usize;
-        (0..count).map(move |_| (take_block(&mut names), take_block(&mut values)))
+        let mut values = self.values;
+        names_in(self.names).map(move |name| (name, take_block(&mut values)))
     }
 }
+
+/// The names of an entry's fields, or their values.
+pub(crate) trait Words<'a>: ExactSizeIterator<Item = &'a [u8]> + Clone {}
+
+impl<'a, I: ExactSizeIterator<Item = &'a [u8]> + Clone> Words<'a> for I {}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Chunk {
@@ -72,20 +78,17 @@ struct Record<'a> {
 }
 
 impl Chunk {
-    /// A chunk of one entry, whose `fields` are names and values in turn.
-    pub(super) fn new(id: StreamId, fields: &[impl AsRef<[u8]>], capacity: usize) -> Self {
-        let names: usize = fields.iter().step_by(2).map(nominal_string).sum();
-        let mut chunk = Self {
-            bytes: Vec::with_capacity(capacity),
-            first: id,
-            last: id,
-            head: 0,
-            live: 0,
-            records: 0,
-            nominal_size: 15 + names,
-        };
-        chunk.push(id, fields);
-        chunk
+    /// A chunk that has yet to get its `first` entry, and whose entries may share these names.
+    pub(crate) fn new<'a>(first: StreamId, names: impl Words<'a>, capacity: usize) -> Self {
+        let mut bytes = Vec::with_capacity(capacity);
+        put_names(&mut bytes, names.clone());
+        let nominal_size = 15 + names.map(nominal_string).sum::<usize>();
+        Self { head: bytes.len(), bytes, first, last: first, live: 0, records: 0, nominal_size }
+    }
+
+    /// The names that its entries may share.
+    pub(crate) fn names(&self) -> impl Words<'_> {
+        names_in(take_block(&mut &self.bytes[..]))
     }
 
     /// How many entries are live.
@@ -104,7 +107,7 @@ impl Chunk {
     }
 
     /// No entry here has a higher ID.
-    pub(super) fn last(&self) -> StreamId {
+    pub(crate) fn last(&self) -> StreamId {
         self.last
     }
 
@@ -126,34 +129,41 @@ impl Chunk {
         self.bytes.len()
     }
 
-    pub(super) fn push(&mut self, id: StreamId, fields: &[impl AsRef<[u8]>]) {
+    /// Adds an entry with an ID above the last. `fields` are names and values in turn.
+    pub(crate) fn push(&mut self, id: StreamId, fields: &[impl AsRef<[u8]>]) {
         let names = fields.iter().step_by(2).map(AsRef::as_ref);
         let values = fields.iter().skip(1).step_by(2).map(AsRef::as_ref);
-        let shared = self.records > 0 && self.has_names(names.clone());
-        let names_size = (!shared).then(|| {
-            varint_size(names.len()) + names.clone().map(|n| block_size(n.len())).sum::<usize>()
-        });
+        let is_shared = self.names().eq(names.clone());
+        self.push_record(id, (!is_shared).then_some(names), values);
+    }
+
+    /// The same for an entry that has one value for each of the shared names.
+    pub(crate) fn push_values<'a>(&mut self, id: StreamId, values: impl Words<'a>) {
+        self.push_record(id, None::<std::iter::Empty<_>>, values);
+    }
+
+    fn push_record<'a>(
+        &mut self,
+        id: StreamId,
+        own_names: Option<impl Words<'a>>,
+        values: impl Words<'a>,
+    ) {
+        let names_size = own_names.clone().map_or(0, |names| block_size(names_size(names)));
         let values_size: usize = values.clone().map(|value| block_size(value.len())).sum();
 
         let out = &mut self.bytes;
-        out.push(if shared { SHARES_NAMES } else { 0 });
+        out.push(if own_names.is_none() { SHARES_NAMES } else { 0 });
         put_varint(out, id.ms - self.first.ms);
         put_varint(out, id.seq);
-        put_varint(out, (names_size.map_or(0, block_size) + values_size) as u64);
-        if let Some(size) = names_size {
-            put_varint(out, size as u64);
-            put_varint(out, names.len() as u64);
-            names.clone().for_each(|name| put_block(out, name));
-        }
+        put_varint(out, (names_size + values_size) as u64);
+        own_names.clone().into_iter().for_each(|names| put_names(out, names));
         values.clone().for_each(|value| put_block(out, value));
 
         self.nominal_size += 4
             + nominal_integer((id.ms - self.first.ms) as i64)
             + nominal_integer(id.seq.wrapping_sub(self.first.seq) as i64)
-            + values.map(nominal_string).sum::<usize>();
-        if !shared && self.records > 0 {
-            self.nominal_size += 2 + names.map(nominal_string).sum::<usize>();
-        }
+            + values.map(nominal_string).sum::<usize>()
+            + own_names.map_or(0, |names| 2 + names.map(nominal_string).sum::<usize>());
         (self.last, self.live, self.records) = (id, self.live + 1, self.records + 1);
     }
 
@@ -178,31 +188,35 @@ impl Chunk {
         self.last = last;
     }
 
-    fn has_names<'n>(&self, mut names: impl ExactSizeIterator<Item = &'n [u8]>) -> bool {
-        let mut own = self.shared_names();
-        take_varint(&mut own) == names.len() as u64
-            && names.all(|name| name == take_block(&mut own))
-    }
-
-    fn shared_names(&self) -> &[u8] {
-        let mut rest = &self.bytes[1..];
-        (0..3).for_each(|_| _ = take_varint(&mut rest));
-        take_block(&mut rest)
-    }
-
     fn records(&self) -> impl Iterator<Item = Record<'_>> {
-        let (shared, mut rest) = (self.shared_names(), &self.bytes[self.head..]);
+        let (shared, mut rest) = (take_block(&mut &self.bytes[..]), &self.bytes[self.head..]);
         std::iter::from_fn(move || {
             let offset = self.bytes.len() - rest.len();
             let flags = *rest.split_off_first()?;
             let ms = self.first.ms + take_varint(&mut rest);
             let id = StreamId { ms, seq: take_varint(&mut rest) };
             let mut body = take_block(&mut rest);
-            let names = if flags & SHARES_NAMES != 0 { shared } else { take_block(&mut body) };
-            let entry = StreamEntry { id, names, values: body };
+            let shares_names = flags & SHARES_NAMES != 0;
+            let names = if shares_names { shared } else { take_block(&mut body) };
+            let entry = StreamEntry { id, shares_names, names, values: body };
             Some(Record { entry, offset, deleted: flags & DELETED != 0 })
         })
     }
+}
+
+/// The size of the content of a block of names, which is their number and then each as a block.
+fn names_size<'a>(names: impl Words<'a>) -> usize {
+    varint_size(names.len()) + names.map(|name| block_size(name.len())).sum::<usize>()
+}
+
+fn put_names<'a>(out: &mut Vec<u8>, names: impl Words<'a>) {
+    put_varint(out, names_size(names.clone()) as u64);
+    put_varint(out, names.len() as u64);
+    names.for_each(|name| put_block(out, name));
+}
+
+fn names_in(mut content: &[u8]) -> impl Words<'_> {
+    (0..take_varint(&mut content) as usize).map(move |_| take_block(&mut content))
 }
 
 fn put_varint(out: &mut Vec<u8>, mut number: u64) {

@@ -167,13 +167,29 @@ impl Log {
             Some(chunk) if chunk.has_room(fields, limits) => chunk.push(id, fields),
             full => {
                 let capacity = full.map_or(0, Chunk::seal).min(limits.bytes);
-                self.chunks.push_back(Chunk::new(id, fields, capacity));
+                let names = fields.iter().step_by(2).map(AsRef::as_ref);
+                self.chunks.push_back_mut(Chunk::new(id, names, capacity)).push(id, fields);
             }
         }
-        self.len += 1;
-        self.history.last_id = id;
-        self.history.entries_added = self.history.entries_added.saturating_add(1);
+        self.note_added(1, id);
         true
+    }
+
+    /// Adds a chunk that is not empty, unless its first ID is not above the last.
+    #[must_use]
+    pub(crate) fn append_chunk(&mut self, chunk: Chunk) -> bool {
+        if chunk.first() <= self.history.last_id {
+            return false;
+        }
+        self.note_added(chunk.len(), chunk.last());
+        self.chunks.push_back_mut(chunk).seal();
+        true
+    }
+
+    fn note_added(&mut self, count: usize, last_id: StreamId) {
+        self.len += count;
+        self.history.last_id = last_id;
+        self.history.entries_added = self.history.entries_added.saturating_add(count as u64);
     }
 
     /// Deletes an entry, and says whether it was there.
