@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use standfast_core::command::{Args, Argument};
+use standfast_core::command::{Args, Argument, Error};
 use standfast_core::server::Session;
 use standfast_store::rdb::Metadata;
 
@@ -20,12 +20,19 @@ pub(super) struct Replay<'a> {
     client: ClientState,
     /// How many keys the base had.
     pub(super) keys: u64,
+    has_skipped: bool,
 }
 
 impl<'a> Replay<'a> {
     pub(super) fn new(node: &'a Arc<Node>) -> Self {
         let session = Session::trusted(Arc::clone(&node.server), None);
-        Self { node, session, client: ClientState::new(node, Origin::Stream), keys: 0 }
+        Self {
+            node,
+            session,
+            client: ClientState::new(node, Origin::Stream),
+            keys: 0,
+            has_skipped: false,
+        }
     }
 
     fn is_script(&self, args: Args<'_>) -> bool {
@@ -40,7 +47,8 @@ impl Contents for Replay<'_> {
         self.node.install_functions(metadata.functions)
     }
 
-    /// A command that fails stops the start: it succeeded once, so the data would differ.
+    /// A command that fails stops the start: it succeeded once, so the data would differ. Unless it
+    /// fails because the data differs already, which a script can have asked for.
     fn commands(&mut self, commands: &[Located<'_>]) -> Result<(), Refusal> {
         let matters = |(_, args): &&Located<'_>| !PASSING.iter().any(|name| args[0].is(name));
         let commands: Vec<_> = commands.iter().filter(matters).collect();
@@ -61,10 +69,21 @@ impl Contents for Replay<'_> {
                 (self.client.failure.take(), rest[..done].last())
                 && (error.code() == "NOSCRIPT" || !self.is_script(args))
             {
-                return Err((*offset, format!("a command fails here: {error}")));
+                if !is_about_data(&error) {
+                    return Err((*offset, format!("a command fails here: {error}")));
+                }
+                if !std::mem::replace(&mut self.has_skipped, true) {
+                    tracing::warn!("skipping commands that fail, from offset {offset}: {error}");
+                }
             }
             rest = &rest[done..];
         }
         Ok(())
     }
+}
+
+/// Whether a command was understood, and found a key missing or not as it expected.
+fn is_about_data(error: &Error) -> bool {
+    *error == Error::NO_SUCH_KEY
+        || ["WRONGTYPE", "NOGROUP", "BUSYGROUP", "BUSYKEY"].contains(&error.code())
 }

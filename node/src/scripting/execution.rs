@@ -116,7 +116,7 @@ impl Execution<'_, '_> {
             "CLUSTERDOWN" => {
                 Error::fixed("ERR Script attempted to access a key while the cluster is down")
             }
-            "READONLY" => error,
+            "READONLY" | "ERR" => error,
             _ => Error::fixed("ERR Script attempted to access a non local key in a cluster node"),
         })?;
         let Some(slot) = spec.keys_of(args).next().map(|(key, _)| Slot::of(key)) else {

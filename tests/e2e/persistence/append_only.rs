@@ -119,6 +119,18 @@ fn damage_stops_the_start_and_leaves_the_file_alone() {
 }
 
 #[test]
+fn a_command_on_a_key_that_a_script_kept_out_of_the_file_is_skipped() {
+    let mut server = node(&ALWAYS);
+    let script = "redis.set_repl(redis.REPL_NONE) redis.call('set', 'a', 1) \
+                  redis.set_repl(redis.REPL_ALL) redis.call('rename', 'a', 'b') \
+                  redis.call('set', 'c', 1)";
+    server.client().pipeline([&format!("EVAL \"{script}\" 0"), "SET later 1"]);
+    server.kill();
+    server.start();
+    server.client().expect("MGET b c later", "[nil, 1, 1]");
+}
+
+#[test]
 fn a_missing_file_or_manifest_stops_the_start() {
     for name in ["appendonly.aof.manifest", "appendonly.aof.1.incr.aof"] {
         let mut server = node(&ALWAYS);

@@ -18,7 +18,7 @@ const MAX_PATTERN_DEPTH: usize = 1000;
 pub(super) fn install(lua: &Lua) -> mlua::Result<()> {
     let guards: [(&str, &[&str], ffi::lua_CFunction); 6] = [
         ("_G", &["rawset", "setmetatable"], unless_frozen),
-        ("table", &["insert"], unless_frozen),
+        ("table", &["insert"], unless_frozen_or_far_ahead),
         ("_G", &["unpack"], unless_too_many),
         ("string", &["gfind", "gmatch", "gsub", "match"], unless_too_complex),
         ("string", &["find"], unless_too_complex_or_plain),
@@ -61,6 +61,18 @@ unsafe extern "C-unwind" fn unless_frozen(state: State) -> c_int {
         let frozen = ffi::lua_gettop(state) > 0
             && ffi::luaL_getmetafield(state, 1, c"__frozen".as_ptr()) != ffi::LUA_TNIL;
         proceed(state, frozen.then_some(c"Attempt to modify a readonly table"))
+    }
+}
+
+/// `table.insert` shifts each index from its position on, whether it is in use or not.
+unsafe extern "C-unwind" fn unless_frozen_or_far_ahead(state: State) -> c_int {
+    // SAFETY: Lua calls this as `proceed` requires.
+    unsafe {
+        if ffi::lua_gettop(state) == 3 && (ffi::luaL_checkinteger(state, 2) as c_int) < -0xffff {
+            proceed(state, Some(c"position out of bounds"))
+        } else {
+            unless_frozen(state)
+        }
     }
 }
 

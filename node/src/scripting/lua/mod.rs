@@ -115,9 +115,13 @@ impl Interpreter {
 
     /// Frees whatever is no longer in use.
     pub(super) fn collect(&self) {
+        // Releasing a value can grow the registry, in a call that a lack of memory would not
+        // survive: Lua would end the process.
+        _ = self.lua.set_memory_limit(0);
         self.lua.expire_registry_values();
         // This fails only if a finalizer does, and scripts cannot have any.
         _ = self.lua.gc_collect();
+        _ = self.lua.set_memory_limit(self.memory_limit);
     }
 
     /// Compiles source text. The error is Lua's message.

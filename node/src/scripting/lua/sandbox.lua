@@ -105,6 +105,21 @@ function G.load(reader, name)
   return load_text(concat(pieces), name or "=(load)")
 end
 
+-- A script may tune the collector for itself, but not for those that follow.
+local collect, is_tuned = collectgarbage, false
+
+function G.collectgarbage(option, ...)
+  is_tuned = is_tuned or option ~= "count"
+  return collect(option, ...)
+end
+
+local function restore_collector()
+  collect("setpause", 200)
+  collect("setstepmul", 200)
+  collect("restart")
+  is_tuned = false
+end
+
 for _, name in ipairs({ "dofile", "getfenv", "loadfile", "newproxy", "print", "setfenv" }) do
   G[name] = nil
 end
@@ -121,6 +136,7 @@ G._G = globals
 
 -- A kill can strike between any two instructions, so no entry relies on another's tidying up.
 local function run_script(script, keys, args)
+  if is_tuned then restore_collector() end
   globals_metatable.__index, G.KEYS, G.ARGV = G, keys, args
   local ok, result = xpcall(script, locate)
   G.KEYS, G.ARGV = nothing, nothing
@@ -128,11 +144,13 @@ local function run_script(script, keys, args)
 end
 
 local function run_function(callback, keys, args)
+  if is_tuned then restore_collector() end
   globals_metatable.__index, G.KEYS, G.ARGV = G, nil, nil
   return xpcall(function() return (callback(keys, args)) end, locate)
 end
 
 local function run_library(body)
+  if is_tuned then restore_collector() end
   globals_metatable.__index = loading_globals
   return pcall(body)
 end

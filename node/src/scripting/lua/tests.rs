@@ -143,10 +143,32 @@ fn memory_and_nesting_are_bounded() {
          cmsgpack.unpack(('\\145'):rep(1e5)) => ERR user_script:1: Input is nested too deeply. @:1.
          cjson.decode(('['):rep(1e5)) => ERR user_script:1: Found too many nested data structures (1001) at character 1001 @:1.
          string.find(('a'):rep(1e5), ('a?'):rep(1e5)) => ERR pattern too complex @:1.
+         table.insert({}, -2^31 + 5, 1) => ERR position out of bounds @:1.
+         collectgarbage('stop') return collectgarbage('setpause', 1e6) => :200
+         for i = 1, 500 do local s = ('x'):rep(1e5) .. i end return collectgarbage('setpause', 200) => :200
          unpack({}, -2^31, 2^31 - 2) => ERR too many results to unpack @:1.
          local t = {'echo'} for i = 2, 7900 do t[i] = 's' .. i end return #redis.call(unpack(t)) => :7899
          local t = {'echo'} for i = 2, 7995 do t[i] = 's' .. i end return type(select(2, pcall(redis.call, unpack(t)))) ~= 'nil' => :1",
     );
+}
+
+#[test]
+fn a_full_heap_fails_the_script_and_nothing_else() {
+    let mut lua = Interpreter::new();
+    lua.set_memory_limit(1 << 20);
+    let fill = "local t pcall(function() while true do t = {t} end end)";
+    let many = "local many = {} for i = 1, 3000 do many[i] = many end";
+    for last in ["t = {t, t}", "cmsgpack.pack(unpack(many))", "redis.sha1hex(unpack(many))"] {
+        for _ in 0..20 {
+            let source = format!("{many} local t = (function() {fill} return t end)() {last}");
+            let code = lua.compile(Kind::Script, source.as_bytes()).unwrap();
+            let call =
+                Invocation { kind: Kind::Script, name: b"s", code: &code, keys: &[], args: &[] };
+            let outcome = lua.run(&call, &mut Stub { polls_left: 200 }, &mut Reply::default());
+            assert!(outcome.is_err());
+        }
+    }
+    assert_eq!(run(&mut lua, Protocol::Resp2, "return 1"), ":1");
 }
 
 #[test]
