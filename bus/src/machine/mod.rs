@@ -69,7 +69,7 @@ pub struct Bus {
     transfers: BTreeMap<Slot, Transfer>,
     /// Slots that this shard has imported, and that their source may still claim.
     pinned: SlotSet,
-    /// Slots that have gone from this shard to another. An old snapshot may still have their keys.
+    /// Slots that this master has moved away atomically. An old snapshot may still have their keys.
     given_away: SlotSet,
     /// Forgotten nodes, and until when gossip about them is ignored.
     banned: BTreeMap<Id, Instant>,

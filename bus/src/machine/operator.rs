@@ -172,9 +172,6 @@ impl Bus {
             )));
         }
         self.members.assign(slot.into(), Some(owner));
-        if leaving {
-            self.given_away.insert(slot.into());
-        }
         match self.transfers.get(&slot) {
             Some(Transfer::ImportingFrom(_)) if owner == self.me => {
                 self.transfers.remove(&slot);
@@ -253,7 +250,6 @@ impl Bus {
             bus.members.insert(myself);
             bus.describe_myself();
             bus.transfers.clear();
-            bus.given_away = SlotSet::default();
             bus.banned.clear();
             bus.role_changed();
         });

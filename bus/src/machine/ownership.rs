@@ -142,7 +142,6 @@ impl Bus {
 
     /// Handles the loss of slots by this node's shard.
     fn on_slots_lost(&mut self, winner: Id, lost: SlotSet) {
-        lost.ranges().for_each(|range| self.given_away.insert(range));
         let (head, successor) = (self.my_head(), &self.members[winner]);
         let replaced = successor.shard == head.shard || successor.slots == lost;
         // A master that was replaced in the middle of a migration loses its slots to two others.
@@ -221,6 +220,8 @@ impl Bus {
         self.election = None;
         self.manual = None;
         self.end_handover();
+        // A replica is not told of the slots that its master is importing key by key.
+        self.given_away = SlotSet::default();
         self.claim_changed();
         self.announcement.request_at(self.now);
     }

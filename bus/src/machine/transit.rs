@@ -32,6 +32,13 @@ impl Bus {
         self.step(now, |bus| bus.on_update(owner, epoch, slots));
     }
 
+    /// Notes that another shard has all the keys of these slots.
+    pub fn note_given_away(&mut self, slots: &SlotSet) {
+        if self.myself().is_master() {
+            slots.ranges().for_each(|range| self.given_away.insert(range));
+        }
+    }
+
     /// Keeps these slots in this shard, whoever else claims them. A failover of their source gives
     /// its old claim a higher epoch, which must not undo a migration that has been committed.
     pub fn pin(&mut self, slots: SlotSet) {

@@ -229,7 +229,7 @@ fn reset(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
             emptied.await.map_err(Error::err)?;
         }
         // After a crash, the keys of an old snapshot would have it claim their slots.
-        if let Some(snapshot) = node.save_deletions() {
+        if let Some(snapshot) = node.save_soon() {
             snapshot.await;
         }
         saved.await

@@ -132,7 +132,7 @@ impl<'a> Context<'a> {
         }
         if spec.name == "flushall"
             && outcome.is_ok()
-            && let Some(saved) = self.node.save_deletions()
+            && let Some(saved) = self.node.save_soon()
         {
             self.hold_reply(saved);
         }

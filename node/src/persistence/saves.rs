@@ -36,8 +36,8 @@ pub(super) struct Saves {
     saved_changes: u64,
     /// Changes that no command made: the keys of each full sync.
     pub(super) other_changes: u64,
-    /// Whether `FLUSHALL` has run since the last save began.
-    is_flushed: bool,
+    /// Whether [`Node::save_soon`] has been called since the last save began.
+    is_wanted: bool,
 }
 
 impl Default for Saves {
@@ -51,7 +51,7 @@ impl Default for Saves {
             count: 0,
             saved_changes: 0,
             other_changes: 0,
-            is_flushed: false,
+            is_wanted: false,
         }
     }
 }
@@ -104,7 +104,7 @@ impl Node {
 
     /// The caller excludes all commands.
     fn begin_save(self: &Arc<Self>, turn: Turn) -> (Writing, u64) {
-        self.persistence.saves.lock().is_flushed = false;
+        self.persistence.saves.lock().is_wanted = false;
         let capture = self.capture(turn, self.metadata());
         (self.write_snapshot(capture, path(&self.settings())), self.changes())
     }
@@ -130,23 +130,23 @@ impl Node {
         Ok(())
     }
 
-    /// Saves soon if there are save points, so that a crash does not bring deleted data back. The
-    /// future waits for that, for a while.
-    pub fn save_deletions(self: &Arc<Self>) -> Option<impl Future<Output: Send> + use<>> {
+    /// Saves soon if there are save points, after a change that a crash should not undo. The future
+    /// waits for that for a while, and may be dropped.
+    pub fn save_soon(self: &Arc<Self>) -> Option<impl Future<Output: Send> + use<>> {
         (!self.modes.get().loading && !self.settings().save.is_empty()).then(|| {
-            self.persistence.saves.lock().is_flushed = true;
-            tokio::time::timeout(FLUSH_PATIENCE, Arc::clone(self).until_flush_is_saved())
+            self.persistence.saves.lock().is_wanted = true;
+            tokio::time::timeout(FLUSH_PATIENCE, Arc::clone(self).until_saved())
         })
     }
 
-    /// Returns once a save that began after the last `FLUSHALL` has ended.
-    async fn until_flush_is_saved(self: Arc<Self>) {
+    /// Returns once a save that began after the last such call has ended.
+    async fn until_saved(self: Arc<Self>) {
         loop {
-            let is_flushed = match *self.persistence.saves.lock() {
-                Saves { is_flushed: false, running: None, .. } => return,
-                Saves { is_flushed, .. } => is_flushed,
+            let is_wanted = match *self.persistence.saves.lock() {
+                Saves { is_wanted: false, running: None, .. } => return,
+                Saves { is_wanted, .. } => is_wanted,
             };
-            if is_flushed && let Ok(saved) = self.start_save(None) {
+            if is_wanted && let Ok(saved) = self.start_save(None) {
                 _ = saved.await;
                 return;
             }
@@ -188,14 +188,14 @@ pub(super) async fn save_on_schedule(node: Arc<Node>) {
     loop {
         node.rounds.next().await;
         let (settings, changes) = (node.settings(), node.unsaved_changes());
-        let (since_success, since_attempt, is_flushed) = {
+        let (since_success, since_attempt, is_wanted) = {
             let saves = node.persistence.saves.lock();
-            (saves.last_success.1.elapsed(), saves.last_attempt.elapsed(), saves.is_flushed)
+            (saves.last_success.1.elapsed(), saves.last_attempt.elapsed(), saves.is_wanted)
         };
         let is_due = if node.modes.get().save_failed {
             !settings.save.is_empty() && since_attempt >= RETRY
         } else {
-            is_flushed
+            is_wanted
                 || settings
                     .save
                     .iter()

@@ -127,6 +127,17 @@ impl<'a> Planner<'a> {
                  out or, if its data can go, send it FLUSHALL and CLUSTER RESET HARD"
             );
         }
+        // Its claim could win, and bring back the data of before it was removed.
+        for (member, outcast) in holders.iter().flat_map(|a| holders.iter().map(move |b| (a, b))) {
+            let is_forgotten =
+                outcast.knows.contains(&member.id()) && !member.knows.contains(&outcast.id());
+            if is_forgotten && outcast.slots.iter().any(|slot| member.slots.contains(slot)) {
+                refuse!(
+                    "{outcast} was removed from the cluster, and still claims slots of {member}; \
+                     send it FLUSHALL and CLUSTER RESET HARD"
+                );
+            }
+        }
         Ok(())
     }
 
@@ -368,6 +379,14 @@ mod tests {
         (topology.nodes[0].info, topology.nodes[0].failed) = (Err("down".into()), true);
         topology.nodes[3].slots = topology.nodes[0].slots.clone();
         assert!(next(topology, &[1, 2, 3], 3, 0)[0].starts_with("Wait for the cluster to learn"));
+    }
+
+    #[test]
+    fn a_forgotten_node_does_not_bring_its_claim_back() {
+        let mut topology = cluster(&THIRDS, &[]);
+        let knows = [0, 1, 2].map(id).into();
+        topology.nodes.push(Node { slots: slots(0..5), knows, ..lone(3, "h") });
+        assert!(next(topology, &[0, 1, 2, 3], 4, 0)[0].contains("h:7003 was removed"));
     }
 
     #[test]

@@ -121,10 +121,16 @@ impl Driver {
             }
         });
         self.node.keyspace().hide_slots(ledger.slots(Stage::hides).slots());
-        let sealed = ledger.slots(|stage| stage == Stage::Sealed).slots().collect();
-        self.node.seal_slots(sealed, ledger.moves().iter().any(|it| it.stage == Stage::Committed));
         *self.migrations.ledger.lock() = ledger;
+        self.seal();
         self.migrations.unattended.notify_one();
+    }
+
+    /// Has commands wait for the moves that are being decided.
+    fn seal(&self) {
+        let promised = self.migrations.ledger.lock().slots(|stage| stage == Stage::Committed);
+        let unclaimed = promised.without(&self.state().bus.myself().slots);
+        self.node.seal_slots(self.migrations.sealed().slots().collect(), !unclaimed.is_empty());
     }
 
     /// Waits until this shard would keep what the log has now, whichever node leads it.

@@ -42,6 +42,10 @@ impl Driver {
         let found = self.migrations.find(request.name);
         if let Some(committed) = found.filter(|it| it.stage == Stage::Committed) {
             self.advance(&committed, None).await?;
+            // The source's snapshot no longer counts, so the keys are on no disk.
+            if !self.config.load().appendonly {
+                _ = self.node.save_soon();
+            }
         }
         Ok(epoch)
     }
@@ -58,6 +62,7 @@ impl Driver {
         let claim = self.node.as_master(|db| {
             let epoch = self.operate(|bus, now| bus.claim_imported(now, slots, rival));
             self.do_duties(db);
+            self.seal();
             epoch.ok_or(UNSURE)
         });
         let epoch = claim.await?;
