@@ -169,6 +169,7 @@ def test_long_release_names_stay_short_and_distinct():
         ({"group": {"name": "a\nrequirepass b"}}, "name"),
         ({"sync": {"minReplicas": 3}}, "no write would be taken"),
         ({**CLUSTER, "node": BARE}, "needs node.persistence"),
+        ({"sentinel": BARE}, "needs sentinel.persistence"),
         ({"tls": {"enabled": True}}, "tls.existingSecret"),
     ],
 )
@@ -198,6 +199,24 @@ def test_an_upgrade_that_would_strand_data_is_refused(tmp_path):
         upgrade(four, CLUSTER)
     with pytest.raises(helm.HelmError, match="sentinel mode"):
         upgrade({}, CLUSTER)
+    upgrade({"sentinel": {"count": 5}}, {})
+    for old, reason in [
+        ({"sentinel": {"count": 6}}, "sentinel.count to 4 first"),
+        ({"auth": OFF}, "auth.enabled cannot change"),
+        ({"tls": EVERYTHING["tls"]}, "tls.enabled cannot change"),
+        ({"group": {"name": "shop"}}, "group.name cannot change"),
+    ]:
+        with pytest.raises(helm.HelmError, match=reason):
+            upgrade(old, {})
+
+
+def test_the_job_and_the_scrapes_can_have_credentials_of_their_own():
+    env, token = [{"name": "STANDFAST_USER", "value": "tool"}], {"name": "http", "key": "token"}
+    monitor = {"enabled": True, "token": token}
+    objects = render({**CLUSTER, "ensure": {"env": env}, "serviceMonitor": monitor})
+    [job], [scrapes] = of_kind(objects, "Job"), of_kind(objects, "ServiceMonitor")
+    assert job["spec"]["template"]["spec"]["containers"][0]["env"] == env
+    assert scrapes["spec"]["endpoints"][0]["authorization"] == {"credentials": token}
 
 
 def test_the_chart_names_the_version_of_the_programs():

@@ -61,6 +61,15 @@ impl Roll {
         self.candidates().filter_map(voter).collect()
     }
 
+    /// Whether every candidate has been heard, and those of `record` among them are no majority.
+    pub(super) fn has_lost_majority(&self, record: &Record) -> bool {
+        let (Some(electorate), fit) = (&self.electorate, self.fit_voters()) else { return false };
+        let remaining = record.voters.keys().filter(|id| fit.contains_key(id)).count();
+        let is_known =
+            fit.len() == electorate.voters.len() && fit.len() >= electorate.minimum.max(1);
+        is_known && remaining * 2 <= record.voters.len()
+    }
+
     /// The voters of a first record, once all have answered.
     pub(super) fn founding_voters(&self) -> Option<BTreeMap<Id, Address>> {
         let (voters, electorate) = (self.fit_voters(), self.electorate.as_ref()?);

@@ -119,6 +119,11 @@ impl Member {
         self.roll.has_foreigner()
     }
 
+    /// Whether so many voters have left, or lost their disks, that no next record can be chosen.
+    pub fn has_lost_voters(&self) -> bool {
+        self.record().is_some_and(|record| self.roll.has_lost_majority(record))
+    }
+
     /// What the node does with commands on its data.
     pub fn standing(&self) -> Standing {
         let obstacle = match &self.role {

@@ -125,6 +125,8 @@ proxy:
 
 # In cluster mode, the Job that brings the cluster to its shape. It is scheduled as the nodes are.
 ensure:
+  # In place of the default user's password: STANDFAST_USER and STANDFAST_PASSWORD.
+  env: []
   resources:
     requests: {cpu: 50m, memory: 32Mi}
   podLabels: {}
@@ -154,6 +156,8 @@ serviceMonitor:
   enabled: false
   labels: {}
   interval: 15s
+  # The `name` and `key` of a Secret, if the daemons have an http-token.
+  token: {}
 
 serviceAccountName: ""
 podSecurityContext:

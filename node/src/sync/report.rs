@@ -19,6 +19,7 @@ struct State {
     /// The replicas that are connected and take no part, such as real Redis.
     bystanders: usize,
     has_foreign_voter: bool,
+    has_lost_voters: bool,
     follows_outsider: bool,
 }
 
@@ -53,6 +54,11 @@ impl State {
             Some("the promise cannot hold if a replica without sync-replication is promoted")
         } else if self.has_foreign_voter {
             Some("the promise cannot hold while a voter does not run Standfast")
+        } else if is_serving && self.has_lost_voters {
+            Some(
+                "half of the voters have left or lost their disks, so the next master will wait \
+                 for STANDFAST ACCEPT-DATA-LOSS",
+            )
         } else if self.follows_outsider {
             Some("the promise cannot hold, because the master does not replicate synchronously")
         } else {
@@ -95,6 +101,7 @@ impl Node {
             commit_lag: member.commit_lag(Instant::now()),
             bystanders: replicas.iter().filter(|replica| replica.enlistment.is_none()).count(),
             has_foreign_voter: member.has_foreign_voter(),
+            has_lost_voters: member.has_lost_voters(),
             follows_outsider,
         })
     }

@@ -24,6 +24,26 @@ fn a_master_that_crashes_is_replaced_and_rejoins_as_a_new_copy(mode: Mode) {
     group.expect("GET {b}k", "kept");
 }
 
+#[test]
+fn a_master_warns_of_lost_voters_before_the_group_has_to_wait() {
+    let mut group = Plan::new(Mode::Sentinel, 2, &[]).deploy();
+    group.expect("SET {b}k kept", "OK");
+    group.voters[..2].iter_mut().for_each(Server::kill);
+    for voter in &mut group.voters[..2] {
+        std::fs::remove_file(voter.dir().join(format!("standfast-{}.votes", voter.port())))
+            .unwrap();
+        voter.start();
+    }
+    let is_warned = || field(&group.nodes[0], "sync_warning").contains("half of the voters");
+    wait_for("the warning", is_warned);
+    group.nodes[0].terminate();
+    let is_master = |node: &&Server| field(node, "role") == "master";
+    let heir = wait_for_some("a successor", || group.nodes[1..].iter().find(is_master));
+    let accept = || heir.try_call("STANDFAST ACCEPT-DATA-LOSS").is_some_and(|it| show(&it) == "OK");
+    wait_for("the loss to be accepted", accept);
+    group.expect("GET {b}k", "kept");
+}
+
 fn a_planned_failover_keeps_every_node_in_sync(mode: Mode) {
     let group = Plan::new(mode, 1, &[]).deploy();
     let copy = field(&group.nodes[0], "sync_copy");

@@ -24,7 +24,19 @@
 {{- end }}
 {{- end }}
 
-{{/* Refuses an upgrade that would strand data: (list $ INSTALLED), with the nodes' StatefulSet. */}}
+{{/* What the next upgrade must know of this one, as annotations of the nodes' StatefulSet. */}}
+{{- define "standfast.installed" -}}
+standfast/mode: {{ quote .Values.mode }}
+standfast/members: {{ include "standfast.members" . | quote }}
+standfast/tls.enabled: {{ quote .Values.tls.enabled }}
+standfast/auth.enabled: {{ quote .Values.auth.enabled }}
+{{- if eq .Values.mode "sentinel" }}
+standfast/group.name: {{ quote .Values.group.name }}
+standfast/sentinel.count: {{ int .Values.sentinel.count | quote }}
+{{- end }}
+{{- end }}
+
+{{/* Refuses an upgrade that would strand data or never end: (list $ INSTALLED), with the nodes' StatefulSet. */}}
 {{- define "standfast.guardUpgrade" -}}
 {{- $root := first . }}
 {{- $mode := dig "metadata" "annotations" "standfast/mode" $root.Values.mode (last .) }}
@@ -35,5 +47,17 @@
 {{- if and (eq $mode "cluster") (lt (include "standfast.nodePods" $root | int) $members) }}
 {{- $leaving := sub $members (include "standfast.members" $root) }}
 {{- fail (printf "this would stop pods that may hold slots; set cluster.leavingPods=%d until the Job has moved them" $leaving) }}
+{{- end }}
+{{- $old := dig "metadata" "annotations" (dict) (last .) }}
+{{- $new := include "standfast.installed" $root | fromYaml }}
+{{- range list "tls.enabled" "auth.enabled" "group.name" }}
+{{- $key := print "standfast/" . }}
+{{- if and (hasKey $old $key) (ne (get $old $key) (get $new $key)) }}
+{{- fail (printf "%s cannot change one pod at a time; delete the release's StatefulSets first, which keeps the volumes" .) }}
+{{- end }}
+{{- end }}
+{{- $fewest := add1 (div (get $old "standfast/sentinel.count" | int) 2) }}
+{{- if and $root.Values.sync.enabled (lt (int $root.Values.sentinel.count) $fewest) }}
+{{- fail (printf "a majority of the sentinels must stay to vote; lower sentinel.count to %d first" $fewest) }}
 {{- end }}
 {{- end }}

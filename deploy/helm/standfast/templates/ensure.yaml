@@ -23,7 +23,9 @@ spec:
         {{- range until (include "standfast.members" . | int) }}
         - {{ include "standfast.nodeHost" (list $ .) }}:6379
         {{- end }}
-      {{- if .Values.auth.enabled }}
+      {{- if .Values.ensure.env }}
+      env: {{- toYaml .Values.ensure.env | nindent 8 }}
+      {{- else if .Values.auth.enabled }}
       env:
         - name: STANDFAST_PASSWORD
           valueFrom:

@@ -12,6 +12,10 @@ spec:
   endpoints:
     - port: http
       interval: {{ .Values.serviceMonitor.interval }}
+      {{- with .Values.serviceMonitor.token }}
+      authorization:
+        credentials: {{- toYaml . | nindent 10 }}
+      {{- end }}
       relabelings:
         # The dashboards and alerts take one job for one deployment.
         - {action: replace, targetLabel: job, replacement: "standfast/{{ .Release.Namespace }}/{{ .Release.Name }}"}
