@@ -10,7 +10,7 @@ use super::spare::{self, Spare};
 use crate::resp::{Pipeline, ProtocolError, RequestLimits, RequestParser};
 
 /// The least size of the buffer that is read into.
-const READ_SIZE: usize = 128 * 1024;
+const READ_SIZE: usize = spare::SIZE;
 /// Fewer bytes than this wait in an allocation of their own size, and the buffer is given back.
 const FEW: usize = READ_SIZE / 4;
 
@@ -110,15 +110,18 @@ impl Input {
         limits: RequestLimits,
         run: impl FnOnce(&Pipeline<'_>, &[u8]) -> (usize, T),
     ) -> Result<T, ProtocolError> {
-        let bytes = &self.bytes[self.start..];
+        let (bytes, mut goes_on) = (&self.bytes[self.start..], false);
         let outcome = self.parser.parse(bytes, limits, |pipeline| {
             let (done, outcome) = run(pipeline, bytes);
             let used = pipeline.bytes_of(done);
             self.start += used;
             self.fresh = !pipeline.is_empty() && used < bytes.len();
+            goes_on = self.fresh && done == RequestParser::MAX_PIPELINE;
             outcome
         });
-        self.settle();
+        if !goes_on {
+            self.settle();
+        }
         outcome
     }
 }

@@ -5,12 +5,14 @@
 
 use std::cell::Cell;
 
+/// Growing to this by steps would leave the allocator a large page, partly used, for each step.
+pub(super) const SIZE: usize = 128 * 1024;
 /// A larger buffer is freed when it comes back.
-const LARGEST: usize = 512 * 1024;
+const LARGEST: usize = 4 * SIZE;
 
 thread_local! {
-    pub(super) static INPUT: Spare = const { Spare(Cell::new(Vec::new())) };
-    pub(super) static OUTPUT: Spare = const { Spare(Cell::new(Vec::new())) };
+    pub(super) static INPUT: Spare = Spare(Cell::new(Vec::with_capacity(SIZE)));
+    pub(super) static OUTPUT: Spare = Spare(Cell::new(Vec::with_capacity(SIZE)));
 }
 
 /// The place for one empty buffer.

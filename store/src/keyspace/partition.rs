@@ -70,6 +70,7 @@ impl Partition {
 
     fn shelf(&mut self, index: usize) -> &mut Shelf {
         if index >= self.shelves.len() {
+            self.shelves.reserve_exact(index + 1 - self.shelves.len());
             self.shelves.resize_with(index + 1, Shelf::default);
         }
         &mut self.shelves[index]
