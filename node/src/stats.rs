@@ -35,10 +35,10 @@ impl Count {
 #[derive(Debug, Default)]
 pub(crate) struct CommandStats {
     pub(crate) calls: Count,
-    pub(crate) nanos: Count,
     pub(crate) durations: Histogram,
-    /// The part of `nanos` that `durations` lacks, from while `latency-tracking` was off.
-    pub(crate) untracked_nanos: Count,
+    /// The time of the calls in `durations`, and of those while `latency-tracking` was off.
+    tracked_nanos: Count,
+    untracked_nanos: Count,
     /// Calls that were refused before they ran.
     pub(crate) rejected: Count,
     /// Calls that ran, and answered with an error.
@@ -78,7 +78,7 @@ impl Stats {
         let of_commands = self
             .commands
             .iter()
-            .flat_map(|c| [&c.calls, &c.nanos, &c.untracked_nanos, &c.rejected, &c.failed]);
+            .flat_map(|c| [&c.calls, &c.tracked_nanos, &c.untracked_nanos, &c.rejected, &c.failed]);
         of_commands
             .chain([&self.hits, &self.misses, &self.expired, &self.evicted])
             .for_each(Count::reset);
@@ -112,12 +112,12 @@ impl Node {
             let total = |count: fn(&CommandStats) -> &Count| {
                 self.total(|stats| count(&stats.commands[command.id]))
             };
-            let (untracked, nanos) = (total(|c| &c.untracked_nanos), total(|c| &c.nanos));
+            let tracked_time = Duration::from_nanos(total(|c| &c.tracked_nanos));
             CommandTotals {
                 spec: &command.spec,
                 calls: total(|c| &c.calls),
-                time: Duration::from_nanos(nanos),
-                tracked_time: Duration::from_nanos(nanos.saturating_sub(untracked)),
+                time: tracked_time + Duration::from_nanos(total(|c| &c.untracked_nanos)),
+                tracked_time,
                 rejected: total(|c| &c.rejected),
                 failed: total(|c| &c.failed),
             }
@@ -165,10 +165,11 @@ impl<'a> Stopwatch<'a> {
     fn add(&self, commands: impl Iterator<Item = usize>, nanos_each: u64) {
         let bucket = self.keeps_histograms.then(|| Bucket::of(nanos_each));
         for stats in commands.map(|id| &self.stats.commands[id]) {
-            stats.nanos.add(nanos_each);
-            match bucket {
-                Some(bucket) => stats.durations.add(bucket),
-                None => stats.untracked_nanos.add(nanos_each),
+            if let Some(bucket) = bucket {
+                stats.durations.add(bucket);
+                stats.tracked_nanos.add(nanos_each);
+            } else {
+                stats.untracked_nanos.add(nanos_each);
             }
         }
     }

@@ -38,10 +38,8 @@ pub struct Config {
     changing: Mutex<()>,
     changes: watch::Sender<Arc<Settings>>,
     set_by_client: AtomicBool,
-    /// Whether a client has changed users that belong in the configuration file.
-    users_changed: AtomicBool,
-    /// Whether the last save could not go to that file.
-    is_file_fixed: AtomicBool,
+    /// Whether a client has changed users that belong in the configuration file, since it was written.
+    has_unsaved_users: AtomicBool,
     /// Held while writing to disk, so that older settings never replace newer ones.
     storing: Mutex<()>,
     source: Source,
@@ -79,8 +77,7 @@ impl Config {
             changing: Mutex::new(()),
             changes: watch::Sender::new(settings),
             set_by_client: AtomicBool::new(false),
-            users_changed: AtomicBool::new(false),
-            is_file_fixed: AtomicBool::new(false),
+            has_unsaved_users: AtomicBool::new(false),
             storing: Mutex::new(()),
             source,
             certificates: Certificates::default(),
@@ -140,8 +137,8 @@ impl Config {
         let mut new = Settings::clone(&old);
         let outcome = change(&old, &mut new.extras.users)?;
         self.set_by_client.fetch_or(old.aclfile.is_none(), Ordering::Relaxed);
-        self.users_changed.fetch_or(old.aclfile.is_none(), Ordering::Relaxed);
         self.publish(new);
+        self.has_unsaved_users.fetch_or(old.aclfile.is_none(), Ordering::Relaxed);
         Ok(outcome)
     }
 
@@ -244,16 +241,16 @@ impl Config {
 
     fn store(&self, sentinel: Option<&[Vec<Word>]>) -> io::Result<Stored> {
         let _storing = self.storing.lock();
-        let stored = self.source.store(&self.snapshot(), sentinel)?;
-        self.is_file_fixed.store(matches!(stored, Stored::InStateFile), Ordering::Relaxed);
-        Ok(stored)
+        let had_unsaved_users = self.has_unsaved_users.swap(false, Ordering::Relaxed);
+        let stored = self.source.store(&self.snapshot(), sentinel);
+        let is_in_file = matches!(stored, Ok(Stored::InFile));
+        self.has_unsaved_users.fetch_or(had_unsaved_users && !is_in_file, Ordering::Relaxed);
+        stored
     }
 
-    /// Fails if [`Self::rewrite_sentinel`] leaves out changes to the users.
-    pub fn check_users_are_kept(&self) -> command::Result {
-        let [changed, fixed] =
-            [&self.users_changed, &self.is_file_fixed].map(|it| it.load(Ordering::Relaxed));
-        if changed && fixed {
+    /// Fails if [`Self::rewrite_sentinel`] has left out changes to the users.
+    pub fn check_users_are_saved(&self) -> command::Result {
+        if self.has_unsaved_users.load(Ordering::Relaxed) {
             return Err(command::Error::err(
                 "The state is saved, but changes to users are not, since the configuration file \
                  cannot be written; keep them in an aclfile",

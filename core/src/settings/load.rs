@@ -304,8 +304,10 @@ impl Loader {
                         .into(),
                 );
             } else if !self.settings.accepts_password(password.expose()) {
-                notices
-                    .push("The password in the `user default` line overrides requirepass.".into());
+                notices.push(
+                    "requirepass is not accepted, since the `user default` line overrides it."
+                        .into(),
+                );
             }
         }
         Ok(notices)

@@ -55,11 +55,20 @@ async fn turn(connection: &mut Connection, shared: &Shared) -> std::result::Resu
     match connection.run(|pipeline, session| run(pipeline, session, shared)) {
         None | Some(Errand::None) => {}
         Some(Errand::Calls(calls)) => {
+            let is_flush =
+                |call: &Call| call.words.get(1).is_some_and(|word| word.is("flushconfig"));
+            let flushes: Vec<_> = calls.iter().map(is_flush).collect();
             let (client, replies) = oneshot::channel();
             let input = Input::Calls(calls, connection.session.reply.protocol(), client);
             shared.inputs.send(input).await.map_err(|_| Closed)?;
-            for reply in replies.await.map_err(|_| Closed)? {
-                connection.session.reply.raw(reply.as_bytes());
+            for (reply, is_flush) in replies.await.map_err(|_| Closed)?.iter().zip(flushes) {
+                // The machine knows nothing of users.
+                match shared.server.config.check_users_are_saved() {
+                    Err(error) if is_flush && reply.as_bytes() == b"+OK\r\n" => {
+                        connection.session.reply.error(&error);
+                    }
+                    _ => connection.session.reply.raw(reply.as_bytes()),
+                }
             }
         }
         Some(Errand::Vote(request)) => match shared.ballot_box.vote(&request).await {
@@ -81,13 +90,8 @@ fn run(pipeline: &Pipeline<'_>, session: &mut Session, shared: &Shared) -> (usiz
     let (mut done, mut calls) = (0, Vec::new());
     for args in pipeline.iter() {
         let command = shared.commands.resolve(args);
-        let command = command.and_then(|command| {
-            session.admit(&command.spec, args)?;
-            if command.spec.name == "sentinel|flushconfig" {
-                shared.server.config.check_users_are_kept()?;
-            }
-            Ok(command)
-        });
+        let command =
+            command.and_then(|command| session.admit(&command.spec, args).map(|()| command));
         let for_machine =
             matches!(command, Ok(c) if matches!(c.handler, Some(Handler::Machine(_))));
         if session.is_closing() || (!calls.is_empty() && !for_machine) {

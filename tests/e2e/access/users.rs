@@ -177,6 +177,9 @@ fn a_sentinel_that_cannot_keep_its_users_says_so() {
     server.client().ok("SENTINEL FLUSHCONFIG");
     server.client().ok("ACL SETUSER new");
     server.client().expect_error("SENTINEL FLUSHCONFIG", "ERR The state is saved, but");
+    fs::set_permissions(server.config(), PermissionsExt::from_mode(0o644)).unwrap();
+    server.client().ok("SENTINEL FLUSHCONFIG");
+    assert!(fs::read_to_string(server.config()).unwrap().contains("user new"));
 }
 
 #[test]
