@@ -69,6 +69,8 @@ pub struct Bus {
     transfers: BTreeMap<Slot, Transfer>,
     /// Slots that this shard has imported, and that their source may still claim.
     pinned: SlotSet,
+    /// Slots that this shard is moving away atomically, and no longer serves.
+    offered: SlotSet,
     /// Slots that this master has moved away atomically. An old snapshot may still have their keys.
     given_away: SlotSet,
     /// Forgotten nodes, and until when gossip about them is ignored.
@@ -167,6 +169,7 @@ impl Bus {
             current_epoch: conf.current_epoch,
             transfers: BTreeMap::new(),
             pinned: SlotSet::default(),
+            offered: SlotSet::default(),
             given_away: SlotSet::default(),
             banned: BTreeMap::new(),
             newcomers: Vec::new(),

@@ -142,6 +142,7 @@ impl Bus {
 
     /// Handles the loss of slots by this node's shard.
     fn on_slots_lost(&mut self, winner: Id, lost: SlotSet) {
+        self.note_given_away();
         let (head, successor) = (self.my_head(), &self.members[winner]);
         let replaced = successor.shard == head.shard || successor.slots == lost;
         // A master that was replaced in the middle of a migration loses its slots to two others.

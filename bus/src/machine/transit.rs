@@ -32,10 +32,17 @@ impl Bus {
         self.step(now, |bus| bus.on_update(owner, epoch, slots));
     }
 
-    /// Notes that another shard has all the keys of these slots.
-    pub fn note_given_away(&mut self, slots: &SlotSet) {
-        if self.myself().is_master() {
-            slots.ranges().for_each(|range| self.given_away.insert(range));
+    /// Says which slots this shard has sealed or released. Whoever wins them has all their keys.
+    pub fn offer(&mut self, slots: SlotSet) {
+        self.offered = slots;
+        self.note_given_away();
+    }
+
+    pub(super) fn note_given_away(&mut self) {
+        let gone = self.offered.without(&self.my_head().slots).without(&self.given_away);
+        if self.myself().is_master() && !gone.is_empty() {
+            gone.ranges().for_each(|range| self.given_away.insert(range));
+            self.durability.save_soon();
         }
     }
 

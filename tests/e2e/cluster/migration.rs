@@ -215,16 +215,19 @@ fn a_flush_does_not_wait_for_a_source_that_has_let_the_slots_go() {
 
 #[test]
 fn an_old_snapshot_does_not_bring_back_the_keys_that_have_moved() {
-    let mut cluster = Cluster::start(&[Standfast; 3], &["save 3600 1"]);
+    let mut cluster = Cluster::start(&[Standfast; 3], &[DEBUG]);
+    cluster[1].client().ok("CONFIG SET save \"3600 1\"");
     cluster[0].client().pipeline(["SET {b} moved", "SET {06S} stays", "SAVE"]);
-    cluster.migrate(0, 1);
+    cluster.migrate_until(0, 1, "releasing");
     let file = cluster[0].dir().join("nodes.conf");
-    assert!(std::fs::read_to_string(&file).unwrap().contains("givenAway 3000-3999"));
+    wait_for("the new owner to be saved", || {
+        std::fs::read_to_string(&file).unwrap().contains("givenAway 3000-3999")
+    });
+    cluster[0].kill();
+    cluster[0].start();
     cluster[1].wait_for_info("rdb_saves", "1");
-    for node in &mut cluster.nodes[..2] {
-        node.kill();
-        node.start();
-    }
+    cluster[1].kill();
+    cluster[1].start();
     cluster.wait_until_settled();
     cluster[0].client().expect("KEYS *", "[{06S}]");
     assert!(!cluster[0].client().text("CLUSTER NODES").contains('['), "a slot is open");

@@ -114,6 +114,7 @@ impl Driver {
     fn enforce(self: &Arc<Self>, ledger: Ledger) {
         self.operate(|bus, now| {
             bus.pin(ledger.slots(|stage| stage == Stage::Committed));
+            bus.offer(ledger.slots(|stage| matches!(stage, Stage::Sealed | Stage::Released(_))));
             for moved in ledger.moves() {
                 if let Stage::Released(epoch) = moved.stage {
                     bus.learn_owner(now, moved.peer, epoch, &moved.slots);
@@ -121,7 +122,13 @@ impl Driver {
             }
         });
         self.node.keyspace().hide_slots(ledger.slots(Stage::hides).slots());
-        *self.migrations.ledger.lock() = ledger;
+        let kept = ledger.slots(|_| true);
+        let former = std::mem::replace(&mut *self.migrations.ledger.lock(), ledger);
+        // Keys have come or gone for good, which a crash of any node of the shard should not undo.
+        let decided = former.slots(|stage| matches!(stage, Stage::Committed | Stage::Discarding));
+        if !decided.without(&kept).is_empty() && !self.config.load().appendonly {
+            _ = self.node.save_soon();
+        }
         self.seal();
         self.migrations.unattended.notify_one();
     }

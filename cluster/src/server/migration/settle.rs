@@ -120,21 +120,16 @@ impl Driver {
         _ = jobs.enter(seen.name, State::Releasing);
         self.node.pass_debug_hold(State::Releasing.name()).await;
         self.advance(seen, Some(Move { peer, ..seen.at(Stage::Released(epoch)) })).await?;
-        let saved = self.save_release(seen).await;
+        // From now on, an older snapshot of the data must not count.
+        let saved = self.flush().await;
         jobs.succeed(seen.name);
         saved
-    }
-
-    /// Puts the new owner in `nodes.conf`, which a snapshot of the data may be older than.
-    async fn save_release(self: &Arc<Self>, seen: &Move) -> Result {
-        self.operate(|bus, _| bus.note_given_away(&seen.slots));
-        self.flush().await
     }
 
     /// Tells the target that no node of this shard will claim the slots again.
     async fn request_closing(self: &Arc<Self>, seen: &Move) -> Result {
         self.node.pass_debug_hold(State::Success.name()).await;
-        self.save_release(seen).await?;
+        self.flush().await?;
         self.stand_by_answer().await?;
         self.learn_outcome(seen, "CLOSE").await?;
         self.advance(seen, Some(seen.at(Stage::Discarding))).await

@@ -42,10 +42,6 @@ impl Driver {
         let found = self.migrations.find(request.name);
         if let Some(committed) = found.filter(|it| it.stage == Stage::Committed) {
             self.advance(&committed, None).await?;
-            // The source's snapshot no longer counts, so the keys are on no disk.
-            if !self.config.load().appendonly {
-                _ = self.node.save_soon();
-            }
         }
         Ok(epoch)
     }
