@@ -50,7 +50,10 @@ standfast/sentinel.count: {{ int .Values.sentinel.count | quote }}
 {{- end }}
 {{- $old := dig "metadata" "annotations" (dict) (last .) }}
 {{- $new := include "standfast.installed" $root | fromYaml }}
-{{- range list "tls.enabled" "auth.enabled" "group.name" }}
+{{- if ne (get $old "standfast/group.name" | default $root.Values.group.name) $root.Values.group.name }}
+{{- fail "group.name cannot change, since a stale node could found the new group; install another release and copy the data" }}
+{{- end }}
+{{- range list "tls.enabled" "auth.enabled" }}
 {{- $key := print "standfast/" . }}
 {{- if and (hasKey $old $key) (ne (get $old $key) (get $new $key)) }}
 {{- fail (printf "%s cannot change one pod at a time; delete the release's StatefulSets first, which keeps the volumes" .) }}
