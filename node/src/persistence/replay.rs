@@ -85,5 +85,6 @@ impl Contents for Replay<'_> {
 /// Whether a command was understood, and found a key missing or not as it expected.
 fn is_about_data(error: &Error) -> bool {
     *error == Error::NO_SUCH_KEY
+        || error.message().contains("requires the key to exist")
         || ["WRONGTYPE", "NOGROUP", "BUSYGROUP", "BUSYKEY"].contains(&error.code())
 }

@@ -110,7 +110,9 @@ local collect, is_tuned = collectgarbage, false
 
 function G.collectgarbage(option, ...)
   is_tuned = is_tuned or option ~= "count"
-  return collect(option, ...)
+  local ok, result = pcall(collect, option, ...)
+  if not ok then error((tostring(caught(result)):gsub("'%?'", "'collectgarbage'")), 2) end
+  return result
 end
 
 local function restore_collector()

@@ -144,6 +144,7 @@ fn memory_and_nesting_are_bounded() {
          cjson.decode(('['):rep(1e5)) => ERR user_script:1: Found too many nested data structures (1001) at character 1001 @:1.
          string.find(('a'):rep(1e5), ('a?'):rep(1e5)) => ERR pattern too complex @:1.
          table.insert({}, -2^31 + 5, 1) => ERR position out of bounds @:1.
+         collectgarbage('x') => ERR user_script:1: bad argument #1 to 'collectgarbage' (invalid option 'x') @:1.
          collectgarbage('stop') return collectgarbage('setpause', 1e6) => :200
          for i = 1, 500 do local s = ('x'):rep(1e5) .. i end return collectgarbage('setpause', 200) => :200
          unpack({}, -2^31, 2^31 - 2) => ERR too many results to unpack @:1.
