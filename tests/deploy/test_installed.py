@@ -29,9 +29,9 @@ def outside():
 
 
 @pytest.fixture(scope="module")
-def target(outside):
-    """Shared by both builds. Cargo takes them for one, so only the first compiles."""
-    return {"CARGO_TARGET_DIR": str(outside / "target"), "CARGO_INCREMENTAL": "0"}
+def target():
+    """Shared by both builds, and by the checkout's own, which has compiled most dependencies."""
+    return {"CARGO_TARGET_DIR": str(ROOT / "target"), "CARGO_INCREMENTAL": "0"}
 
 
 @pytest.fixture(scope="module")
