@@ -87,6 +87,6 @@ fn a_forced_failover_needs_no_master_and_a_takeover_no_majority() {
 fn a_rolling_upgrade_loses_nothing() {
     let mut cluster = Cluster::of(Standfast, 6);
     let writer = cluster.writer();
-    cluster.roll([0, 1, 2], Standfast);
+    cluster.roll([0, 1, 2], Standfast, &writer);
     cluster.assert_none_lost(writer);
 }

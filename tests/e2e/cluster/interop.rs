@@ -19,8 +19,8 @@ fn redis_py_carries_on_through_a_failover() {
 fn a_live_redis_cluster_is_replaced_node_by_node_and_back() {
     let mut cluster = Cluster::of(Redis7, 6);
     let writer = cluster.writer();
-    cluster.roll([0, 1, 2], Standfast);
-    cluster.roll([3, 4, 5], Redis7);
+    cluster.roll([0, 1, 2], Standfast, &writer);
+    cluster.roll([3, 4, 5], Redis7, &writer);
     cluster.assert_none_lost(writer);
     for node in &cluster.nodes {
         assert!(!node.log().contains("unknown extension"), "{}", node.log());

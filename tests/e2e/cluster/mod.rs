@@ -18,6 +18,7 @@ use std::ops::{Index, IndexMut};
 use std::time::{Duration, Instant};
 
 use redis::Commands;
+use redis::cluster::{ClusterClient, ClusterClientBuilder, ClusterConnection};
 
 use crate::harness::{Acknowledged, Product, Route, Server, Writer, show, wait_for};
 
@@ -115,16 +116,29 @@ impl Cluster {
     }
 
     /// A cluster client of the `redis` crate.
-    fn connect(&self) -> redis::cluster::ClusterConnection {
+    fn client(&self) -> ClusterClient {
         let urls = self.nodes.iter().map(|node| format!("redis://{}", node.address()));
-        let builder = redis::cluster::ClusterClientBuilder::new(urls);
-        builder.min_retry_wait(5).max_retry_wait(50).build().unwrap().get_connection().unwrap()
+        ClusterClientBuilder::new(urls).min_retry_wait(5).max_retry_wait(50).build().unwrap()
+    }
+
+    fn connect(&self) -> ClusterConnection {
+        self.client().get_connection().unwrap()
     }
 
     /// Writes to all shards through the `redis` crate's cluster client.
+    ///
+    /// That client reads the slots from the first of its connections, and never mends one that
+    /// carries no commands. Once that node has restarted as a replica, each `MOVED` ends in a
+    /// broken pipe, with Redis too. So the writer connects anew after an error.
     fn writer(&self) -> Writer {
-        let mut connection = self.connect();
-        Writer::with(move |key| connection.set::<_, _, ()>(key, key).is_ok())
+        let (client, mut connection) = (self.client(), self.connect());
+        Writer::with(move |key| {
+            let written = connection.set::<_, _, ()>(key, key).is_ok();
+            if !written && let Ok(fresh) = client.get_connection() {
+                connection = fresh;
+            }
+            written
+        })
     }
 
     fn assert_none_lost(&self, writer: Writer) -> Acknowledged {
@@ -135,12 +149,13 @@ impl Cluster {
     }
 
     /// Replaces every process of a six-node cluster, without a moment's loss of any shard.
-    fn roll(&mut self, masters: [usize; 3], product: Product) {
+    fn roll(&mut self, masters: [usize; 3], product: Product, writer: &Writer) {
         for master in masters {
             let replica = (master + 3) % 6;
             self.replace(replica, product);
             self.switch_to(replica);
             self.replace(master, product);
+            writer.wait_for_more(20);
         }
     }
 
