@@ -69,7 +69,7 @@ impl Bus {
         let Some(master) = self.myself().master().map(|id| &self.members[id]) else { return false };
         let automatic =
             || master.has_failed() && !self.myself().no_failover && self.data_is_recent();
-        master.is_voter() && (manual || automatic())
+        master.is_master() && (manual || automatic())
     }
 
     fn data_is_recent(&self) -> bool {

@@ -56,7 +56,7 @@ pub enum Milestone {
 }
 
 impl Bus {
-    /// Only a master with slots can be replaced.
+    /// The failover of a master without slots is not worth a record.
     pub(super) fn mark(&mut self, master: Id, milestone: Milestone) {
         if self.members[master].is_voter() {
             self.events.push_back(Event::Milestone(master, milestone));

@@ -72,17 +72,32 @@ impl Bus {
             self.correct(link, header);
         }
         if header.master.is_none() {
+            self.follow_successor(header);
             self.resolve_epoch_collision(header);
+        }
+    }
+
+    /// A master learns that it has been replaced from the loss of its slots, and so do its
+    /// replicas. If it has none, they learn it from a later master in the same shard.
+    fn follow_successor(&mut self, header: &Header) {
+        let (head, sender) = (self.my_head(), &self.members[header.sender]);
+        let is_rival = header.standfast && sender.shard == head.shard && sender.id != head.id;
+        let is_later = sender.is_voter() || sender.config_epoch > head.config_epoch;
+        if is_rival && is_later && !head.is_voter() {
+            self.follow(header.sender);
         }
     }
 
     /// Tells a sender who has a better claim to any of its slots, and says whether someone has.
     pub(super) fn correct(&mut self, link: LinkId, header: &Header) -> bool {
-        let Some(owner) = self.better_claimant(header) else { return false };
-        let slots = owner.slots.without(&owner.disowned);
-        let body = Body::Update { owner: owner.id, config_epoch: owner.config_epoch, slots };
+        let owner = self.better_claimant(header).map(|owner| owner.id);
+        owner.inspect(|&owner| self.send_update(link, owner)).is_some()
+    }
+
+    pub(super) fn send_update(&mut self, link: LinkId, owner: Id) {
+        let Node { config_epoch, ref slots, ref disowned, .. } = self.members[owner];
+        let body = Body::Update { owner, config_epoch, slots: slots.without(disowned) };
         self.send(vec![link], Message { header: self.header(), body });
-        true
     }
 
     fn better_claimant(&self, header: &Header) -> Option<&Node> {

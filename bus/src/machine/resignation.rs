@@ -39,9 +39,10 @@ impl Bus {
         });
     }
 
-    /// Whether a replica could be elected in this node's place.
+    /// Whether a replica could be elected in this node's place, and has a reason to be.
     pub fn can_be_replaced(&self) -> bool {
-        self.myself().is_voter() && !self.coverage().in_minority() && self.heirs().next().is_some()
+        let matters = self.myself().is_voter() || self.fitness.unfit;
+        matters && !self.coverage().in_minority() && self.heirs().next().is_some()
     }
 
     /// The replica that this node would invite to take over.

@@ -74,10 +74,14 @@ impl Bus {
             Some("its slots have a newer owner")
         } else if !self.node(master).is_some_and(|master| manual || master.has_failed()) {
             Some("its master has not failed")
+        } else if header.slots.is_empty() && self.members[master].is_voter() {
+            self.send_update(link, master);
+            Some("it has not heard of its master's slots")
         } else if !self.takes_part(&self.members[candidate]) {
             Some("sync-replication cannot hold on a node that is not Standfast's")
-        } else if epoch <= self.myself().config_epoch {
-            // Whoever had this node's slots then may have voted in that epoch.
+        } else if epoch <= self.myself().config_epoch.max(self.members[master].config_epoch) {
+            // Whoever had this node's slots then may have voted in that epoch. And a successor must
+            // come after its master, or that would take the shard back.
             Some("that epoch is over")
         } else {
             self.votes.objection(master, vote)

@@ -30,7 +30,7 @@ impl Cluster {
 
 /// Waits until a node's newest migration is in a state, and returns its fields.
 #[track_caller]
-fn await_job(node: &Server, state: &str) -> BTreeMap<String, String> {
+pub(super) fn await_job(node: &Server, state: &str) -> BTreeMap<String, String> {
     wait_for_some(&format!("a migration to be in the state {state}"), || {
         let jobs = node.client().ok("CLUSTER GETSLOTMIGRATIONS");
         let pairs = jobs.as_array()?.first()?.as_array()?.as_chunks().0.iter();

@@ -1,9 +1,9 @@
 //! Kills each side of an atomic migration in each of its phases.
 
-use super::Cluster;
-use super::migration::{DEBUG, fill, release};
+use super::migration::{DEBUG, await_job, fill, release};
+use super::{Cluster, lone_node};
 use crate::harness::Product::Standfast;
-use crate::harness::{Route, Router, Writer, contents, wait_for, wait_for_some};
+use crate::harness::{Route, Router, Writer, contents, show, wait_for, wait_for_some};
 
 /// Each phase, and whether the target has committed by then. `COMMIT` may still be on its way.
 const PHASES: [(&str, Option<bool>); 6] = [
@@ -34,6 +34,33 @@ fn a_failover_of_either_side_leaves_one_owner_with_all_the_data() {
 #[test]
 fn with_sync_replication_a_failover_of_either_side_loses_no_write() {
     kill_in_each_phase(6, &["sync-replication yes"], true);
+}
+
+#[test]
+fn a_target_that_has_no_slots_yet_is_replaced_like_any_other() {
+    for mode in ["sync-replication no", "sync-replication yes"] {
+        let lines = [DEBUG, mode, "cluster-allow-replica-migration no"];
+        let mut cluster = Cluster::start(&[Standfast; 3], &lines);
+        let [mut target, mut heir] = [(); 2].map(|()| cluster.add(lone_node(Standfast, &lines)));
+        cluster.replicate(heir, target);
+        Router::new(Route::nodes(&cluster.nodes)).ok("SET {b} first");
+        for (phase, is_committed) in [("sealed", false), ("committing", true)] {
+            cluster.wait_until_settled();
+            cluster.migrate_until(0, target, phase);
+            if is_committed {
+                await_job(&cluster[target], "committing");
+                cluster.await_copy_on(heir, target);
+            }
+            cluster[target].kill();
+            release(&cluster[0]);
+            cluster[heir].wait_for_info("role", "master");
+            let owner = &cluster[if is_committed { heir } else { 0 }];
+            wait_for("the owner to serve", || show(&owner.client().call("GET {b}")) == "first");
+            cluster[target].start();
+            cluster[target].wait_for_info("master_port", &cluster[heir].port().to_string());
+            std::mem::swap(&mut target, &mut heir);
+        }
+    }
 }
 
 fn kill_in_each_phase(size: usize, lines: &[&str], writes: bool) {
@@ -98,10 +125,14 @@ impl Cluster {
 
     /// Waits until a master's replica, if it has one, has all that the master has now.
     fn await_copy(&self, master: usize) {
+        self.await_copy_on(self.partner(master), master);
+    }
+
+    fn await_copy_on(&self, replica: usize, master: usize) {
         let offset =
             |node: usize| self[node].client().info("master_repl_offset").parse::<u64>().unwrap();
         let goal = offset(master);
-        wait_for("the replica to catch up", || offset(self.partner(master)) >= goal);
+        wait_for("the replica to catch up", || offset(replica) >= goal);
     }
 
     /// Restarts a master, after promoting its replica if it has one, and returns the shard's master.

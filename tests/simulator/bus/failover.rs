@@ -5,7 +5,7 @@ use std::time::Duration;
 use standfast_bus::{FailoverMode, Fitness};
 use standfast_core::id::ReplicationOffset;
 
-use super::world::{TIMEOUT, World};
+use super::world::{TIMEOUT, World, slots};
 use crate::faults::Fault;
 use crate::network::Host;
 use crate::seeds::for_each_seed;
@@ -57,6 +57,36 @@ fn a_silent_master_is_replaced_just_after_the_timeout() {
         assert!(TIMEOUT <= took + MOMENT && took < TIMEOUT * 11 / 10 + MOMENT, "{took:?}");
         world.run_until("the old master stops serving", |world| !world.serves(0));
         assert_eq!(world.referee.elections(), 1);
+    });
+}
+
+#[test]
+fn a_master_without_slots_is_replaced_and_then_follows_its_successor() {
+    for_each_seed(8, |seed| {
+        let mut world = World::partly_empty(seed, 3, 4, 2);
+        world.hosts[7].replication.offset = ReplicationOffset(101);
+        let heir = world.hosts[7].id;
+        let follows = |world: &World, host| world.bus(host).myself().master() == Some(heir);
+        world.inflict(&Fault::Crash(3));
+        assert!(world.run_until("its sibling follows", |world| follows(world, 11)) < MOMENT);
+        world.inflict(&Fault::Restart(3));
+        world.run_until("the old master follows", |world| follows(world, 3));
+    });
+}
+
+#[test]
+fn a_replica_that_has_missed_its_masters_first_claim_is_told_by_the_voters() {
+    for_each_seed(8, |seed| {
+        let mut world = World::partly_empty(seed, 3, 4, 1);
+        let (imported, rival) = (slots(0, 9), world.bus(0).myself().config_epoch);
+        world.inflict(&Fault::Partition(vec![7]));
+        world.operate(3, |bus, now| bus.claim_imported(now, &imported, rival)).unwrap();
+        world.run_until("the source yields", |world| world.bus(0).coverage().voters == 4);
+        world.run_for(MOMENT);
+        world.inflict(&Fault::Crash(3));
+        world.inflict(&Fault::Heal);
+        world.successor(&[7]);
+        assert_eq!(world.bus(7).myself().slots, imported);
     });
 }
 

@@ -9,7 +9,7 @@ pub(crate) mod world;
 
 use std::time::Duration;
 
-use standfast_bus::FailoverMode;
+use standfast_bus::{Bus, FailoverMode};
 
 use self::world::{TIMEOUT, World};
 use crate::faults::Fault;
@@ -25,9 +25,29 @@ fn a_node_that_is_led_to_a_replica_goes_on_to_its_master() {
     endure_faults(1174);
 }
 
+#[test]
+fn any_faults_leave_a_shard_without_slots_with_one_master() {
+    for_each_seed(12, |seed| {
+        let mut world = World::partly_empty(seed, 3, 4, 2);
+        suffer(&mut world);
+        world.run_until("the empty shard has one master", |world| {
+            let is_empty = |bus: &&Bus| bus.myself().is_master() && !bus.myself().is_voter();
+            world.is_settled() && world.buses().filter(is_empty).count() == 1
+        });
+    });
+}
+
 fn endure_faults(seed: u64) {
     let (shards, replicas) = [(3, 1), (3, 2), (5, 1)][seed as usize % 3];
     let mut world = World::cluster(seed, shards, replicas);
+    suffer(&mut world);
+    world.run_until("every replica follows an owner", |world| {
+        world.buses().all(|bus| bus.my_head().is_voter()) && world.is_settled()
+    });
+}
+
+/// Inflicts faults and failovers at random, and then lets the cluster recover.
+fn suffer(world: &mut World) {
     world.disk_delay = Duration::from_millis(world.rng.u64(1..60));
     let size = world.hosts.len();
     for _ in 0..25 {
@@ -54,7 +74,4 @@ fn endure_faults(seed: u64) {
         }
     }
     world.run_until("all agree on one owner for each slot", World::is_settled);
-    world.run_until("every replica follows an owner", |world| {
-        world.buses().all(|bus| bus.my_head().is_voter()) && world.is_settled()
-    });
 }

@@ -65,9 +65,14 @@ struct Process {
 impl World {
     /// A settled cluster. Host `i` starts in shard `i % shards`, and the first of each is master.
     pub(crate) fn cluster(seed: u64, shards: usize, replicas: usize) -> Self {
+        Self::partly_empty(seed, shards, shards, replicas)
+    }
+
+    /// The same, where only the first `owners` of the shards have slots.
+    pub(super) fn partly_empty(seed: u64, owners: usize, shards: usize, replicas: usize) -> Self {
         let mut world = Self::strangers(seed, shards * (1 + replicas));
-        for shard in 0..shards {
-            let bound = |shard| shard * Slot::COUNT / shards;
+        for shard in 0..owners {
+            let bound = |shard| shard * Slot::COUNT / owners;
             let slots = slots(bound(shard), bound(shard + 1) - 1);
             world.operate(shard, |bus, now| bus.add_slots(now, &slots)).unwrap();
         }
