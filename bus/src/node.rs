@@ -84,6 +84,8 @@ pub enum Transfer {
 /// How much of the protocol a node has shown that it speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Dialect {
+    /// It has sent no heartbeat since the link to it last ended.
+    Unknown,
     /// Knows the hostname extension, and logs a warning for each other one that it gets.
     Redis70,
     /// Knows all the extensions that this crate does.
@@ -142,7 +144,7 @@ impl Node {
             health: Health::Reachable,
             disowned: SlotSet::default(),
             no_failover: false,
-            dialect: Dialect::Redis70,
+            dialect: Dialect::Unknown,
             handshake_until: None,
             contact: Contact::default(),
             reports: HashMap::new(),
@@ -186,8 +188,7 @@ impl Node {
 
     /// Whether its heartbeats show it to be Redis or Valkey.
     pub fn is_foreign(&self) -> bool {
-        let has_answered = self.link().is_some() && self.contact.ping_sent.is_none();
-        has_answered && self.dialect != Dialect::Standfast
+        matches!(self.dialect, Dialect::Redis70 | Dialect::Redis72)
     }
 
     /// The link to it, once that is established.

@@ -277,7 +277,7 @@ impl Bus {
             Link::To(node) => {
                 self.members[node].contact.outbound = None;
                 // Whatever answers the next link may be another program, with the same identity.
-                self.members[node].dialect = Dialect::Redis70;
+                self.members[node].dialect = Dialect::Unknown;
             }
             Link::From { node: Some(node), .. } => self.members[node].contact.inbound = None,
             Link::From { node: None, .. } | Link::Probe(_) => {}
