@@ -72,6 +72,9 @@ async fn next_plan(
             Err(admin::Error::TooFewAnswer(why)) if wish.wait => {
                 Stage::Await(format!("the nodes to start: {why}"))
             }
+            Err(error) if error.says("LOADING") => {
+                Stage::Await(format!("a node to load its data: {error}"))
+            }
             stage => stage?,
         };
         match stage {
