@@ -173,10 +173,12 @@ impl Member {
         }
     }
 
-    /// With `--sync`, waits until it is in the in-sync set.
+    /// With `--sync`, waits until it is in the in-sync set, and serves or follows.
     pub(super) async fn await_membership(&self, session: &Session) -> Result<()> {
         let is_member = |info: &Info| {
-            info.get("sync_member") == Some("1") && info.get("sync_state") != Some("settling")
+            let is_at_work = info.get("sync_state") == Some("serving")
+                || info.get("master_link_status") == Some("up");
+            info.get("sync_member") == Some("1") && is_at_work
         };
         if self.is_copy() {
             self.await_info(session, "get in sync", is_member).await
