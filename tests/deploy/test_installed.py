@@ -26,6 +26,8 @@ def outside():
     with tempfile.TemporaryDirectory() as directory:
         os.chmod(directory, 0o777)
         yield Path(directory)
+    # Written back later, the builds would hold up the fsync of other tests' servers.
+    os.sync()
 
 
 @pytest.fixture(scope="module")

@@ -92,6 +92,7 @@ fn an_unwatched_replica_follows_an_emptied_master_unless_it_is_protected() {
     let mut master = Server::node(Product::Standfast, &["save \"\""]);
     let usual = Server::node(Product::Standfast, &[&master.replicaof()]);
     let protected = Server::node(Product::Standfast, &["restart-protection yes"]);
+    usual.wait_for_info("master_link_status", "up");
     let mut client = master.client();
     client.ok("SET key kept");
     client.expect("WAIT 1 0", ":1");

@@ -119,11 +119,12 @@ fn redis_cli_administers_our_nodes() {
     assert_eq!(fs::read_dir(&backup).unwrap().count(), 4);
 
     let writer = cluster.writer();
-    cluster.nodes.extend([(); 2].map(|()| lone_node(Standfast, &[])));
+    for (node, role) in [(6, ""), (7, " --cluster-slave")] {
+        cluster.nodes.push(lone_node(Standfast, &[]));
+        redis_cli(&format!("add-node {} {seed}{role}", cluster[node].address()));
+        cluster.wait_until_settled();
+    }
     let (new, spare) = (cluster.id(6), cluster.id(7));
-    redis_cli(&format!("add-node {} {seed}", cluster[6].address()));
-    redis_cli(&format!("add-node {} {seed} --cluster-slave", cluster[7].address()));
-    cluster.wait_until_settled();
     // Taking from the largest master keeps the rebalance from moving a slot after the new one is
     // empty. By then that is a replica, which makes redis-cli give up, on Redis as well.
     let from = cluster.id(1);

@@ -72,19 +72,23 @@ impl Cluster {
         wait_for(&command, || show(&self[replica].client().call(&command)) == "OK");
     }
 
+    fn running(&self) -> impl Iterator<Item = &Server> {
+        self.nodes.iter().filter(|node| node.try_call("PING").is_some())
+    }
+
     /// Waits until the running nodes serve and agree, and each replica among them has its data.
     fn wait_until_settled(&self) {
         wait_for("the cluster to settle", || {
-            let running = self.nodes.iter().filter(|node| node.try_call("PING").is_some());
-            let views: Option<Vec<_>> = running.map(settled_view).collect();
+            let views: Option<Vec<_>> = self.running().map(settled_view).collect();
             views.is_some_and(|views| views.iter().all(|view| *view == views[0]))
         });
     }
 
     /// Makes a replica the master of its shard, the planned way.
     fn switch_to(&self, replica: usize) {
-        // An attempt lapses after five seconds, as it does if the master has no link to a replica
-        // that has just restarted. An operator would then ask again.
+        // Redis sends its vote on its own link to the replica, and asks for votes on the replica's.
+        wait_for("every link to and from the replica", || self.is_linked_both_ways(replica));
+        // An attempt that lapses all the same does so after five seconds. An operator asks again.
         let mut asked = None::<Instant>;
         wait_for("the replica to take over", || {
             if asked.is_none_or(|at| at.elapsed() > Duration::from_secs(7)) {
@@ -94,6 +98,17 @@ impl Cluster {
             self[replica].client().info("role") == "master"
         });
         self.wait_until_settled();
+    }
+
+    fn is_linked_both_ways(&self, index: usize) -> bool {
+        let is_linked = |from: &Server, to: &str| {
+            let table = from.client().text("CLUSTER NODES");
+            table.lines().any(|line| line.starts_with(to) && line.contains(" connected"))
+        };
+        let id = self.id(index);
+        self.running().all(|node| {
+            is_linked(node, &id) && is_linked(&self[index], &node.client().text("CLUSTER MYID"))
+        })
     }
 
     /// Moves a slot key by key, as `redis-cli --cluster reshard` does.

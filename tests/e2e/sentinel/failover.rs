@@ -73,6 +73,8 @@ fn restarted_sentinels_remember_who_they_are_and_who_the_master_is() {
     let mut deployment = Deployment::start(&OURS, &OURS);
     let second = deployment.fail_over();
     let id = deployment.sentinels[0].client().text("SENTINEL MYID");
+    // What a sentinel learns from another reaches its file a moment later.
+    deployment.sentinels[0].client().ok("SENTINEL FLUSHCONFIG");
     deployment.sentinels.iter_mut().for_each(|sentinel| sentinel.kill());
     deployment.sentinels[0].start();
     assert_eq!(deployment.master_named_by(&deployment.sentinels[0]), second);

@@ -17,6 +17,9 @@ impl Deployment {
             Extras { node_lines, sentinel_lines, ..Extras::default() },
         );
         deployment.wait_until_watched();
+        for sentinel in &deployment.sentinels {
+            sentinel.client().ok("SENTINEL FLUSHCONFIG");
+        }
         deployment.write("old");
         deployment
     }

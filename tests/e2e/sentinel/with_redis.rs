@@ -76,6 +76,7 @@ fn a_sentinel_directory_passes_to_redis_and_back() {
     for product in [Redis7, Standfast] {
         deployment.fail_over();
         let before = memory(&deployment);
+        deployment.client(&deployment.sentinels[0]).ok("SENTINEL FLUSHCONFIG");
         // With the others stopped, it can know nothing but what its file says.
         deployment.sentinels[1..].iter_mut().for_each(Server::kill);
         deployment.sentinels[0].restart_as(product);

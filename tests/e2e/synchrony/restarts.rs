@@ -55,7 +55,7 @@ fn a_planned_failover_keeps_every_node_in_sync(mode: Mode) {
     wait_for(order, || show(&server.client().call(order)) == "OK");
     group.nodes[1].wait_for_info("sync_state", "serving");
     assert_eq!(group.wait_until_whole(), 1);
-    assert_eq!(field(&group.nodes[0], "sync_copy"), copy);
+    wait_for("the same copy", || field(&group.nodes[0], "sync_copy") == copy);
     group.expect("GET {b}k", "kept");
 }
 
@@ -102,15 +102,15 @@ fn a_group_without_a_member_waits_until_the_loss_is_accepted(mode: Mode) {
     group.nodes[0].restart();
     group.nodes[1].start();
     let is_waiting = |node: &&Server| field(node, "sync_reason").contains("ACCEPT-DATA-LOSS");
-    let master = wait_for_some("a master that waits", || group.nodes.iter().find(is_waiting));
-    let unready = master.http_get("/readyz");
-    assert!(unready.status == 503 && unready.body.contains("not in sync"), "{unready:?}");
-    wait_for("a refusal that names the way out", || {
+    // The voters may try either node in turn, and sentinels close connections as they do.
+    wait_for("a master that is not ready, and names the way out", || {
+        let Some(master) = group.nodes.iter().find(is_waiting) else { return false };
+        let unready = master.http_get("/readyz");
         let refusal = master.try_call("GET {b}k").map(|reply| show(&reply)).unwrap_or_default();
-        assert_ne!(refusal, "nil");
-        refusal.starts_with("-NOREPLICAS") && refusal.contains("ACCEPT-DATA-LOSS")
+        (unready.status == 503 && unready.body.contains("not in sync"))
+            && (refusal.starts_with("-NOREPLICAS") && refusal.contains("ACCEPT-DATA-LOSS"))
     });
-    // The sentinels may yet try the other node, and close connections as they do.
+    assert!(group.nodes.iter().all(|node| field(node, "sync_state") != "serving"));
     wait_for("the loss to be accepted", || {
         let accepts = |node: &Server| {
             node.try_call("STANDFAST ACCEPT-DATA-LOSS").is_some_and(|reply| show(&reply) == "OK")

@@ -123,10 +123,14 @@ fn with_sync_the_next_run_has_the_data_whether_or_not_it_is_synchronous() {
         let dir = TempDir::new().unwrap();
         for (run, flag) in ["--sync", "--sync", "", "--sync"].into_iter().enumerate() {
             let up = Up::start(&format!("{shape} {flag}"), &dir);
-            let count = Router::new(route(&up)).ok("INCR runs");
-            assert_eq!(count.as_integer(), Some(run as i64 + 1));
-            let member = Client::connect(up.ports[1]).unwrap().try_info("sync_member");
-            assert_eq!(member.as_deref(), (!flag.is_empty()).then_some("1"));
+            // The router repeats a command whose reply is lost, so none may count twice.
+            let mut router = Router::new(route(&up));
+            router.ok(&format!("SADD runs {run}"));
+            assert_eq!(router.ok("SCARD runs").as_integer(), Some(run as i64 + 1));
+            wait_for("the second node to be a member only with --sync", || {
+                let member = Client::connect(up.ports[1]).unwrap().try_info("sync_member");
+                member.as_deref() == (!flag.is_empty()).then_some("1")
+            });
             up.interrupt();
         }
     }
