@@ -172,7 +172,9 @@ impl Vars {
             last_vote_epoch: epoch("lastVoteEpoch")?,
             shard: value("shardId").map(id).transpose()?,
             given_away: (value("givenAway").into_iter().flat_map(|list| list.split(',')))
-                .map(|word| range(word).ok_or_else(|| is_not(word, "a slot or a range of slots")))
+                .map(|word| {
+                    SlotRange::parse(word).ok_or_else(|| is_not(word, "a slot or a range of slots"))
+                })
                 .collect::<Result<_, _>>()?,
         })
     }
@@ -261,21 +263,12 @@ impl NodeLine {
                     (number, Transfer::ImportingFrom(id(from).ok()?))
                 }
             };
-            self.transfers.push((slot(number)?, transfer));
+            self.transfers.push((Slot::parse(number)?, transfer));
         } else {
-            self.slots.insert(range(word)?);
+            self.slots.insert(SlotRange::parse(word)?);
         }
         Some(())
     }
-}
-
-fn slot(text: &str) -> Option<Slot> {
-    Slot::new(text.parse::<u16>().ok()?)
-}
-
-fn range(word: &str) -> Option<SlotRange> {
-    let (first, last) = word.split_once('-').unwrap_or((word, word));
-    SlotRange::new(slot(first)?, slot(last)?)
 }
 
 impl fmt::Display for NodeLine {

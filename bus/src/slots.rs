@@ -21,6 +21,12 @@ impl SlotRange {
         Self::between(first.index() as u16, last.index() as u16 + 1)
     }
 
+    /// Reads `first-last`, or the number of one slot.
+    pub fn parse(text: &str) -> Option<Self> {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        Self::new(Slot::parse(first)?, Slot::parse(last)?)
+    }
+
     fn between(start: u16, end: u16) -> Option<Self> {
         (start < end).then_some(Self { start, end })
     }

@@ -15,6 +15,11 @@ impl Slot {
         number.try_into().ok().filter(|&n| usize::from(n) < Self::COUNT).map(Self)
     }
 
+    /// The slot whose number is written out.
+    pub fn parse(text: &str) -> Option<Self> {
+        Self::new(text.parse::<u16>().ok()?)
+    }
+
     /// The slot of a key: the CRC16 of its `{hash tag}`, or of the whole key if it has none.
     pub fn of(key: &[u8]) -> Self {
         let checksum = crc16::State::<crc16::XMODEM>::calculate(hash_tag(key).unwrap_or(key));

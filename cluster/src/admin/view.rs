@@ -79,19 +79,17 @@ fn parse_line(line: &str) -> Option<(Entry, Vec<&str>)> {
     let flags: Vec<_> = flags.split(',').collect();
     let (address, bus_port) = endpoint.split(',').next()?.split_once('@')?;
     let (host, port) = address.rsplit_once(':')?;
-    let slot = |text: &str| Slot::new(text.parse::<u16>().ok()?);
     let (mut ranges, mut migrating, mut importing) = (Vec::new(), BTreeMap::new(), BTreeMap::new());
     for field in slots {
         let Some(open) = field.strip_prefix('[').and_then(|open| open.strip_suffix(']')) else {
-            let (first, last) = field.split_once('-').unwrap_or((field, field));
-            ranges.push(SlotRange::new(slot(first)?, slot(last)?)?);
+            ranges.push(SlotRange::parse(field)?);
             continue;
         };
         let (side, (number, peer)) = match open.split_once("->-") {
             Some(parts) => (&mut migrating, parts),
             None => (&mut importing, open.split_once("-<-")?),
         };
-        side.insert(slot(number)?, Id::parse(peer.as_bytes())?);
+        side.insert(Slot::parse(number)?, Id::parse(peer.as_bytes())?);
     }
     let entry = Entry {
         id: Id::parse(id.as_bytes())?,

@@ -4,7 +4,6 @@ use std::fmt;
 
 use standfast_bus::{SlotRange, SlotSet};
 use standfast_core::id::{Epoch, Id};
-use standfast_core::slot::Slot;
 
 const VERSION: &str = "v1";
 
@@ -126,12 +125,7 @@ pub(super) fn format_slots(slots: &SlotSet, separator: &str) -> String {
 
 /// Reads ranges with commas between them.
 pub(super) fn parse_slots(text: &str) -> Option<SlotSet> {
-    let slot = |text: &str| Slot::new(text.parse::<u16>().ok()?);
-    let range = |text: &str| {
-        let (first, last) = text.split_once('-')?;
-        SlotRange::new(slot(first)?, slot(last)?)
-    };
-    text.split(',').map(range).collect()
+    text.split(',').map(SlotRange::parse).collect()
 }
 
 #[cfg(test)]
