@@ -41,6 +41,9 @@ impl Bus {
             self.learn_details(header, &heartbeat);
             self.learn_role(header);
             self.learn_claim(link, header);
+            if let (Some(shard), None) = (heartbeat.shard, header.master) {
+                self.follow_successor(header, shard);
+            }
             if is_answer {
                 self.on_answer(sender);
                 self.note_confirmation(sender, &heartbeat.gossip);

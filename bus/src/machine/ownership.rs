@@ -72,16 +72,18 @@ impl Bus {
             self.correct(link, header);
         }
         if header.master.is_none() {
-            self.follow_successor(header);
             self.resolve_epoch_collision(header);
         }
     }
 
     /// A master learns that it has been replaced from the loss of its slots, and so do its
     /// replicas. If it has none, they learn it from a later master in the same shard.
-    fn follow_successor(&mut self, header: &Header) {
+    ///
+    /// `shard` is what the heartbeat itself says. It may be older than what is known of its sender,
+    /// which may have been a master elsewhere before it joined this shard.
+    pub(super) fn follow_successor(&mut self, header: &Header, shard: Id) {
         let (head, sender) = (self.my_head(), &self.members[header.sender]);
-        let is_rival = header.standfast && sender.shard == head.shard && sender.id != head.id;
+        let is_rival = header.standfast && shard == head.shard && sender.id != head.id;
         let is_later = sender.is_voter() || sender.config_epoch > head.config_epoch;
         if is_rival && is_later && !head.is_voter() {
             self.follow(header.sender);

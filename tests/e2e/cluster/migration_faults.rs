@@ -39,13 +39,16 @@ fn with_sync_replication_a_failover_of_either_side_loses_no_write() {
 #[test]
 fn a_target_that_has_no_slots_yet_is_replaced_like_any_other() {
     for mode in ["sync-replication no", "sync-replication yes"] {
-        let lines = [DEBUG, mode, "cluster-allow-replica-migration no"];
+        let lines = [DEBUG, mode, "min-sync-replicas 0", "cluster-allow-replica-migration no"];
         let mut cluster = Cluster::start(&[Standfast; 3], &lines);
         let [mut target, mut heir] = [(); 2].map(|()| cluster.add(lone_node(Standfast, &lines)));
         cluster.replicate(heir, target);
         Router::new(Route::nodes(&cluster.nodes)).ok("SET {b} first");
         for (phase, is_committed) in [("sealed", false), ("committing", true)] {
             cluster.wait_until_settled();
+            wait_for("the heir to be in sync", || {
+                cluster[heir].client().try_info("sync_member").is_none_or(|it| it == "1")
+            });
             cluster.migrate_until(0, target, phase);
             if is_committed {
                 await_job(&cluster[target], "committing");

@@ -1,6 +1,7 @@
 //! Joining, leaving, and moving slots and replicas.
 
 use standfast_bus::{SlotChange, Transfer};
+use standfast_core::id::Epoch;
 use standfast_core::slot::Slot;
 
 use super::world::{TIMEOUT, World, slots};
@@ -14,6 +15,21 @@ fn one_meeting_each_forms_a_cluster_at_once() {
     (1..20).for_each(|host| world.meet(0, host));
     let took = world.run_until("all know each other", World::is_settled);
     assert!(took < TIMEOUT / 4, "{took:?}");
+}
+
+#[test]
+fn a_late_heartbeat_from_a_new_replica_does_not_unseat_its_empty_master() {
+    for_each_seed(200, |seed| {
+        let mut world = World::strangers(seed, 3);
+        let master = world.hosts[0].id;
+        world.operate(2, |bus, now| bus.set_config_epoch(now, Epoch(9))).unwrap();
+        [(1, 0), (2, 0), (2, 1)].into_iter().for_each(|(host, other)| world.meet(host, other));
+        world.run_until("the replica has joined", |world| world.bus(2).node(master).is_some());
+        world.operate(2, |bus, now| bus.replicate(now, master, false)).unwrap();
+        world.run_for(TIMEOUT);
+        assert!(world.bus(0).myself().is_master());
+        assert_eq!(world.bus(2).myself().master(), Some(master));
+    });
 }
 
 #[test]
