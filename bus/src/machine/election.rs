@@ -67,9 +67,19 @@ impl Bus {
 
     fn may_stand(&self, manual: bool) -> bool {
         let Some(master) = self.myself().master().map(|id| &self.members[id]) else { return false };
-        let automatic =
-            || master.has_failed() && !self.myself().no_failover && self.data_is_recent();
-        master.is_master() && (manual || automatic())
+        let automatic = || {
+            let is_due = master.has_failed() && self.fails_over(master);
+            is_due && !self.myself().no_failover && self.data_is_recent()
+        };
+        // Redis would not step down for a successor that takes no slots from it.
+        let yields = master.is_voter() || (master.is_master() && !master.is_foreign());
+        yields && self.members.coverage().voters > 0 && (manual || automatic())
+    }
+
+    /// Whether a master's failure starts an election. One without slots may be about to claim some,
+    /// and only the in-sync record would keep it from doing so after it has been replaced.
+    pub(super) fn fails_over(&self, master: &Node) -> bool {
+        master.is_voter() || (master.is_master() && self.settings.sync_replication)
     }
 
     fn data_is_recent(&self) -> bool {

@@ -63,7 +63,7 @@ impl Bus {
 
     fn is_replaceable(&self, node: &Node) -> bool {
         let mut replicas = self.members.replicas_of(node);
-        node.is_master() && replicas.any(|replica| !replica.has_failed() && !replica.no_failover)
+        self.fails_over(node) && replicas.any(|it| !it.has_failed() && !it.no_failover)
     }
 
     pub(super) fn suspect(&mut self, id: Id, reason: &str) {

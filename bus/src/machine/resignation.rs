@@ -41,7 +41,8 @@ impl Bus {
 
     /// Whether a replica could be elected in this node's place, and has a reason to be.
     pub fn can_be_replaced(&self) -> bool {
-        let matters = self.myself().is_voter() || self.fitness.unfit;
+        let myself = self.myself();
+        let matters = myself.is_voter() || (self.fitness.unfit && self.fails_over(myself));
         matters && !self.coverage().in_minority() && self.heirs().next().is_some()
     }
 

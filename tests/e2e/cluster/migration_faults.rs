@@ -37,8 +37,8 @@ fn with_sync_replication_a_failover_of_either_side_loses_no_write() {
 }
 
 #[test]
-fn a_target_that_has_no_slots_yet_is_replaced_like_any_other() {
-    for mode in ["sync-replication no", "sync-replication yes"] {
+fn a_target_that_has_no_slots_yet_can_be_replaced() {
+    for (mode, by_hand) in [("sync-replication no", true), ("sync-replication yes", false)] {
         let lines = [DEBUG, mode, "min-sync-replicas 0", "cluster-allow-replica-migration no"];
         let mut cluster = Cluster::start(&[Standfast; 3], &lines);
         let [mut target, mut heir] = [(); 2].map(|()| cluster.add(lone_node(Standfast, &lines)));
@@ -56,6 +56,9 @@ fn a_target_that_has_no_slots_yet_is_replaced_like_any_other() {
             }
             cluster[target].kill();
             release(&cluster[0]);
+            if by_hand {
+                cluster[heir].client().ok("CLUSTER FAILOVER FORCE");
+            }
             cluster[heir].wait_for_info("role", "master");
             let owner = &cluster[if is_committed { heir } else { 0 }];
             wait_for("the owner to serve", || show(&owner.client().call("GET {b}")) == "first");

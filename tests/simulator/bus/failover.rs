@@ -29,12 +29,6 @@ impl World {
     fn fail_over(&mut self, host: Host, mode: FailoverMode) {
         self.operate(host, |bus, now| bus.failover(now, mode)).unwrap();
     }
-
-    fn reconfigure(&mut self, host: Host, change: impl Fn(&mut standfast_bus::Settings)) {
-        change(&mut self.hosts[host].settings);
-        let settings = self.hosts[host].settings.clone();
-        self.operate(host, |bus, now| bus.configure(now, settings));
-    }
 }
 
 #[test]
@@ -63,7 +57,7 @@ fn a_silent_master_is_replaced_just_after_the_timeout() {
 #[test]
 fn a_master_without_slots_is_replaced_and_then_follows_its_successor() {
     for_each_seed(8, |seed| {
-        let mut world = World::partly_empty(seed, 3, 4, 2);
+        let mut world = World::with_empty_shard(seed, 2);
         world.hosts[7].replication.offset = ReplicationOffset(101);
         let heir = world.hosts[7].id;
         let follows = |world: &World, host| world.bus(host).myself().master() == Some(heir);
@@ -75,9 +69,32 @@ fn a_master_without_slots_is_replaced_and_then_follows_its_successor() {
 }
 
 #[test]
+fn without_sync_replication_a_master_without_slots_is_replaced_only_on_request() {
+    let mut world = World::with_empty_shard(1, 1);
+    (0..8).for_each(|host| world.reconfigure(host, |it| it.sync_replication = false));
+    world.inflict(&Fault::Crash(3));
+    world.run_for(TIMEOUT * 4);
+    assert!(!world.bus(7).myself().is_master());
+    world.operate(7, |bus, now| bus.failover(now, FailoverMode::Force)).unwrap();
+    world.run_until("the replica takes over", |world| world.bus(7).myself().is_master());
+}
+
+#[test]
+fn nobody_stands_in_a_cluster_without_voters() {
+    let mut world = World::strangers(1, 2);
+    let master = world.hosts[0].id;
+    world.meet(1, 0);
+    world.run_until("they have met", |world| world.bus(1).node(master).is_some());
+    world.operate(1, |bus, now| bus.replicate(now, master, false)).unwrap();
+    world.operate(1, |bus, now| bus.failover(now, FailoverMode::Force)).unwrap();
+    world.run_for(TIMEOUT * 4);
+    assert_eq!(world.bus(1).myself().master(), Some(master));
+}
+
+#[test]
 fn a_replica_that_has_missed_its_masters_first_claim_is_told_by_the_voters() {
     for_each_seed(8, |seed| {
-        let mut world = World::partly_empty(seed, 3, 4, 1);
+        let mut world = World::with_empty_shard(seed, 1);
         let (imported, rival) = (slots(0, 9), world.bus(0).myself().config_epoch);
         world.inflict(&Fault::Partition(vec![7]));
         world.operate(3, |bus, now| bus.claim_imported(now, &imported, rival)).unwrap();

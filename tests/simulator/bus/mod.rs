@@ -28,7 +28,7 @@ fn a_node_that_is_led_to_a_replica_goes_on_to_its_master() {
 #[test]
 fn any_faults_leave_a_shard_without_slots_with_one_master() {
     for_each_seed(12, |seed| {
-        let mut world = World::partly_empty(seed, 3, 4, 2);
+        let mut world = World::with_empty_shard(seed, 2);
         suffer(&mut world);
         world.run_until("the empty shard has one master", |world| {
             let is_empty = |bus: &&Bus| bus.myself().is_master() && !bus.myself().is_voter();

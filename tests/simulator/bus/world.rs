@@ -68,8 +68,16 @@ impl World {
         Self::partly_empty(seed, shards, shards, replicas)
     }
 
-    /// The same, where only the first `owners` of the shards have slots.
-    pub(super) fn partly_empty(seed: u64, owners: usize, shards: usize, replicas: usize) -> Self {
+    /// Four shards, of which the last has no slots, and fails over all the same.
+    pub(super) fn with_empty_shard(seed: u64, replicas: usize) -> Self {
+        let mut world = Self::partly_empty(seed, 3, 4, replicas);
+        for host in 0..world.hosts.len() {
+            world.reconfigure(host, |settings| settings.sync_replication = true);
+        }
+        world
+    }
+
+    fn partly_empty(seed: u64, owners: usize, shards: usize, replicas: usize) -> Self {
         let mut world = Self::strangers(seed, shards * (1 + replicas));
         for shard in 0..owners {
             let bound = |shard| shard * Slot::COUNT / owners;
@@ -125,6 +133,12 @@ impl World {
         world.network.stop(NOWHERE);
         (0..count).for_each(|host| world.start(host));
         world
+    }
+
+    pub(super) fn reconfigure(&mut self, host: Host, change: impl Fn(&mut Settings)) {
+        change(&mut self.hosts[host].settings);
+        let settings = self.hosts[host].settings.clone();
+        self.operate(host, |bus, now| bus.configure(now, settings));
     }
 
     pub(super) fn meet(&mut self, host: Host, other: Host) {
