@@ -20,6 +20,7 @@ pub fn run(config: Arc<Config>, cluster: Option<Arc<dyn Cluster>>) -> Result<(),
     let commands = commands::table(&settings, cluster.clone())?;
     let listener = Listener::bind(&settings)?;
     let runtime = runtime(settings.worker_threads())?;
+    crate::memory::scout::start()?;
     let node = Node::new(config, commands, cluster, runtime.handle().clone());
     let outcome = runtime.block_on(operate(&node, listener));
     // The process is about to end, and freeing the data first would only delay that.

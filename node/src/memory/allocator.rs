@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
 use libmimalloc_sys as ffi;
 
+use super::scout;
+
 /// How far a thread's own count may stray before it is added to the total.
 const SLACK: usize = 16 * 1024;
 
@@ -55,12 +57,21 @@ fn tidy_after(bytes: isize) {
     }
 }
 
+#[cold]
+fn scout_after(bytes: isize, block: *mut u8) {
+    // Small blocks follow one another. A large one says little about where the next will be.
+    if (1..4 * SLACK as isize).contains(&bytes) {
+        scout::go_ahead_of(block.addr(), allocated());
+    }
+}
+
 #[inline]
-fn count(bytes: isize) {
+fn count(bytes: isize, block: *mut u8) {
     let counted = UNREPORTED.try_with(|Unreported(own)| {
         own.set(own.get() + bytes);
         if own.get().unsigned_abs() > SLACK {
             tidy_after(own.get());
+            scout_after(own.get(), block);
             report(own.take());
         }
     });
@@ -131,7 +142,7 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn dealloc(&self, old: *mut u8, layout: Layout) {
-        count(-block(layout.pad_to_align().size()));
+        count(-block(layout.pad_to_align().size()), old);
         // SAFETY: as above.
         unsafe { ffi::mi_free(old.cast()) }
     }
@@ -140,7 +151,7 @@ unsafe impl GlobalAlloc for Allocator {
 #[inline]
 fn counted(allocation: *mut u8, bytes: isize) -> *mut u8 {
     if !allocation.is_null() {
-        count(bytes);
+        count(bytes, allocation);
     }
     allocation
 }
@@ -169,6 +180,7 @@ pub(super) fn name() -> String {
 /// Asks each thread to return its free pages to the system, which only it can do.
 pub(super) fn request_purge() {
     PURGES.fetch_add(1, Relaxed);
+    scout::forget();
 }
 
 /// Does this thread's part of a purge, if one has been asked for.

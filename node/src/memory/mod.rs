@@ -3,6 +3,7 @@
 pub(crate) mod allocator;
 mod eviction;
 mod report;
+pub(crate) mod scout;
 
 use std::cmp::Reverse;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
