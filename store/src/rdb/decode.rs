@@ -74,7 +74,14 @@ impl<'a> Decoder<'a> {
                 let _earliest = input.millis()?;
                 self.packed_hash::<3>(input, Listpack)?.into()
             }
-            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => stream::read(input, kind)?.into(),
+            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 | kind::STREAM_4 | kind::STREAM_5 => {
+                stream::read(input, kind)?.into()
+            }
+            kind::ARRAY => {
+                return Err(Cause::unsupported(
+                    "Standfast has no arrays; delete the keys of that type in Redis, and save again",
+                ));
+            }
             kind::MODULE | kind::MODULE_PRERELEASE => return Err(Cause::module_data()),
             _ => return Err(Cause::Damaged("a value is of an unknown type")),
         })

@@ -13,7 +13,8 @@ pub(super) const LATEST_FIELD_EXPIRY: i64 = (1 << 48) - 1;
 
 /// What can stand in a file where an entry's type would.
 pub(super) mod opcode {
-    pub(crate) const VALKEY_SLOT_IMPORT: u8 = 243;
+    /// Valkey's slots that are being imported, or what a module of Redis has attached to a key.
+    pub(crate) const SLOT_IMPORT_OR_MODULE_KEY: u8 = 243;
     pub(crate) const SLOT_INFO: u8 = 244;
     pub(crate) const FUNCTION: u8 = 245;
     pub(crate) const FUNCTION_PRERELEASE: u8 = 246;
@@ -56,6 +57,9 @@ pub(super) mod kind {
     pub(crate) const HASH_EXPIRING_LISTPACK_EARLY: u8 = 23;
     pub(crate) const HASH_EXPIRING: u8 = 24;
     pub(crate) const HASH_EXPIRING_LISTPACK: u8 = 25;
+    pub(crate) const STREAM_4: u8 = 26;
+    pub(crate) const STREAM_5: u8 = 27;
+    pub(crate) const ARRAY: u8 = 28;
 }
 
 /// The first bytes of lengths that take more than fourteen bits, and of strings in special forms.
@@ -86,6 +90,7 @@ impl Version {
     pub(super) const FIRST_WITH_CHECKSUM: Self = Self(5);
     const REDIS_7_0: Self = Self(10);
     const REDIS_7_4: Self = Self(12);
+    const REDIS_8_8: Self = Self(14);
     pub(super) const VALKEY_9: Self = Self(80);
 
     /// The oldest version that holds some data.
@@ -94,7 +99,7 @@ impl Version {
     }
 
     pub(super) fn is_known(self) -> bool {
-        self <= Self::REDIS_7_4 || self == Self::VALKEY_9
+        self <= Self::REDIS_8_8 || self == Self::VALKEY_9
     }
 
     pub(super) fn of_header(header: &[u8; 9]) -> Result<Self> {
@@ -105,7 +110,7 @@ impl Version {
             .ok_or(Cause::Damaged("this is not an RDB file"))?;
         if !version.is_known() {
             return Err(Cause::unsupported(format!(
-                "RDB version {} is newer than those that Standfast reads (1 to 12, and 80)",
+                "RDB version {} is newer than those that Standfast reads (1 to 14, and 80)",
                 version.0
             )));
         }

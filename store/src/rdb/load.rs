@@ -148,16 +148,18 @@ impl Loader<'_> {
                 self.forecasts.insert(self.db.index(), Forecast { keys, arrived: 0 });
             }
             opcode::SLOT_INFO => _ = (input.length()?, input.length()?, input.length()?),
-            opcode::MODULE_AUX => return Err(Cause::module_data()),
             opcode::FUNCTION_PRERELEASE => {
                 return Err(Cause::unsupported(
                     "this function is in the format of a Redis 7.0 release candidate",
                 ));
             }
-            opcode::VALKEY_SLOT_IMPORT if self.decoder.version == Version::VALKEY_9 => {
+            opcode::SLOT_IMPORT_OR_MODULE_KEY if self.decoder.version == Version::VALKEY_9 => {
                 return Err(Cause::unsupported(
                     "Valkey was importing slots; finish or cancel that, and save again",
                 ));
+            }
+            opcode::MODULE_AUX | opcode::SLOT_IMPORT_OR_MODULE_KEY => {
+                return Err(Cause::module_data());
             }
             kind => self.entry(kind, input)?,
         }

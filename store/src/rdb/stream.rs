@@ -113,7 +113,27 @@ pub(super) fn read(input: &mut Input<'_>, form: u8) -> Result<Stream> {
         let (name, group) = (input.owned_string()?, read_group(input, form, &log)?);
         ensure(groups.insert(name.into(), group).is_none(), "a consumer group appears twice")?;
     }
+    if form >= kind::STREAM_4 {
+        skip_idempotence(input)?;
+    }
     Ok(Stream::new(log, groups))
+}
+
+/// Redis can remember which messages each producer has added lately, to refuse their repeats. The
+/// limits and counters of that mean nothing here, but forgetting a message would break a promise.
+fn skip_idempotence(input: &mut Input<'_>) -> Result {
+    let (_seconds_kept, _most_kept) = (input.length()?, input.length()?);
+    for _ in 0..input.length()? {
+        let (_producer, messages) = (input.owned_string()?, input.length()?);
+        if messages > 0 {
+            return Err(Cause::unsupported(
+                "a stream remembers messages of `XADD IDMP`, which Standfast lacks; \
+                 stop using that, let them expire in Redis, and save again",
+            ));
+        }
+    }
+    let (_added, _refused) = (input.length()?, input.length()?);
+    Ok(())
 }
 
 fn read_id(input: &mut Input<'_>) -> Result<StreamId> {
@@ -181,7 +201,7 @@ fn read_group(input: &mut Input<'_>, form: u8, log: &Log) -> Result<Group> {
     }
     for _ in 0..input.length()? {
         let (name, seen) = (input.owned_string()?, input.millis()?);
-        let active = if form == kind::STREAM_3 { input.millis()? } else { seen };
+        let active = if form >= kind::STREAM_3 { input.millis()? } else { seen };
         let active = (active >= 0).then_some(UnixMillis(active));
         ensure(group.add_consumer(&name, UnixMillis(seen), active), "a consumer appears twice")?;
         for _ in 0..input.length()? {
@@ -189,6 +209,12 @@ fn read_group(input: &mut Input<'_>, form: u8, log: &Log) -> Result<Group> {
             let damage = "a consumer's pending entry is not its group's to give";
             group.assign(id, &name, unowned.remove(&id).ok_or(Cause::Damaged(damage))?);
         }
+    }
+    if form >= kind::STREAM_5 && input.length()? > 0 {
+        return Err(Cause::unsupported(
+            "a stream has entries released by `XNACK`, which Standfast lacks; \
+             claim or acknowledge them in Redis, and save again",
+        ));
     }
     ensure(unowned.is_empty(), "a pending entry has no consumer").map(|()| group)
 }

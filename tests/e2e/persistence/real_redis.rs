@@ -1,6 +1,7 @@
 //! Files and payloads, to and from real servers.
 
 use super::*;
+use crate::harness::Daemon;
 
 const PEERS: [Product; 3] = [Product::Redis7, Product::Redis8, Product::Valkey9];
 
@@ -80,4 +81,29 @@ fn functions_survive_a_stay() {
         server.restart_as(product);
     }
     server.client().expect("FCALL answer 0", ":42");
+}
+
+#[test]
+#[ignore = "needs Redis 8.8"]
+fn what_only_redis_8_can_keep_stops_the_start_and_stays_in_the_file() {
+    let release = ["XREADGROUP GROUP g c STREAMS s >", "XNACK s g FAIL IDS 1 1-1"];
+    for (writes, reason) in [
+        (&["ARSET a 3 x"][..], "has no arrays"),
+        (&["XADD s IDMP producer message * f v"], "`XADD IDMP`"),
+        (&release, "`XNACK`"),
+    ] {
+        let mut server = Server::node(Product::Redis8, &[]);
+        for write in ["XADD s 1-1 f v", "XGROUP CREATE s g 0"].iter().chain(writes) {
+            server.client().ok(write);
+        }
+        assert!(server.terminate().success());
+        let file = server.dir().join("dump.rdb");
+        let saved = std::fs::read(&file).unwrap();
+        let mut ours = Server::prepare(Daemon::Node, Product::Standfast, &[]);
+        let copy = ours.dir().join("dump.rdb");
+        std::fs::write(&copy, &saved).unwrap();
+        ours.spawn();
+        assert!(!ours.wait_exit().success() && ours.log().contains(reason), "{reason}");
+        assert_eq!(std::fs::read(copy).unwrap(), saved);
+    }
 }

@@ -31,10 +31,12 @@ fn a_change_to_any_byte_is_noticed() {
 #[test]
 fn what_cannot_be_loaded_is_named_with_its_offset() {
     for (file, expected) in [
-        (&b"REDIS0013"[..], "at offset 9: RDB version 13 is newer"),
+        (&b"REDIS0015"[..], "at offset 9: RDB version 15 is newer"),
         (b"#!/bin/sh\n", "at offset 9: damaged data: this is not an RDB file"),
         (b"REDIS0009\xf7", "at offset 10: this is data of a Redis module"),
         (b"REDIS0009\x07\x01k", "at offset 12: this is data of a Redis module"),
+        (b"REDIS0013\xf3", "at offset 10: this is data of a Redis module"),
+        (b"REDIS0014\x1c\x01k", "at offset 12: Standfast has no arrays"),
         (b"REDIS0009\xfe\x10", "at offset 11: there are keys in database 16"),
         (b"REDIS0003\x00\x01k\x01a\x00\x01k\x01b\xff", "at offset 20: damaged data: a key appears"),
     ] {
@@ -46,7 +48,7 @@ fn what_cannot_be_loaded_is_named_with_its_offset() {
 #[test]
 fn a_declared_length_allocates_nothing() {
     let huge = b"\x81\x3f\xff\xff\xff\xff\xff\xff\xff";
-    for kind in (0..=25).filter(|kind| !(6..=8).contains(kind)) {
+    for kind in (0..=27).filter(|kind| !(6..=8).contains(kind)) {
         let body = [&[kind], &huge[..], huge, huge].concat();
         let outcome = decode(12, &body);
         assert!(outcome.contains("cut short") || outcome.contains("damaged"), "{kind}: {outcome}");

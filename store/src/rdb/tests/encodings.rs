@@ -40,6 +40,8 @@ pub(super) fn stream(kind: u8) -> Vec<u8> {
         &[&[1], &id[..], &time, b"\x03\x01\x01c", &time].concat(),
         &since(21, &time),
         &[&[1], &id[..]].concat(),
+        &since(27, &[0]),
+        &since(26, b"\x3c\x0a\x01\x01p\x00\x05\x02"),
     ]
     .concat()
 }
@@ -83,6 +85,8 @@ pub(super) fn samples() -> Vec<(u16, Vec<u8>, &'static str)> {
         (9, stream(15), "stream 1-1/0-0/1 1-1 a=b g:1-1:Some(1) c@9 1-1>c*3@9"),
         (10, stream(19), "stream 1-1/1-0/2 1-1 a=b g:1-1:Some(2) c@9 1-1>c*3@9"),
         (11, stream(21), "stream 1-1/1-0/2 1-1 a=b g:1-1:Some(2) c@9 1-1>c*3@9"),
+        (13, stream(26), "stream 1-1/1-0/2 1-1 a=b g:1-1:Some(2) c@9 1-1>c*3@9"),
+        (14, stream(27), "stream 1-1/1-0/2 1-1 a=b g:1-1:Some(2) c@9 1-1>c*3@9"),
     ]
 }
 
