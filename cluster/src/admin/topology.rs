@@ -85,6 +85,13 @@ impl Node {
         self.info.as_ref().is_ok_and(|info| info.get("standfast_version").is_some())
     }
 
+    /// Redis after 8.2 counts no keys in a slot that it neither owns nor imports.
+    pub(super) fn hides_stray_keys(&self) -> bool {
+        let version = self.info.as_ref().ok().and_then(|info| info.get("redis_version"));
+        let numbers = version.unwrap_or_default().split('.').map_while(|n| n.parse::<u32>().ok());
+        numbers.take(2).gt([8, 2])
+    }
+
     pub(super) fn id(&self) -> Id {
         self.peer.id
     }

@@ -129,7 +129,7 @@ impl<'a> Case<'a> {
         let named = self.topology.get(*owner.migrating.get(&self.slot)?)?;
         // The target may have failed over since.
         let target = named.master.and_then(|id| self.topology.get(id)).unwrap_or(named);
-        let begun = self.holds(target) || self.imports(target);
+        let begun = self.holds(target) || self.imports(target) || target.hides_stray_keys();
         (begun && target.is_reachable() && target.id() != owner.id()).then_some(target)
     }
 
@@ -251,6 +251,17 @@ mod tests {
             "Send the stray keys of slot 0 from h:7001 to h:7000",
         ];
         assert_eq!(fixed(&[0, 1], importing), expected);
+    }
+
+    #[test]
+    fn a_migration_is_finished_if_its_target_would_not_show_the_keys() {
+        for (version, verb) in [("8.2.3", "Mark"), ("8.4.0", "Move"), ("10.0.0", "Move")] {
+            let steps = fixed(&[0], |nodes| {
+                migrating(nodes);
+                nodes[1].info = Ok(crate::admin::Info::parse(&format!("redis_version:{version}")));
+            });
+            assert!(steps[0].starts_with(verb), "{version}: {steps:?}");
+        }
     }
 
     #[test]
