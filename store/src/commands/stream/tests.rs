@@ -178,3 +178,26 @@ fn long_names_that_entries_share_are_dumped_and_restored_once() {
     assert!(store.run("xrange copy - +") == store.run("xrange s - +"));
     assert!(payload.len() < 32_000 && store.call(&[b"dump", b"copy"]) == dump);
 }
+
+#[test]
+fn entries_that_are_trimmed_unread_leave_a_groups_lag() {
+    let groups = |last, read, lag| {
+        format!(
+            "xinfo groups s => \
+             [[name g consumers 1 pending 0 last-delivered-id {last} entries-read {read} lag {lag}]]"
+        )
+    };
+    let mut store = Store::default();
+    store.check(
+        "xgroup create s g 0 mkstream => OK
+         xadd s 1 n 1 => 1-0
+         xreadgroup group g a noack streams s > => [[s [[1-0 [n 1]]]]]
+         xadd s 2 n 2 => 2-0
+         xadd s maxlen 1 3 n 3 => 3-0",
+    );
+    store.check(&groups("1-0", 1, 1));
+    store.check("xreadgroup group g a noack streams s > => [[s [[3-0 [n 3]]]]]");
+    store.check(&groups("3-0", 3, 0));
+    store.check("xadd s maxlen 0 4 n 4 => 4-0");
+    store.check(&groups("3-0", 3, 0));
+}

@@ -252,16 +252,17 @@ impl Log {
     /// Moves a group's cursor over the next entry.
     pub(crate) fn advance(&self, cursor: &mut Cursor, id: StreamId) {
         cursor.entries_read = match self.trusted_count(*cursor) {
-            Some(read) => Some(read.saturating_add(1)),
-            None => self.added_up_to(id),
+            // Entries before the first may have been trimmed unread.
+            Some(read) if cursor.last_id >= self.first_id() => Some(read.saturating_add(1)),
+            _ => self.added_up_to(id),
         };
         cursor.last_id = id;
     }
 
     /// How many entries a group has yet to read, unless deletions make that unknown.
     pub(crate) fn lag(&self, cursor: Cursor) -> Option<i64> {
-        if self.history.entries_added == 0 {
-            return Some(0);
+        if self.len == 0 || cursor.last_id.max(self.history.max_deleted_id) < self.first_id() {
+            return Some(self.len as i64);
         }
         let read = self.trusted_count(cursor).or_else(|| self.added_up_to(cursor.last_id))?;
         Some(self.history.entries_added.wrapping_sub(read) as i64)
