@@ -27,7 +27,7 @@ pub(crate) fn commands() -> Vec<Declared> {
             .doc("", "Saves a snapshot, and answers when it is on disk."),
         Declared::new("waitaof", 4, waitaof)
             .flags(Flags::NOSCRIPT)
-            .categories(Categories::CONNECTION | Categories::BLOCKING)
+            .categories(Categories::CONNECTION)
             .doc(
                 "numlocal numreplicas timeout",
                 "Waits until the connection's writes are on disk, here and on replicas.",

@@ -38,7 +38,7 @@ pub(crate) fn commands() -> Vec<Declared> {
             .flags(ADMIN | Flags::NO_MULTI)
             .doc("", "Asks, as a replica, for a snapshot and then the stream."),
         Declared::new("wait", 3, wait)
-            .categories(Categories::CONNECTION | Categories::BLOCKING)
+            .categories(Categories::CONNECTION)
             .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
     ]
 }

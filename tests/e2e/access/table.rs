@@ -86,28 +86,30 @@ fn every_command_with_keys_is_refused_to_a_user_without_them() {
 }
 
 #[test]
-#[ignore = "needs Redis 7 and Redis 8"]
+#[ignore = "needs Redis 7.2 and 8"]
 fn categories_and_key_rights_are_those_of_redis() {
     let users = [&USERS[..], &["user reader on >pw %R~* &* +@all"]].concat();
     let mut differences = Vec::new();
     for daemon in DAEMONS {
-        let [ours, theirs @ ..] = [Product::Standfast, Product::Redis7, Product::Redis8].map(|p| {
-            let server = Server::prepare(daemon, p, &users).started();
-            let mut admin = login(&server, "admin");
-            let commands = Described::all(&mut admin).into_iter().map(|command| {
-                let rights = ["keyless", "reader", "blind"].map(|user| {
-                    show(&admin.call(&format!("ACL DRYRUN {user} {}", command.request()))) == "OK"
+        let [ours, theirs @ ..] =
+            [Product::Standfast, Product::Redis72, Product::Redis8].map(|p| {
+                let server = Server::prepare(daemon, p, &users).started();
+                let mut admin = login(&server, "admin");
+                let commands = Described::all(&mut admin).into_iter().map(|command| {
+                    let rights = ["keyless", "reader", "blind"].map(|user| {
+                        show(&admin.call(&format!("ACL DRYRUN {user} {}", command.request())))
+                            == "OK"
+                    });
+                    (command.name, (command.categories, rights))
                 });
-                (command.name, (command.categories, rights))
+                commands.collect::<std::collections::BTreeMap<_, _>>()
             });
-            commands.collect::<std::collections::BTreeMap<_, _>>()
-        });
-        // Redis 7.2 lies between the two, so agreeing with either will do.
+        // Redis 8 speaks only for the commands that 7.2 lacks.
         // `PFDEBUG` can change its key, although Redis asks only for the right to read it.
         for (name, facts) in ours.iter().filter(|(name, _)| *name != "pfdebug") {
-            let known: Vec<_> = theirs.iter().filter_map(|table| table.get(name)).collect();
-            if !known.is_empty() && !known.contains(&facts) {
-                differences.push(format!("{daemon:?} {name}: {facts:?}, not {:?}", known[0]));
+            let known = theirs.iter().find_map(|table| table.get(name));
+            if let Some(known) = known.filter(|known| *known != facts) {
+                differences.push(format!("{daemon:?} {name}: {facts:?}, not {known:?}"));
             }
         }
     }

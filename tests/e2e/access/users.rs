@@ -135,9 +135,9 @@ fn a_mistyped_command_in_a_rule_stops_the_start() {
 }
 
 #[test]
-#[ignore = "needs Redis 8"]
+#[ignore = "needs Redis 7.2"]
 fn replies_are_those_of_redis() {
-    let servers = [Product::Standfast, Product::Redis8].map(|product| Server::node(product, &[]));
+    let servers = [Product::Standfast, Product::Redis72].map(|product| Server::node(product, &[]));
     let [mut ours, mut theirs] = servers.each_ref().map(Server::client);
     let script = "SETUSER a on >p ~a* %R~r* %W~w* %R~w* &c* +@read -get +config|get +select|0 \
         +get (+set ~s*) (~z);SETUSER b +@all -config +config|get -@dangerous +config;LIST;USERS;\

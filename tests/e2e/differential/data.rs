@@ -2,12 +2,14 @@
 
 use super::Difference;
 use super::grammar::{Request, spell};
-use super::judge::{normalise, same, same_values};
+use super::judge::{normalise, same, same_values, without_delivery_counts};
 use super::wire::{Connection, Reply};
-use crate::harness::Server;
+use crate::harness::{Product, Server};
 
 pub(super) struct Data {
     owner: String,
+    /// Redis does not tell its replicas when a consumer reads its pending entries again.
+    replicates_rereading: bool,
     /// The requests that read it, with their replies.
     parts: Vec<(Request, Reply)>,
 }
@@ -46,7 +48,8 @@ impl Data {
                 read(lines, &key);
             }
         }
-        Self { owner: format!("{:?} {role}", server.product()), parts }
+        let replicates_rereading = server.product() == Product::Standfast;
+        Self { owner: format!("{:?} {role}", server.product()), replicates_rereading, parts }
     }
 
     pub(super) fn compare(&self, other: &Self) -> Result<(), Difference> {
@@ -54,7 +57,14 @@ impl Data {
             let command = &*String::from_utf8_lossy(&request[0]);
             let is_unknown =
                 [a, b].iter().any(|reply| reply.text.starts_with(b"ERR unknown command"));
-            if !(is_unknown || same(command, a, b) || command == "zrange" && same_values(a, b)) {
+            let is_same = match command {
+                "zrange" => same_values(a, b),
+                "xpending" if !self.replicates_rereading => {
+                    without_delivery_counts(a) == without_delivery_counts(b)
+                }
+                _ => same(command, a, b),
+            };
+            if !(is_unknown || is_same) {
                 let topic = format!("{command} on {} and {}", self.owner, other.owner);
                 let replies = [(self.owner.clone(), a), (other.owner.clone(), b)].into_iter();
                 return Err(Difference::new(

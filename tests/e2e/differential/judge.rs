@@ -1,19 +1,6 @@
-//! Decides whether a reply of ours is the one that Redis 7.2 would give.
+//! Decides whether a reply of ours is the one that Redis gives.
 
 use super::wire::{Connection, Reply};
-
-/// Where Redis 7.0 and 8.2 differ, 7.2 is like 7.0, with these exceptions. Each has the start of the
-/// command's name, and something that shows in 8.2's reply or events.
-const CHANGED_BY_7_2: &[(&str, &str)] = &[
-    ("", "timeout is out of range"),
-    ("lpos", "must between"),
-    ("lrem", "must between"),
-    ("xinfo", "active"),
-    ("x", "xgroup-createconsumer"),
-    ("xsetid", "current max_deleted_entry_id"),
-    ("zrank", ""),
-    ("zrevrank", ""),
-];
 
 fn has(request: &[Vec<u8>], word: &str) -> bool {
     request.iter().any(|other| other == word.as_bytes())
@@ -47,13 +34,17 @@ pub(super) fn is_defined(request: &[Vec<u8>], oracle: &mut Connection) -> bool {
             !has("ALPHA") && request.windows(2).any(is_pattern)
                 || ask("TYPE", key, &[]).text == b"list"
         }
-        // Only 8.2 has this option, and it is stricter about cursors than 7.2.
+        // Only Redis 8 has this option, and it is stricter about cursors than 7.2.
         "hscan" if has("NOVALUES") => request[2..].starts_with(&[b"0".to_vec()]),
         // Redis does not replicate dropping the references to an entry that is gone.
         "xdelex" if has("DELREF") => {
             let mut ids = request.iter().skip_while(|word| *word != b"IDS").skip(2);
             ids.all(|id| id.contains(&b'-') && ask("XRANGE", key, &[id, id]).items.len() == 1)
         }
+        // Redis 7.2 takes only the low 32 bits of the index.
+        "lset" => request.get(2).is_none_or(|index| index.len() < 10),
+        // Redis 7.2 takes this count, but a replica of Redis 8 would not.
+        "lrem" => !has("-9223372036854775808"),
         // If the write fails, Redis still lengthens the string, but does not tell its replicas.
         "bitfield" if has("FAIL") && ask("STRLEN", key, &[]).number() < Some(50.0) => false,
         // Redis notices only some damage to a HyperLogLog.
@@ -70,8 +61,9 @@ pub(super) fn normalise(command: &str, request: &[Vec<u8>], reply: &mut Reply) {
         unsign_zeros(reply);
     }
     match command {
-        // All three versions word the rest differently.
-        _ if reply.text.starts_with(b"ERR Unbalanced") => reply.text.truncate(14),
+        _ if reply.text.starts_with(b"ERR unknown command") => {}
+        // Each version of Redis 8 has its own words for a bad list of fields.
+        _ if reply.text.starts_with(b"ERR") && takes_fields(command) => reply.text.truncate(3),
         _ if reply.is_error() => {}
         "keys" | "hkeys" | "hvals" | "smembers" | "sdiff" | "sinter" | "sunion" => {
             reply.items.sort()
@@ -84,13 +76,21 @@ pub(super) fn normalise(command: &str, request: &[Vec<u8>], reply: &mut Reply) {
         "xpending" if request.len() > 3 => {
             reply.items.iter_mut().for_each(|row| blank(&mut row.items[2]))
         }
-        // Only 8.2 has all fields of these forms, but its lag is not 7.2's. `GROUPS` shows that too.
-        "xinfo" if request.len() > 3 => {
-            blank_fields(reply, &["idle", "inactive", "radix-tree", "lag", "entries-read"])
+        "xinfo" => {
+            drop_fields(
+                reply,
+                &["idle", "inactive", "radix-tree", "idmp-", "pids-", "iids-", "nacked-"],
+            );
         }
-        "xinfo" => blank_fields(reply, &["radix-tree"]),
         _ => {}
     }
+}
+
+/// Takes out of an `XPENDING` reply how often each entry was delivered.
+pub(super) fn without_delivery_counts(pending: &Reply) -> Reply {
+    let mut pending = pending.clone();
+    pending.items.iter_mut().for_each(|row| row.items.truncate(3));
+    pending
 }
 
 /// Redis keeps the sign of a zero score only once a set has left its packed form, which `SORT` or
@@ -129,14 +129,17 @@ fn normalise_page(command: &str, request: &[Vec<u8>], reply: &mut Reply) {
     }
 }
 
-/// Blanks the values of the fields whose names start like one of `names`.
-fn blank_fields(reply: &mut Reply, names: &[&str]) {
-    reply.items.iter_mut().for_each(|item| blank_fields(item, names));
-    for [name, value] in reply.items.as_chunks_mut().0 {
-        if names.iter().any(|start| name.text.starts_with(start.as_bytes())) {
-            *value = Reply::list(Vec::new());
-        }
-    }
+/// Takes out the fields whose names start like one of `names`.
+fn drop_fields(reply: &mut Reply, names: &[&str]) {
+    reply.items.iter_mut().for_each(|item| drop_fields(item, names));
+    let is_named = |name: &Reply| names.iter().any(|start| name.text.starts_with(start.as_bytes()));
+    let kept = reply.items.chunks(2).filter(|field| !is_named(&field[0]));
+    reply.items = kept.flatten().cloned().collect();
+}
+
+fn takes_fields(command: &str) -> bool {
+    let signs = ["expire", "ttl", "persist", "getdel", "getex", "setex"];
+    command.starts_with('h') && signs.iter().any(|sign| command.contains(sign))
 }
 
 /// Whether two replies are the same, but for a little time that may have passed between them, or
@@ -168,17 +171,4 @@ fn alike(a: &Reply, b: &Reply, close: &impl Fn(f64, f64, usize) -> bool) -> bool
 
 fn has_scores(command: &str) -> bool {
     command.trim_start_matches('b').starts_with('z')
-}
-
-/// Which oracles agree with us, given the replies of Redis 7.0 and 8.2, or of 8.2 alone. We are
-/// wrong if none does.
-pub(super) fn supporters(command: &str, ours: &Reply, oracles: &[Reply]) -> Vec<bool> {
-    let agrees = |theirs| same(command, ours, theirs);
-    let [old, new] = oracles else { return oracles.iter().map(agrees).collect() };
-    // 7.0 prints floats with 17 digits, and later versions with as few as will do.
-    let like_old = agrees(old) || (old != new && same_values(ours, old));
-    let has_changed = |&(start, sign): &(&str, &str)| {
-        command.starts_with(start) && format!("{new:?}").contains(sign)
-    };
-    vec![like_old, agrees(new) && (like_old || CHANGED_BY_7_2.iter().any(has_changed))]
 }

@@ -23,17 +23,23 @@ use crate::harness::Product;
 const REQUESTS: usize = 250;
 
 #[test]
-#[ignore = "needs Redis 7 and 8"]
+#[ignore = "needs Redis 7.0, 7.2 and 8"]
 fn the_commands_of_redis_7_behave_as_there() {
-    let families = GRAMMAR.families.iter().filter(|family| !family.needs_redis_8());
-    compare(&[Product::Redis7, Product::Redis8], &Vec::from_iter(families), seeds(0..144));
+    use Product::{Redis7, Redis8, Redis72};
+    let families = Vec::from_iter(GRAMMAR.families.iter().filter(|family| !family.needs_redis_8()));
+    compare(Rig::start(Redis72, &[Redis72, Redis8]), &families, seeds(0..96));
+    compare(Rig::start(Redis72, &[Redis7]), &families, seeds(96..144));
 }
 
 #[test]
 #[ignore = "needs Redis 8"]
 fn later_commands_behave_as_in_redis_8() {
     let families = GRAMMAR.families.iter().filter(|family| family.needs_redis_8());
-    compare(&[Product::Redis8], &Vec::from_iter(families), seeds(0..24));
+    compare(
+        Rig::start(Product::Redis8, &[Product::Redis8]),
+        &Vec::from_iter(families),
+        seeds(0..24),
+    );
 }
 
 /// How a script went wrong.
@@ -61,8 +67,8 @@ fn seeds(default: Range<u64>) -> Range<u64> {
 }
 
 /// Runs every seed, and reports the first difference on each topic.
-fn compare(oracles: &[Product], families: &[&Family], seeds: Range<u64>) {
-    let (mut rig, mut reports, mut compared) = (Rig::start(oracles), BTreeMap::new(), 0);
+fn compare(mut rig: Rig, families: &[&Family], seeds: Range<u64>) {
+    let (mut reports, mut compared) = (BTreeMap::new(), 0);
     for seed in seeds.clone() {
         let script = script(seed, families);
         match rig.run(&script) {
@@ -80,7 +86,7 @@ fn compare(oracles: &[Product], families: &[&Family], seeds: Range<u64>) {
     assert!(reports.is_empty(), "\n{}", String::from_iter(reports.into_values()));
     println!("compared {compared} requests");
     let seeds = seeds.count();
-    assert!(seeds < 20 || compared > seeds * REQUESTS / 2, "most scripts were cut short");
+    assert!(seeds < 20 || compared > seeds * REQUESTS / 2, "most requests were left out");
 }
 
 /// Mostly commands of one family, so that they meet values of their type, and some of any other.

@@ -1,11 +1,11 @@
-//! Our master beside the oracles, each with its replicas, and one script run on them all.
+//! Our master beside the oracle, each with its replicas, and one script run on both.
 
 use std::collections::BTreeSet;
 
 use super::Difference;
 use super::data::Data;
 use super::grammar::{Request, spell};
-use super::judge::{is_defined, normalise, supporters};
+use super::judge::{is_defined, normalise, same};
 use super::wire::{Connection, Reply};
 use crate::harness::{Product, Server, wait_for};
 
@@ -53,9 +53,9 @@ impl Master {
         Self { server, replicas, client, subscriber }
     }
 
-    /// Sends a request, and a message that marks the end of its events. A command that could block
-    /// goes inside a transaction, where it cannot.
-    fn send(&mut self, request: &[Vec<u8>], blocking: bool) {
+    /// The reply to a request, and its events, whose end a message marks. A command that could
+    /// block goes inside a transaction, where it cannot.
+    fn exchange(&mut self, request: &[Vec<u8>], blocking: bool) -> (Reply, Reply) {
         let line = |text: &str| Request::from_iter(text.split(' ').map(Vec::from));
         let all = [line("MULTI"), request.to_vec(), line("EXEC"), line("PUBLISH end end")];
         self.client.send(&if blocking {
@@ -63,10 +63,6 @@ impl Master {
         } else {
             vec![&all[1], &all[3]]
         });
-    }
-
-    /// The reply to what was sent, and its events.
-    fn receive(&mut self, blocking: bool) -> (Reply, Reply) {
         let mut reply = self.client.read();
         if blocking {
             let (queued, mut results) = (self.client.read(), self.client.read());
@@ -80,8 +76,15 @@ impl Master {
 
     /// Runs a request whose events do not matter.
     fn call(&mut self, request: &[impl AsRef<[u8]>]) -> Reply {
-        self.send(&Request::from_iter(request.iter().map(|word| word.as_ref().to_vec())), false);
-        self.receive(false).0
+        self.exchange(&Request::from_iter(request.iter().map(|w| w.as_ref().to_vec())), false).0
+    }
+
+    /// The data, once each replica has been seen to hold the same.
+    fn replicated_data(&mut self) -> Result<Data, Difference> {
+        self.wait_for_replicas();
+        let data = Data::of(&self.server, "master");
+        self.replicas.iter().try_for_each(|replica| data.compare(&Data::of(replica, "replica")))?;
+        Ok(data)
     }
 
     fn wait_for_replicas(&mut self) {
@@ -99,125 +102,101 @@ impl Master {
 }
 
 pub(super) struct Rig {
-    /// Ours, and then the oracles from oldest to newest.
-    masters: Vec<Master>,
+    ours: Master,
+    oracle: Master,
 }
 
 impl Rig {
-    /// Our master gets a replica of each product, and each oracle gets one of ours.
-    pub(super) fn start(oracles: &[Product]) -> Self {
-        let ours = Master::start(Product::Standfast, &[&[Product::Standfast], oracles].concat());
-        let oracles = oracles.iter().map(|&product| Master::start(product, &[Product::Standfast]));
-        let mut masters = Vec::from_iter([ours].into_iter().chain(oracles));
-        masters.iter_mut().for_each(Master::wait_for_replicas);
-        Self { masters }
+    /// Our master gets a replica of ours and of each of `peers`, and the oracle gets one of ours.
+    pub(super) fn start(oracle: Product, peers: &[Product]) -> Self {
+        let mut rig = Self {
+            ours: Master::start(Product::Standfast, &[&[Product::Standfast], peers].concat()),
+            oracle: Master::start(oracle, &[Product::Standfast]),
+        };
+        rig.masters().into_iter().for_each(Master::wait_for_replicas);
+        rig
+    }
+
+    fn masters(&mut self) -> [&mut Master; 2] {
+        [&mut self.ours, &mut self.oracle]
     }
 
     /// Runs a script from an empty keyspace, and returns how many of its requests were compared.
     pub(super) fn run(&mut self, script: &Script) -> Result<usize, Difference> {
-        for master in &mut self.masters {
+        for master in self.masters() {
             let packing = PACKING.map(|name| vec!["CONFIG", "SET", name, script.packing]);
             let reset = [vec!["FLUSHALL"], vec!["SELECT", "0"], vec!["HELLO", script.protocol]];
             for request in packing.iter().chain(&reset) {
                 assert!(!master.call(request).is_error(), "{request:?}");
             }
         }
-        let (mut compared, mut in_step) = (0, vec![true; self.masters.len() - 1]);
+        let mut compared = 0;
         for request in &script.requests {
-            if is_defined(request, &mut self.masters[1].client) {
-                in_step = self.step(request)?;
+            if is_defined(request, &mut self.oracle.client) {
+                self.step(request)?;
                 compared += 1;
             }
-            // Oracles that have parted ways may now hold different data.
-            if in_step.contains(&false) {
-                break;
-            }
         }
-        self.compare_data(&in_step).map(|()| compared)
+        self.compare_data().map(|()| compared)
     }
 
-    /// Runs one request everywhere, and returns which oracles are sure to have our data still.
-    fn step(&mut self, request: &[Vec<u8>]) -> Result<Vec<bool>, Difference> {
+    fn step(&mut self, request: &[Vec<u8>]) -> Result<(), Difference> {
         let command = &*String::from_utf8_lossy(&request[0]);
         let blocking = ["bl", "br", "bz", "xread"].iter().any(|start| command.starts_with(start));
         let mut request = self.with_payload(request);
-        let mut outcomes: Vec<(Reply, Reply)> = Vec::new();
-        for master in &mut self.masters {
-            master.send(&request, blocking);
-            outcomes.push(master.receive(blocking));
-            // The oracles are given the ID that we took from the clock.
-            if let ("xadd", b'$') = (command, outcomes[0].0.kind)
-                && let Some(id) = request.iter_mut().skip(2).find(|word| *word == b"*")
-            {
-                id.clone_from(&outcomes[0].0.text);
-            }
+        let ours = self.ours.exchange(&request, blocking);
+        // The oracle is given the ID that we took from the clock.
+        if let ("xadd", b'$') = (command, ours.0.kind)
+            && let Some(id) = request.iter_mut().skip(2).find(|word| *word == b"*")
+        {
+            id.clone_from(&ours.0.text);
         }
+        let theirs = self.oracle.exchange(&request, blocking);
         if command == "spop" {
-            self.pop_the_same(
-                &request,
-                &Vec::from_iter(outcomes.iter().map(|(reply, _)| reply.clone())),
-            );
+            self.pop_the_same(&request, &ours.0, &theirs.0);
         }
-        // Streams keep some state that changes without an event.
-        let changed_nothing = outcomes.iter().all(|(_, events)| events.items.is_empty())
-            && (!command.starts_with('x') || command == "xinfo");
-        let outcomes = Vec::from_iter(outcomes.into_iter().map(|(mut reply, events)| {
+        let outcomes = [ours, theirs].map(|(mut reply, events)| {
             normalise(command, &request, &mut reply);
             Reply::list(vec![reply, events])
-        }));
-        let supporters = supporters(command, &outcomes[0], &outcomes[1..]);
-        if !supporters.contains(&true) {
-            let products =
-                self.masters.iter().map(|master| format!("{:?}", master.server.product()));
-            let what = format!("the reply and events of {}", spell(&request));
-            return Err(Difference::new(command, &what, products.zip(&outcomes)));
+        });
+        if same(command, &outcomes[0], &outcomes[1]) {
+            return Ok(());
         }
-        Ok(Vec::from_iter(supporters.into_iter().map(|agrees| agrees || changed_nothing)))
+        let products = self.masters().map(|master| format!("{:?}", master.server.product()));
+        let what = format!("the reply and events of {}", spell(&request));
+        Err(Difference::new(command, &what, products.into_iter().zip(&outcomes)))
     }
 
-    /// Puts the `DUMP` of a key in the place of `@dump`: ours, or that of the oldest oracle.
+    /// Puts the `DUMP` of a key in the place of `@dump`: ours, or the oracle's.
     fn with_payload(&mut self, request: &[Vec<u8>]) -> Request {
         let mut request = request.to_vec();
         if let Some(at) = request.iter().position(|word| word == b"@dump") {
-            let mut keys = self.masters[0].call(&["KEYS", "*"]).strings();
+            let mut keys = self.ours.call(&["KEYS", "*"]).strings();
             keys.sort();
             let choice = request.iter().flatten().map(|&byte| usize::from(byte)).sum::<usize>();
             if let Some(key) = keys.get(choice / 2 % keys.len().max(1)) {
-                request[at] = self.masters[choice % 2].call(&[b"DUMP", &key[..]]).text;
+                // Redis 7.0 cannot read a later version's.
+                let is_old = |replica: &Server| replica.product() == Product::Redis7;
+                let source = if self.ours.replicas.iter().any(is_old) { 0 } else { choice % 2 };
+                request[at] = self.masters()[source].call(&[b"DUMP", &key[..]]).text;
             }
         }
         request
     }
 
-    /// Makes the oracles give back what `SPOP` took, and lose what it took from us.
-    fn pop_the_same(&mut self, request: &[Vec<u8>], replies: &[Reply]) {
-        let picks = |reply: &Reply| BTreeSet::from_iter(reply.strings());
-        for (master, reply) in self.masters.iter_mut().zip(replies) {
-            if picks(reply) != picks(&replies[0]) {
-                for (command, reply) in [("SADD", reply), ("SREM", &replies[0])] {
-                    master.call(
-                        &[vec![command.into(), request[1].clone()], reply.strings()].concat(),
-                    );
-                }
+    /// Makes the oracle give back what `SPOP` took, and lose what it took from us.
+    fn pop_the_same(&mut self, request: &[Vec<u8>], ours: &Reply, theirs: &Reply) {
+        if BTreeSet::from_iter(ours.strings()) != BTreeSet::from_iter(theirs.strings()) {
+            for (command, reply) in [("SADD", theirs), ("SREM", ours)] {
+                let start = vec![command.into(), request[1].clone()];
+                self.oracle.call(&[start, reply.strings()].concat());
             }
         }
     }
 
-    /// Compares our data with that of the oracles in step, and each replica's with its master's.
-    fn compare_data(&mut self, in_step: &[bool]) -> Result<(), Difference> {
-        self.masters.iter_mut().for_each(Master::wait_for_replicas);
-        let masters = self.masters.iter().zip([&true].into_iter().chain(in_step));
-        let mut ours = None;
-        for (master, _) in masters.filter(|(_, in_step)| **in_step) {
-            let data = Data::of(&master.server, "master");
-            for replica in &master.replicas {
-                data.compare(&Data::of(replica, "replica"))?;
-            }
-            match &ours {
-                None => ours = Some(data),
-                Some(ours) => ours.compare(&data)?,
-            }
-        }
-        Ok(())
+    /// Compares each replica's data with its master's, and ours with the oracle's.
+    fn compare_data(&mut self) -> Result<(), Difference> {
+        let [ours, theirs] = self.masters().map(Master::replicated_data);
+        ours?.compare(&theirs?)
     }
 }

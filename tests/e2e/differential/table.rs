@@ -70,17 +70,15 @@ fn every_data_command_has_a_generator() {
 }
 
 #[test]
-#[ignore = "needs Redis 7 and 8"]
+#[ignore = "needs Redis 7.2 and 8"]
 fn data_commands_are_described_as_in_redis() {
     let [ours, old, new] =
-        [Product::Standfast, Product::Redis7, Product::Redis8].map(data_commands);
+        [Product::Standfast, Product::Redis72, Product::Redis8].map(data_commands);
     let missing = old.keys().filter(|name| !ours.contains_key(*name));
     let mut faults = Vec::from_iter(missing.map(|name| format!("{name} is missing")));
     for (name, row) in &ours {
-        let theirs = Vec::from_iter(
-            [&old, &new].iter().filter_map(|table| table.get(name)).map(|row| essentials(row)),
-        );
-        if !theirs.contains(&essentials(row)) {
+        let theirs = old.get(name).or(new.get(name)).map(|row| essentials(row));
+        if theirs != Some(essentials(row)) {
             faults.push(format!("{name}: {:?}, but Redis has {theirs:?}", essentials(row)));
         }
     }

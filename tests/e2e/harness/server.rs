@@ -15,7 +15,9 @@ pub(crate) enum Product {
     Standfast,
     /// `redis-server` on the `PATH`.
     Redis7,
-    /// Redis 8.2, at `$STANDFAST_TEST_REDIS8`.
+    /// Redis 7.2, the version that we answer like, at `$STANDFAST_TEST_REDIS72`.
+    Redis72,
+    /// Redis 8.8, at `$STANDFAST_TEST_REDIS8`.
     Redis8,
     /// Valkey 9.1, at `$STANDFAST_TEST_VALKEY9`.
     Valkey9,
@@ -39,8 +41,9 @@ impl Product {
         let mut command = Command::new(match self {
             Self::Standfast => Path::new(env!("CARGO_BIN_EXE_standfast")).with_file_name(ours),
             Self::Redis7 => "redis-server".into(),
-            Self::Redis8 => peer("STANDFAST_TEST_REDIS8", "redis8"),
-            Self::Valkey9 => peer("STANDFAST_TEST_VALKEY9", "valkey9"),
+            Self::Redis72 => peer("STANDFAST_TEST_REDIS72", "redis-7.2"),
+            Self::Redis8 => peer("STANDFAST_TEST_REDIS8", "redis-8.8"),
+            Self::Valkey9 => peer("STANDFAST_TEST_VALKEY9", "valkey-9.1"),
         });
         command.arg(config);
         if self != Self::Standfast {
@@ -50,9 +53,10 @@ impl Product {
     }
 }
 
+/// The server that a variable names, or else the one that `.ci/run` has installed.
 fn peer(variable: &str, name: &str) -> PathBuf {
     env::var_os(variable).map(PathBuf::from).unwrap_or_else(|| {
-        env::home_dir().unwrap().join(".cache/standfast-peers").join(name).join("redis-server")
+        env::home_dir().unwrap().join(".cache/standfast-peers").join(name).join("bin/redis-server")
     })
 }
 
