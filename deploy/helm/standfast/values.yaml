@@ -65,6 +65,9 @@ node:
     storageClass: ""
   # Long enough to hand over, and then to save.
   terminationGracePeriodSeconds: 120
+  # The pause after each pod in an update. Make it as long as your DNS caches a name, or the next
+  # master may be a pod that clients still look for at its old address.
+  minReadySeconds: 30
   resources:
     requests: {cpu: 250m, memory: 256Mi}
   # `soft` prefers a machine for each pod, and `hard` insists. `affinity` replaces both.
@@ -91,6 +94,7 @@ sentinel:
     size: 1Gi
     storageClass: ""
   terminationGracePeriodSeconds: 30
+  minReadySeconds: 30
   resources:
     requests: {cpu: 50m, memory: 32Mi}
   antiAffinity: soft

@@ -82,7 +82,10 @@ resolvers pods
 
 defaults
   log global
-  timeout connect 2s
+  # A pod that has just gone refuses nothing: its address is silent. The retry finds its successor.
+  timeout connect 500ms
+  retries 5
+  option redispatch 1
   timeout check 1s
   # Subscribers and blocked clients may be silent for long. Keepalives find the dead ones.
   timeout client 24d

@@ -39,7 +39,7 @@ spec:
   replicas: {{ int .pods }}
   # No pod gets ready alone, so they start together. Updates still go one at a time.
   podManagementPolicy: Parallel
-  minReadySeconds: 10
+  minReadySeconds: {{ int $own.minReadySeconds }}
   selector:
     matchLabels: {{- include "standfast.selector" $it | nindent 6 }}
   template:
