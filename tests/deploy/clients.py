@@ -11,15 +11,20 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import redis
-from containers import Network, wait_for
+from containers import wait_for
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 NODE, SENTINEL = 6379, 26379
 TIMEOUT = 3
+
+
+class Network(Protocol):
+    def resolve(self, host: str) -> str:
+        """Raises ConnectionError for a name that it does not know."""
 
 
 class Moved(ConnectionError):
