@@ -49,6 +49,11 @@ impl Deployment {
         let nodes = [master].into_iter().chain(nodes[1..].iter().map(replica)).collect();
         let mut deployment = Self { nodes, sentinels: Vec::new(), password };
         deployment.wait_until_followed(0);
+        // Redis lists a replica as online only at its next tick, and hands over to none before.
+        wait_for("the master to list its replicas as online", || {
+            let info = deployment.client(&deployment.nodes[0]).text("INFO replication");
+            info.matches("state=online").count() == deployment.nodes.len() - 1
+        });
 
         let monitor = format!("sentinel monitor {GROUP} {at} {}", sentinels.len() / 2 + 1);
         for &product in sentinels {
