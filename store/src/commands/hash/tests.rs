@@ -121,3 +121,16 @@ fn a_replica_hides_expired_fields_but_keeps_them_for_its_master() {
         store.check("hpersist h fields 1 a => [1] \n hget h a => 1");
     }
 }
+
+/// Later versions word these differently, so the differential test cannot hold them.
+#[test]
+fn a_bad_list_of_fields_is_refused_in_the_words_of_redis_8_2() {
+    Store::default().check(
+        "hset h a 1 => 1
+         hexpire h 100 fields 1 a b => ERR The `numfields` parameter must match the number of arguments
+         hexpireat h 4109000000 fields 3 a b => ERR The `numfields` parameter must match the number of arguments
+         hpexpire h 100 lt fields a => ERR Parameter `numFields` should be greater than 0
+         hgetex h 2 1 a => ERR Mandatory argument FIELDS is missing or not at the right position
+         hsetex h fields 1 a 1 b => ERR wrong number of arguments for 'hsetex' command",
+    );
+}
