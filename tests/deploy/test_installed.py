@@ -49,7 +49,7 @@ def archive(outside, target):
 @pytest.fixture(scope="module")
 def cargo_install(outside, target):
     """Runs the manual's command on the last commit."""
-    manual = (ROOT / "docs/installing.md").read_text()
+    manual = (ROOT / "docs/guides/installing.md").read_text()
     command = re.search(
         r"^CFLAGS=.*\\\n.*cargo install.*--git URL standfast$", manual, re.MULTILINE
     )
@@ -87,7 +87,7 @@ def test_all_four_programs_are_there_with_the_allocators_options(programs):
 
 def test_the_manual_gives_the_allocators_options_in_full():
     options = tomllib.loads((ROOT / ".cargo/config.toml").read_text())["env"]["CFLAGS"]
-    assert f'CFLAGS="{options}"' in (ROOT / "docs/installing.md").read_text()
+    assert f'CFLAGS="{options}"' in (ROOT / "docs/guides/installing.md").read_text()
 
 
 def test_up_works_outside_the_checkout(programs, outside):

@@ -1,8 +1,8 @@
 //! Synchronous replication's decisions, as state machines without I/O.
 //!
 //! [`Voter`]s keep a [`Record`] for each group. Each data node runs a [`Member`], which changes the
-//! record through them and says when a reply may be sent. `docs/consistency.md` gives the five rules
-//! that comments here refer to, and the argument for them.
+//! record through them and says when a reply may be sent. The five rules that comments here refer
+//! to, and the argument for them, are in `docs/design/synchronous-replication.md`.
 
 mod ballot_box;
 mod electorate;

@@ -1,7 +1,8 @@
 //! Synchronous replication: connects the node to its [`Member`], which makes every decision.
 //!
-//! `docs/consistency.md` has the protocol. Here `hold` keeps replies back, `voters` carries requests,
-//! `links` adds rounds to replication, and `keepsake` takes the node's identity over a restart.
+//! `docs/design/synchronous-replication.md` has the protocol. Here `hold` keeps replies back, `voters`
+//! carries requests, `links` adds rounds to replication, and `keepsake` takes the node's identity
+//! over a restart.
 
 mod commands;
 mod hold;

@@ -1,4 +1,5 @@
-//! What a cluster needs of a node to move slots atomically. `docs/migration.md` has the protocol.
+//! What a cluster needs of a node to move slots atomically.
+//! `docs/design/slot-migration.md` has the protocol.
 //!
 //! The cluster keeps a *note* of how far each move has come. The node makes the note a part of its
 //! data: it goes into the log as an `ECHO`, which means nothing to Redis, and into snapshots.

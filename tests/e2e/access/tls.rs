@@ -12,7 +12,7 @@ use crate::harness::{Client, Daemon, Ports, Server, wait_for};
 /// A user with the rules that the manual gives it.
 fn documented(user: &str, product: Product) -> String {
     let start = format!("user {user} on >");
-    let mut lines = include_str!("../../../docs/security.md").lines();
+    let mut lines = include_str!("../../../docs/reference/security.md").lines();
     let line = lines.find(|line| line.starts_with(&start)).unwrap().replace("PASSWORD", "pw");
     if product == Standfast {
         line

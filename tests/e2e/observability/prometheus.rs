@@ -139,7 +139,9 @@ fn every_dashboard_query_has_data_and_every_alert_has_its_metrics() {
     }
     assert_eq!(dashboards, 3);
 
-    for name in &metrics_in("deploy/prometheus/alerts.yml") | &metrics_in("docs/monitoring.md") {
+    for name in
+        &metrics_in("deploy/prometheus/alerts.yml") | &metrics_in("docs/reference/metrics.md")
+    {
         let query = format!("count({{__name__=~\"{name}(_count)?\"}})");
         wait_for(&format!("data for {name}"), || prometheus.has_data(&query));
     }

@@ -1,4 +1,5 @@
-//! What a large cluster costs, and how soon it forms and recovers. `docs/scaling.md` has results.
+//! What a large cluster costs, and how soon it forms and recovers.
+//! `docs/reference/scaling.md` has results.
 
 use std::time::Duration;
 

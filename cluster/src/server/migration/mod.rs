@@ -1,4 +1,4 @@
-//! Atomic slot migration. `docs/migration.md` has the protocol, and why it is safe.
+//! Atomic slot migration. `docs/design/slot-migration.md` has the protocol, and why it is safe.
 //!
 //! `export` streams slots to `import`, up to the commit. All that follows the commit, or a failure,
 //! is done by `settle` from the `ledger` alone, so it is the same after a restart or a failover.
