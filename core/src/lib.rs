@@ -7,6 +7,7 @@ pub mod daemon;
 pub mod durable;
 pub mod glob;
 pub mod id;
+pub mod info;
 pub mod link;
 pub mod lock;
 mod logging;

@@ -7,7 +7,6 @@
 mod check;
 mod error;
 mod execute;
-mod info;
 pub mod plan;
 mod session;
 mod shaping;
@@ -19,9 +18,10 @@ mod view;
 pub use check::{Problem, problems, warnings};
 pub use error::{Error, Result};
 pub use execute::{Observer, Tuning, Unobserved, execute};
-pub use info::Info;
 pub use session::{Session, Subscription};
 pub use slots::Slots;
+#[doc(hidden)]
+pub use standfast_core::info::Info;
 pub use topology::{KeyCounts, Node, Peer, Topology};
 
 /// Writes a value into JSON as it is displayed.

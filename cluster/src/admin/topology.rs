@@ -82,7 +82,7 @@ impl Node {
     }
 
     pub(super) fn is_standfast(&self) -> bool {
-        self.info.as_ref().is_ok_and(|info| info.get("standfast_version").is_some())
+        self.info.as_ref().is_ok_and(Info::is_standfast)
     }
 
     /// Redis after 8.2 counts no keys in a slot that it neither owns nor imports.

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use standfast_core::address::Address;
 use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::info::Info;
 use standfast_core::resp::Frame;
 
 pub(super) const DEFAULT_PRIORITY: u32 = 100;
@@ -56,49 +57,45 @@ pub(super) struct Upstream {
 impl Report {
     /// Reads `INFO`, unless it names no role.
     pub(super) fn parse(text: String, asked: Instant) -> Option<Self> {
-        let fields: Vec<_> = text.lines().filter_map(|line| line.split_once(':')).collect();
-        let field = |name| fields.iter().find(|(key, _)| *key == name).map(|&(_, value)| value);
-        let number = |name| field(name)?.parse::<u64>().ok();
-        let id = |name| Id::parse(field(name)?.as_bytes());
-        let upstream = match field("role")? {
+        let info = Info::parse(&text);
+        let has = |field| info.get(field).is_some();
+        let id = |field| Id::parse(info.get(field)?.as_bytes());
+        let upstream = match info.get("role")? {
             "master" => None,
             _ => Some(Upstream {
-                master: Address::new(field("master_host")?, field("master_port")?.parse().ok()?),
-                connected: field("master_link_status") == Some("up"),
+                master: info.master()?,
+                connected: info.is_linked(),
                 down_for: Duration::from_secs(
-                    number("master_link_down_since_seconds").unwrap_or(0),
+                    info.parsed("master_link_down_since_seconds").unwrap_or(0),
                 ),
-                priority: number("slave_priority")
+                priority: (info.parsed::<u64>("slave_priority"))
                     .map_or(DEFAULT_PRIORITY, |n| n.try_into().unwrap_or(u32::MAX)),
-                announced: field("replica_announced") != Some("0"),
-                refuses: field("master_lacks_data").is_some(),
+                announced: info.get("replica_announced") != Some("0"),
+                refuses: has("master_lacks_data"),
             }),
         };
-        let offset = number("slave_repl_offset").or_else(|| number("master_repl_offset"));
-        let listed = || fields.iter().filter_map(|(key, value)| listed_replica(key, value));
-        let lag = |(address, acknowledged): (_, Option<_>)| {
-            Some((address, offset?.saturating_sub(acknowledged?)))
+        let lag = |(address, replica): (_, Info)| {
+            replica.get("state").filter(|&state| state == "online")?;
+            Some((address, info.offset()?.saturating_sub(replica.parsed("offset")?)))
         };
         Some(Self {
             asked,
             run_id: id("run_id"),
             replication_id: id("master_replid"),
-            offset: ReplicationOffset(offset.unwrap_or(0)),
+            offset: ReplicationOffset(info.offset().unwrap_or(0)),
             upstream,
-            standfast: field("standfast_version").is_some(),
-            unfit: field("master_unfit").is_some(),
-            leaving: field("shutting_down").is_some(),
-            restarted: field("restarted").is_some(),
-            in_sync: field("sync_member").map(|member| member == "1"),
-            loading: field("loading") == Some("1"),
-            swapping: field("master_failover_state").is_some_and(|state| state != "no-failover"),
-            has_keys: fields
-                .iter()
-                .any(|(key, value)| key.starts_with("db") && value.starts_with("keys=")),
-            append_only: field("aof_enabled") == Some("1"),
-            replicas: listed().map(|(address, _)| address).collect(),
-            lags: listed().filter_map(lag).collect(),
-            commands_per_second: number("instantaneous_ops_per_sec"),
+            standfast: info.is_standfast(),
+            unfit: has("master_unfit"),
+            leaving: has("shutting_down"),
+            restarted: has("restarted"),
+            in_sync: info.get("sync_member").map(|member| member == "1"),
+            loading: info.get("loading") == Some("1"),
+            swapping: info.get("master_failover_state").is_some_and(|it| it != "no-failover"),
+            has_keys: info.databases().next().is_some(),
+            append_only: info.get("aof_enabled") == Some("1"),
+            replicas: info.replicas().map(|(address, _)| address).collect(),
+            lags: info.replicas().filter_map(lag).collect(),
+            commands_per_second: info.parsed("instantaneous_ops_per_sec"),
             text,
         })
     }
@@ -116,15 +113,6 @@ impl Report {
 pub(super) fn described<'a>(member: &'a Frame, name: &str) -> Option<&'a str> {
     let mut pairs = member.as_array()?.chunks_exact(2);
     pairs.find(|pair| pair[0].as_str() == Some(name))?[1].as_str()
-}
-
-/// Reads `slave0:ip=10.0.0.2,port=6379,...`: its address, and its offset if it is online.
-fn listed_replica(key: &str, value: &str) -> Option<(Address, Option<u64>)> {
-    key.strip_prefix("slave")?.parse::<u32>().ok()?;
-    let part = |prefix| value.split(',').find_map(|part| part.strip_prefix(prefix));
-    let offset = part("offset=").filter(|_| part("state=") == Some("online"));
-    let address = Address::new(part("ip=")?, part("port=")?.parse().ok()?);
-    Some((address, offset.and_then(|offset| offset.parse().ok())))
 }
 
 #[cfg(test)]

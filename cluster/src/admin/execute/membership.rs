@@ -107,7 +107,7 @@ impl Executor<'_> {
     async fn await_sync(&self, node: &Peer, master: &Peer) -> Result<()> {
         let patience = self.patience();
         let replication = || self.session.info(&node.address, &["INFO", "replication"]);
-        while replication().await?.get("master_link_status") != Some("up") {
+        while !replication().await?.is_linked() {
             patience.pause(|| format!("{node} to be in sync with {master}")).await?;
         }
         Ok(())

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use socket2::{Domain, Socket, Type};
+use standfast_core::info::Info;
 use standfast_core::number::parse_integer;
 use standfast_core::resp::{Frame, encode_request};
 
@@ -74,9 +75,7 @@ impl Connection {
 
     /// One field of a reply such as that of `INFO`; empty if there is none.
     pub(super) fn field(&mut self, line: &str, name: &str) -> Result<String> {
-        let text = self.text(line)?;
-        let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
-        Ok(value.unwrap_or_default().to_owned())
+        Ok(Info::parse(&self.text(line)?).get(name).unwrap_or_default().to_owned())
     }
 
     /// Passes over replies as cheaply as can be. An error among them is an error.

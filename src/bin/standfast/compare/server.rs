@@ -7,6 +7,7 @@ use std::path::{self, Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, bail};
+use standfast_core::info::Info;
 use standfast_core::settings::Daemon;
 use tempfile::TempDir;
 
@@ -120,9 +121,8 @@ impl Server<'_> {
 
     /// Whether it is a replica of `master` whose link is up.
     pub(super) fn follows(&self, master: SocketAddr) -> Result<bool> {
-        let info = self.connect()?.text("INFO replication")?;
-        let wanted = [format!("master_host:{}", master.ip()), "master_link_status:up".into()];
-        Ok(wanted.iter().all(|wanted| info.lines().any(|line| line == wanted)))
+        let info = Info::parse(&self.connect()?.text("INFO replication")?);
+        Ok(info.is_linked() && info.get("master_host") == Some(&master.ip().to_string()))
     }
 
     pub(super) fn is_running(&mut self) -> bool {

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use standfast_cluster::admin::{self, Error, Info, KeyCounts, Result, Session};
+use standfast_cluster::admin::{self, Error, KeyCounts, Result, Session};
 use standfast_core::address::Address;
+use standfast_core::info::Info;
 
-use super::member::{self, Member};
+use super::member::Member;
 use super::{Deployment, Group};
 
 /// How many nodes of a chain or tree of replicas are followed.
@@ -37,7 +38,7 @@ fn cause(error: Error) -> String {
 async fn replication(session: &Session, start: &Address, info: Info) -> Deployment {
     let mut chain = vec![(start.clone(), Ok(info))];
     while let Some((_, Ok(info))) = chain.last()
-        && let Some(master) = member::master(info)
+        && let Some(master) = info.master()
         && chain.len() < MAX_NODES
         && chain.iter().all(|(address, _)| *address != master)
     {
@@ -58,7 +59,7 @@ async fn replication(session: &Session, start: &Address, info: Info) -> Deployme
             }
             let role = if members.is_empty() { "master" } else { "replica" };
             members.push(Member::node(&address, role, info.as_ref(), master.as_ref()));
-            let below: BTreeSet<_> = info.iter().flat_map(member::replicas).map(|r| r.0).collect();
+            let below: BTreeSet<_> = info.iter().flat_map(Info::replicas).map(|r| r.0).collect();
             for replica in below.into_iter().rev() {
                 pending.push((replica.clone(), ask(session, &replica).await, info.clone().ok()));
             }
@@ -90,7 +91,7 @@ async fn watched_members(
     name: &str,
     master: Info,
 ) -> Result<Vec<Member>> {
-    let located = |record: Info| Some((member::address(&record)?, record));
+    let located = |record: Info| Some((record.address()?, record));
     let list = async |kind| {
         let records = session.records(sentinel, &["SENTINEL", kind, name]).await?;
         let mut records: Vec<_> = records.into_iter().filter_map(located).collect();

@@ -1,8 +1,8 @@
 //! One process's row in the status table.
 
 use serde::Serialize;
-use standfast_cluster::admin::Info;
 use standfast_core::address::Address;
+use standfast_core::info::Info;
 
 const HEALTHY: &str = "ok";
 
@@ -42,9 +42,9 @@ impl Member {
             Ok(info) => info,
             Err(why) => return Self::new(address, role, Some(format!("down: {why}"))),
         };
-        let offset = offset(info);
-        let behind = master.and_then(self::offset).zip(offset).filter(|_| is_linked(info));
-        let listed = master.and_then(|master| replicas(master).find(|(at, _)| at == address));
+        let offset = info.offset();
+        let behind = master.and_then(Info::offset).zip(offset).filter(|_| info.is_linked());
+        let listed = master.and_then(|master| master.replicas().find(|(at, _)| at == address));
         Self {
             keys: Some(info.keys()),
             offset,
@@ -68,25 +68,6 @@ impl Member {
     }
 }
 
-/// The master that a node's `INFO` names.
-pub(super) fn master(info: &Info) -> Option<Address> {
-    Some(Address::new(info.get("master_host")?, info.parsed("master_port")?))
-}
-
-/// The replicas that a node's `INFO` lists.
-pub(super) fn replicas(info: &Info) -> impl Iterator<Item = (Address, Info)> {
-    info.numbered("slave").filter_map(|(_, fields)| Some((address(&fields)?, fields)))
-}
-
-/// The address in a description that has `ip` and `port` fields.
-pub(super) fn address(fields: &Info) -> Option<Address> {
-    Some(Address::new(fields.get("ip")?, fields.parsed("port")?))
-}
-
-fn offset(info: &Info) -> Option<u64> {
-    info.parsed("slave_repl_offset").or(info.parsed("master_repl_offset"))
-}
-
 /// A replica that has been dropped may not know it, so its master's word goes first.
 fn in_sync(info: &Info, master: Option<&Info>) -> Option<bool> {
     let members = master.and_then(|master| master.get("sync_members"));
@@ -94,18 +75,14 @@ fn in_sync(info: &Info, master: Option<&Info>) -> Option<bool> {
     Some(info.get("sync_copy").is_some_and(|copy| members.contains(copy)))
 }
 
-fn is_linked(info: &Info) -> bool {
-    info.get("master_link_status") == Some("up")
-}
-
 fn fault(info: &Info, role: &str) -> Option<String> {
     let is = |field, value| info.get(field) == Some(value);
-    Some(match master(info) {
+    Some(match info.master() {
         _ if is("loading", "1") => "loading".into(),
         Some(master) if role == "master" => format!("replicates {master}"),
         None if role == "replica" => "takes itself for a master".into(),
         Some(_) if is("master_sync_in_progress", "1") => "syncing".into(),
-        Some(_) if !is_linked(info) => "link to master down".into(),
+        Some(_) if !info.is_linked() => "link to master down".into(),
         _ if is("rdb_last_bgsave_status", "err") || is("aof_last_write_status", "err") => {
             "cannot write to disk".into()
         }

@@ -6,7 +6,8 @@ use std::time::Duration;
 use anyhow::Result;
 use standfast_bus::PORT_OFFSET as BUS_OFFSET;
 use standfast_cluster::admin::plan::{self, FailoverMode, Plan};
-use standfast_cluster::admin::{self, Info, KeyCounts, Node, Session, Topology, Tuning};
+use standfast_cluster::admin::{self, KeyCounts, Node, Session, Topology, Tuning};
+use standfast_core::info::Info;
 use standfast_core::settings::Daemon;
 use tokio::time::{Instant, sleep};
 

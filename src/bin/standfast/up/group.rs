@@ -4,8 +4,9 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use anyhow::Result;
-use standfast_cluster::admin::{Info, Session, Subscription};
+use standfast_cluster::admin::{Session, Subscription};
 use standfast_core::id::Epoch;
+use standfast_core::info::Info;
 use standfast_core::settings::Daemon;
 
 use super::member::{CONFIG, HOST, Member, shut_down_all};
@@ -153,9 +154,8 @@ impl Deployment for Group {
         // The sentinels learn of the replicas from the master. But with `--sync`, a master that has
         // restarted feeds none before the sentinels have voted.
         let is_known = |info: &Info| info.get("sync_epoch").is_some_and(|epoch| epoch != "0");
-        let is_linked = |info: &Info| info.get("master_link_status") == Some("up");
         for replica in replicas() {
-            let is_ready = |info: &Info| is_linked(info) || is_known(info);
+            let is_ready = |info: &Info| info.is_linked() || is_known(info);
             replica.await_info(session, "sync with the master", is_ready).await?;
         }
 

@@ -9,9 +9,10 @@ use std::{fmt, io, path};
 
 use anyhow::{Context, Result, anyhow, bail};
 use standfast_bus::PORT_OFFSET as BUS_OFFSET;
-use standfast_cluster::admin::{self, Info, Session};
+use standfast_cluster::admin::{self, Session};
 use standfast_core::address::Address;
 use standfast_core::durable;
+use standfast_core::info::Info;
 use standfast_core::settings::Daemon;
 use tokio::time::{Duration, Instant, sleep};
 
@@ -176,8 +177,7 @@ impl Member {
     /// With `--sync`, waits until it is in the in-sync set, and serves or follows.
     pub(super) async fn await_membership(&self, session: &Session) -> Result<()> {
         let is_member = |info: &Info| {
-            let is_at_work = info.get("sync_state") == Some("serving")
-                || info.get("master_link_status") == Some("up");
+            let is_at_work = info.get("sync_state") == Some("serving") || info.is_linked();
             info.get("sync_member") == Some("1") && is_at_work
         };
         if self.is_copy() {
