@@ -1,10 +1,11 @@
 //! Replacing a file so that a crash leaves the old contents or the new, and never a mixture.
 
-use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::rt;
+use crate::rt::fs::{self, File, MetadataExt, OpenOptions, fchown};
 
 /// Replaces the file at `path`. When this returns, the contents survive a power cut.
 pub fn write(path: &Path, contents: &[u8]) -> io::Result<()> {
@@ -34,7 +35,7 @@ impl Replacement {
         let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let (file, temporary) = loop {
             let serial = SERIAL.fetch_add(1, Ordering::Relaxed);
-            let temporary = target.with_file_name(format!("temp-{}-{serial}", std::process::id()));
+            let temporary = target.with_file_name(format!("temp-{}-{serial}", rt::process::id()));
             match OpenOptions::new().read(true).write(true).create_new(true).open(&temporary) {
                 // Containers reuse process ids, so a crash may have left this name behind.
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
@@ -82,6 +83,7 @@ impl Drop for Replacement {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
     use std::os::unix::fs::{PermissionsExt, symlink};
 
     use super::*;

@@ -6,6 +6,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+use crate::rt;
+
 /// 160 random bits, written as 40 hexadecimal digits: a run, replication, node or shard ID.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Id([u8; 40]);
@@ -17,7 +19,7 @@ impl Id {
     /// Draws an ID from the operating system's entropy.
     pub fn random() -> Self {
         let mut bits = [0; 20];
-        getrandom::fill(&mut bits).expect("the operating system provides random bytes");
+        rt::fill_random(&mut bits).expect("the operating system provides random bytes");
         Self::from_bits(bits)
     }
 

@@ -14,6 +14,8 @@ mod logging;
 pub mod number;
 pub mod quorum;
 pub mod resp;
+#[doc(hidden)]
+pub mod rt;
 pub mod server;
 pub mod settings;
 pub mod slot;

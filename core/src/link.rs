@@ -6,11 +6,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpSocket, TcpStream, lookup_host};
-use tokio::task::JoinSet;
 
 use crate::address::Address;
 use crate::resp::{Frame, FrameError, encode_request};
+use crate::rt;
+use crate::rt::JoinSet;
 use crate::settings::{Config, Secret};
 use crate::stream::Stream;
 use crate::tls::Connector;
@@ -82,8 +82,8 @@ impl Dialer {
     /// Resolves `address` afresh, and connects to the first result that answers.
     pub async fn dial(&self, address: &Address) -> io::Result<Stream> {
         let mut outcome = Err(io::Error::new(io::ErrorKind::NotFound, "the name has no address"));
-        for target in lookup_host((address.host.as_str(), address.port)).await? {
-            outcome = dial_resolved(target, self.source).await;
+        for target in rt::net::resolve(&address.host, address.port).await? {
+            outcome = rt::net::connect(target, self.source).await;
             if outcome.is_ok() {
                 break;
             }
@@ -98,24 +98,10 @@ impl Dialer {
 /// Every address that `seeds` stand for. A name that fails, or takes longer than `limit`, has none.
 pub async fn resolve_all(seeds: &[Address], limit: Duration) -> BTreeSet<Address> {
     let look_up = |Address { host, port }| async move {
-        within(limit, lookup_host((host, port))).await.into_iter().flatten().map(Address::from)
+        within(limit, rt::net::resolve(&host, port)).await.into_iter().flatten().map(Address::from)
     };
     let lookups: JoinSet<_> = seeds.iter().cloned().map(look_up).collect();
     lookups.join_all().await.into_iter().flatten().collect()
-}
-
-async fn dial_resolved(target: SocketAddr, source: Option<IpAddr>) -> io::Result<TcpStream> {
-    let socket = if target.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    if let Some(source) = source.filter(|source| source.is_ipv4() == target.is_ipv4()) {
-        socket.bind(SocketAddr::new(source, 0))?;
-    }
-    let stream = socket.connect(target).await?;
-    // Dialling a closed local port can be given that very port to dial from.
-    if stream.local_addr()? == target {
-        return Err(io::ErrorKind::ConnectionRefused.into());
-    }
-    stream.set_nodelay(true)?;
-    Ok(stream)
 }
 
 /// Gives up on an operation that takes longer than `limit`.

@@ -1,6 +1,6 @@
 //! Takes locks that are held for about a microsecond.
 
-use parking_lot::{Mutex, MutexGuard};
+use crate::rt::sync::{Mutex, MutexGuard};
 
 /// A few microseconds' worth.
 const SPINS: usize = 200;

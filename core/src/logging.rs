@@ -4,13 +4,11 @@
 //! and `trace!` at `debug`.
 
 use std::fmt::{self, Write as _};
-use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::fmt::format::Writer;
@@ -20,6 +18,9 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::{Registry, reload};
 
+use crate::rt;
+use crate::rt::fs::File;
+use crate::rt::sync::Mutex;
 use crate::settings::LogLevel;
 
 static LEVEL: OnceLock<reload::Handle<LevelFilter, Registry>> = OnceLock::new();
@@ -32,8 +33,7 @@ pub(crate) fn start(level: LogLevel, file: Option<PathBuf>) -> io::Result<()> {
         .log_internal_errors(false)
         .event_format(OneLine)
         .with_writer(move || destination(file.as_deref()));
-    tracing::subscriber::set_global_default(Registry::default().with(filter).with(lines))
-        .map_err(io::Error::other)?;
+    rt::process::set_log(Registry::default().with(filter).with(lines)).map_err(io::Error::other)?;
     _ = LEVEL.set(handle);
     Ok(())
 }
@@ -81,9 +81,9 @@ impl Throttle {
     /// Whether the line may be logged now.
     pub fn permits(&self) -> bool {
         let mut last = self.0.lock();
-        let is_due = last.is_none_or(|last| last.elapsed() >= Duration::from_secs(60));
+        let is_due = last.is_none_or(|last| rt::since(last) >= Duration::from_secs(60));
         if is_due {
-            *last = Some(Instant::now());
+            *last = Some(rt::now());
         }
         is_due
     }
@@ -113,7 +113,7 @@ where
         let mut message = String::new();
         context.format_fields(Writer::new(&mut message), event)?;
         SystemTime.format_time(&mut line)?;
-        writeln!(line, " {} {level:7} {}", std::process::id(), Escaped(&message))
+        writeln!(line, " {} {level:7} {}", rt::process::id(), Escaped(&message))
     }
 }
 

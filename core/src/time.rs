@@ -1,13 +1,15 @@
 //! Wall-clock time, for expiry and display, and the pace of periodic tasks.
 
 use std::sync::LazyLock;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use crate::rt;
 
 /// Waits for the next multiple of `period` on a clock that the whole process shares. Periodic tasks
 /// that do so wake their thread together, instead of once each.
 pub async fn next_tick(period: Duration) {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    let (start, now) = (*START, Instant::now());
+    static START: LazyLock<Instant> = LazyLock::new(rt::now);
+    let (start, now) = (*START, rt::now());
     let past = Duration::from_nanos(((now - start).as_nanos() % period.as_nanos()) as u64);
     tokio::time::sleep_until((now + period - past).into()).await;
 }
@@ -22,7 +24,7 @@ impl UnixMillis {
 
     /// Reads the system clock.
     pub fn now() -> Self {
-        let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let elapsed = rt::wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
         Self(elapsed.as_millis() as i64)
     }
 

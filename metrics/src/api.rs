@@ -9,6 +9,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use standfast_core::VERSION;
+use standfast_core::rt;
 use standfast_core::settings::{Config, Daemon};
 use tokio::sync::Semaphore;
 
@@ -78,7 +79,7 @@ async fn read<R: IntoResponse>(
     answer: impl FnOnce(&Api) -> R + Send + 'static,
 ) -> Response {
     let turn = Arc::clone(&api.readers).acquire_owned().await;
-    let answer = tokio::task::spawn_blocking(move || {
+    let answer = rt::spawn_blocking(move || {
         let _turn = turn;
         answer(&api).into_response()
     });

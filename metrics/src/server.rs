@@ -11,11 +11,12 @@ use axum::http::StatusCode;
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
+use standfast_core::rt;
+use standfast_core::rt::net::{BoundSocket, TcpListener, TcpStream};
 use standfast_core::server::{BindError, bind_tcp, is_shut_out};
 use standfast_core::settings::{Config, Settings};
 use standfast_core::tls::{self, Visitors};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 
 use crate::{StatusSource, api};
@@ -65,7 +66,7 @@ pub fn serve(config: Arc<Config>, source: Arc<dyn StatusSource>) -> Result<Vec<S
     Ok(addresses)
 }
 
-fn listen(settings: &Settings) -> Result<Vec<std::net::TcpListener>, Error> {
+fn listen(settings: &Settings) -> Result<Vec<BoundSocket>, Error> {
     let on = |port| bind_tcp(settings, port).map_err(|cause| Error::Listen { port, cause });
     let default = match (settings.http_port, settings.main_port()) {
         (Some(0), _) | (None, 0) => return Ok(Vec::new()),
@@ -82,11 +83,11 @@ fn listen(settings: &Settings) -> Result<Vec<std::net::TcpListener>, Error> {
 }
 
 fn spawn(
-    listeners: Vec<std::net::TcpListener>,
+    listeners: Vec<BoundSocket>,
     config: Arc<Config>,
     source: Arc<dyn StatusSource>,
 ) -> io::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = rt::Builder::new_current_thread().enable_all().build()?;
     let routes = api::routes(Arc::clone(&config), source);
     for listener in listeners {
         let _context = runtime.enter();
@@ -94,7 +95,7 @@ fn spawn(
         runtime.spawn(accept(listener, Arc::clone(&config), routes.clone()));
     }
     let run = move || runtime.block_on(std::future::pending::<()>());
-    std::thread::Builder::new().name("http".into()).spawn(run).map(drop)
+    rt::thread("http", run)
 }
 
 async fn accept(listener: TcpListener, config: Arc<Config>, routes: Router) {
@@ -112,7 +113,7 @@ async fn accept(listener: TcpListener, config: Arc<Config>, routes: Router) {
             oldest.abort();
         }
         let routes = routes_for(peer, &config.load(), &routes);
-        connections.push_back(tokio::spawn(secure_and_answer(stream, Arc::clone(&config), routes)));
+        connections.push_back(rt::spawn(secure_and_answer(stream, Arc::clone(&config), routes)));
         // In a burst, each connection gets its turn before later ones can push it out.
         tokio::task::yield_now().await;
     }

@@ -4,10 +4,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use serde::Serialize;
 use serde_json::{Value, json};
+use standfast_core::rt;
 
 /// How many failovers that have ended are remembered.
 const HISTORY: usize = 100;
@@ -222,7 +223,7 @@ impl Failover {
 
     fn describe(&self) -> Option<Value> {
         let &(began, ..) = self.steps.first()?;
-        let started_at = SystemTime::now().checked_sub(began.elapsed())?.duration_since(UNIX_EPOCH);
+        let started_at = rt::wall_clock().checked_sub(rt::since(began))?.duration_since(UNIX_EPOCH);
         let (outcome, to, epoch) = match &self.outcome {
             Outcome::InProgress => ("in_progress", None, None),
             Outcome::Completed { to, epoch, .. } => ("completed", Some(to), *epoch),

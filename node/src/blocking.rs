@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use parking_lot::Mutex;
 use standfast_core::command::{Args, Error, Group, Result};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::resp::{Protocol, Reply};
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::{Client, ClientId};
 use standfast_store::{Block, Db, DbIndex, WaiterId};
 use tokio::sync::oneshot;

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use standfast_core::rt;
 use standfast_core::time::next_tick;
 use standfast_store::{Db, Sweeper};
 
@@ -18,17 +19,17 @@ pub(crate) async fn expire_actively(node: Arc<Node>) {
     let mut sweeper = Sweeper::default();
     loop {
         let rest = node.with_db(Access::Shared, |db| {
-            let (start, mut examined, mut due) = (Instant::now(), 0, 0);
-            while start.elapsed() < SLICE {
+            let (start, mut examined, mut due) = (rt::now(), 0, 0);
+            while rt::since(start) < SLICE {
                 let step = step(&node, &mut sweeper, db);
                 node.commit(db);
                 let step = step?;
                 (examined, due) = (examined + step.0, due + step.1);
             }
-            node.diagnostics.events.record("expire-cycle", start.elapsed(), db.settings());
+            node.diagnostics.events.record("expire-cycle", rt::since(start), db.settings());
             // A third of a core while much is due, and a fiftieth while little is.
             let rests = if due * 10 >= examined { 2 } else { 50 };
-            Some(start.elapsed() * rests / db.settings().active_expire_effort)
+            Some(rt::since(start) * rests / db.settings().active_expire_effort)
         });
         match rest.await {
             Some(rest) => tokio::time::sleep(rest).await,

@@ -8,9 +8,9 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 use standfast_core::command::Error;
+use standfast_core::rt::sync::{Mutex, MutexGuard};
 use standfast_store::Journal;
 use tokio::sync::watch;
 

@@ -5,8 +5,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use standfast_core::rt;
 use standfast_core::time::next_tick;
 use tokio::sync::Notify;
 
@@ -50,7 +51,7 @@ impl Rounds {
 pub(crate) async fn keep_house(node: Arc<Node>) {
     loop {
         node.rounds.begun.notify_waiters();
-        let (round, is_freeing) = (Instant::now(), node.keyspace.reclaimed().0 > 0);
+        let (round, is_freeing) = (rt::now(), node.keyspace.reclaimed().0 > 0);
         node.sample_rates();
         node.evict_clients();
         node.purge_if_shrunk();
@@ -61,7 +62,7 @@ pub(crate) async fn keep_house(node: Arc<Node>) {
                 break;
             }
             tokio::time::sleep(Duration::from_millis(1)).await;
-            if round.elapsed() >= PERIOD {
+            if rt::since(round) >= PERIOD {
                 break;
             }
         }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use standfast_core::resp::{RequestLimits, RequestParser};
+use standfast_core::rt::Runtime;
 use standfast_core::server::Session;
 use standfast_core::settings::{Config, Daemon, Settings};
-use tokio::runtime::Runtime;
 
 use crate::client::{ClientState, Origin};
 use crate::log::Reader;

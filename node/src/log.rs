@@ -10,10 +10,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::lock;
 use standfast_core::resp::encode_request;
+use standfast_core::rt::sync::Mutex;
 use standfast_store::rdb::ReplicationMark;
 use standfast_store::{DbIndex, Effects};
 use tokio::sync::Notify;

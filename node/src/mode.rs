@@ -7,9 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
 use standfast_core::command::{Error, Result};
 use standfast_core::quorum::Standing;
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::settings::Settings;
 use standfast_store::Expired;
 use tokio::sync::watch;
@@ -168,7 +169,7 @@ impl Node {
         let (until, current) = (sleep.deadline(), &mut self.modes.timed.lock()[pause as usize]);
         if current.as_ref().is_none_or(|current| current.until < until) {
             let node = Arc::clone(self);
-            let timer = tokio::spawn(async move {
+            let timer = rt::spawn(async move {
                 sleep.await;
                 node.modes.timed.lock()[pause as usize].take_if(|timed| timed.until <= until);
             });

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicBool;
 
 use standfast_core::command::Table;
 use standfast_core::id::ReplicationOffset;
+use standfast_core::rt;
 use standfast_core::server::{ClientId, Server};
 use standfast_core::settings::{Config, Settings};
 use standfast_core::time::UnixMillis;
@@ -57,7 +58,7 @@ pub struct Node {
     pub(crate) rounds: Rounds,
     pub(crate) errors: Errors,
     pub(crate) shutdown: Shutdown,
-    pub(crate) runtime: tokio::runtime::Handle,
+    pub(crate) runtime: rt::Handle,
 }
 
 impl Node {
@@ -65,7 +66,7 @@ impl Node {
         config: Arc<Config>,
         commands: Table<Handler>,
         cluster: Option<Arc<dyn Cluster>>,
-        runtime: tokio::runtime::Handle,
+        runtime: rt::Handle,
     ) -> Arc<Self> {
         let (settings, workers) = (config.snapshot(), runtime.metrics().num_workers());
         let layout =
@@ -109,7 +110,7 @@ impl Node {
     }
 
     /// The runtime on which commands run.
-    pub fn runtime(&self) -> &tokio::runtime::Handle {
+    pub fn runtime(&self) -> &rt::Handle {
         &self.runtime
     }
 

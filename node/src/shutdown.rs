@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use standfast_core::command::{Error, Result};
 use standfast_core::daemon::{self, Signal, Signals};
+use standfast_core::rt::sync::Mutex;
 use standfast_core::settings::ShutdownFlags;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use standfast_core::daemon::{self, Signals};
+use standfast_core::rt;
 use standfast_core::server::Listener;
 use standfast_core::settings::Config;
 
@@ -28,10 +29,10 @@ pub fn run(config: Arc<Config>, cluster: Option<Arc<dyn Cluster>>) -> Result<(),
     outcome
 }
 
-pub(crate) fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
+pub(crate) fn runtime(threads: usize) -> io::Result<rt::Runtime> {
     // Scripts nest calls, and a script's stack is the worker's.
     const STACK: usize = 8 << 20;
-    tokio::runtime::Builder::new_multi_thread()
+    rt::Builder::new_multi_thread()
         .worker_threads(threads)
         .thread_name("worker")
         .thread_stack_size(STACK)
@@ -42,7 +43,7 @@ pub(crate) fn runtime(threads: usize) -> io::Result<tokio::runtime::Runtime> {
 
 async fn operate(node: &Arc<Node>, listener: Listener) -> Result<(), StartError> {
     let settings = node.settings();
-    tokio::spawn(shutdown::obey_signals(Arc::clone(node), Signals::new()?));
+    rt::spawn(shutdown::obey_signals(Arc::clone(node), Signals::new()?));
     node.modes.update(|mode| mode.loading = true);
     match &node.cluster {
         Some(cluster) => {
@@ -54,9 +55,9 @@ async fn operate(node: &Arc<Node>, listener: Listener) -> Result<(), StartError>
     crate::failover::start(node);
     standfast_metrics::serve(Arc::clone(&node.server.config), Status::start(node))?;
     node.memory.note_start();
-    tokio::spawn(crate::housekeeping::keep_house(Arc::clone(node)));
-    tokio::spawn(expiry::expire_actively(Arc::clone(node)));
-    tokio::spawn(replication::maintain(Arc::clone(node)));
+    rt::spawn(crate::housekeeping::keep_house(Arc::clone(node)));
+    rt::spawn(expiry::expire_actively(Arc::clone(node)));
+    rt::spawn(replication::maintain(Arc::clone(node)));
     let for_clients = Arc::clone(node);
     let serving = listener.serve(Arc::clone(&node.server), move |connection| {
         serve(Arc::clone(&for_clients), connection)

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use smallvec::SmallVec;
 use standfast_core::command::{Error, Spec};
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_store::Tally;
 
 use crate::Node;
@@ -147,7 +148,7 @@ pub(crate) struct Stopwatch<'a> {
 impl<'a> Stopwatch<'a> {
     #[inline]
     pub(crate) fn start(stats: &'a Stats, keeps_histograms: bool) -> Self {
-        Self { stats, keeps_histograms, since: Instant::now(), quick: SmallVec::new() }
+        Self { stats, keeps_histograms, since: rt::now(), quick: SmallVec::new() }
     }
 
     /// Notes a command that is not worth timing alone.
@@ -177,7 +178,7 @@ impl<'a> Stopwatch<'a> {
     /// Divides the time since the last reading among the quick commands, and returns the time.
     #[inline]
     pub(crate) fn lap(&mut self) -> Instant {
-        let now = Instant::now();
+        let now = rt::now();
         let elapsed = now.duration_since(std::mem::replace(&mut self.since, now));
         if let Some(share) = (elapsed.as_nanos() as u64).checked_div(self.quick.len() as u64) {
             self.add(self.quick.iter().map(|&id| id.into()), share);

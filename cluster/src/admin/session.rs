@@ -4,11 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use standfast_core::address::Address;
 use standfast_core::link::{Credentials, Dialer, Link, LinkError};
 use standfast_core::resp::{Frame, encode_request};
-use tokio::task::JoinSet;
+use standfast_core::rt;
+use standfast_core::rt::JoinSet;
+use standfast_core::rt::sync::Mutex;
 
 use super::{Error, Info, Result};
 
@@ -85,7 +86,7 @@ impl Session {
         let mut connection = self.connect(address).await?;
         let reply = connection.link.call(command).await;
         if matches!(reply, Ok(_) | Err(LinkError::Refused(_))) {
-            self.keep(address, Connection { last_used: Instant::now(), ..connection });
+            self.keep(address, Connection { last_used: rt::now(), ..connection });
         }
         reply.map_err(|error| failure(address, command, error))
     }
@@ -145,7 +146,7 @@ impl Session {
                 });
             }
         }
-        self.keep(address, Connection { last_used: Instant::now(), ..connection });
+        self.keep(address, Connection { last_used: rt::now(), ..connection });
         Ok(outcomes)
     }
 
@@ -217,7 +218,7 @@ impl Session {
 
     async fn connect(&self, address: &Address) -> Result<Connection> {
         let idle =
-            self.idle.lock().remove(address).filter(|idle| idle.last_used.elapsed() < MAX_IDLE);
+            self.idle.lock().remove(address).filter(|idle| rt::since(idle.last_used) < MAX_IDLE);
         let mut connection = match idle {
             Some(connection) => connection,
             None => self.log_in(address).await?,
@@ -243,7 +244,7 @@ impl Session {
                 Err(error) => return Err(failure(address, &["AUTH"], error)),
             }
         }
-        Ok(Connection { link, credentials, last_used: Instant::now() })
+        Ok(Connection { link, credentials, last_used: rt::now() })
     }
 
     fn keep(&self, address: &Address, connection: Connection) {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use standfast_bus::{Bus, FailoverMode, Health, Milestone, Node};
 use standfast_core::id::Id;
+use standfast_core::rt;
 use standfast_metrics::{Cause, Step, Tally, Timeline};
 
 const REVIEW_PERIOD: Duration = Duration::from_secs(1);
@@ -28,7 +29,7 @@ pub(super) struct Counts {
 impl Chronicle {
     pub(super) fn note(&mut self, bus: &Bus, master: Id, milestone: Milestone) {
         let Some(master) = bus.node(master) else { return };
-        let (now, shard, timeline) = (Instant::now(), master.shard.as_str(), &mut self.timeline);
+        let (now, shard, timeline) = (rt::now(), master.shard.as_str(), &mut self.timeline);
         let address = |id| bus.node(id).map_or_else(|| id.to_string(), address_of);
         if let Some(cause) = cause(milestone) {
             timeline.begin(shard, address_of(master), cause);

@@ -10,6 +10,7 @@ use standfast_bus::{
 use standfast_core::command::{Args, Argument, Command, Error, Flags, Group, Result};
 use standfast_core::id::{Epoch, Id};
 use standfast_core::number::parse_integer;
+use standfast_core::rt;
 use standfast_core::slot::Slot;
 use standfast_node::Context;
 
@@ -222,7 +223,7 @@ fn reset(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
     // A replica's keys were its master's.
     driver.node.leave_group().map_err(Error::err)?;
     let node = Arc::clone(&driver.node);
-    let emptied = has_keys.then(|| tokio::spawn(async move { node.discard_data().await }));
+    let emptied = has_keys.then(|| rt::spawn(async move { node.discard_data().await }));
     let (saved, node) = (driver.flush(), Arc::clone(&driver.node));
     reply_when(cx, "OK".into(), async move {
         if let Some(emptied) = emptied {

@@ -1,13 +1,13 @@
 //! Reads and replaces `nodes.conf`, and keeps other processes away from it.
 
-use std::fs::{File, OpenOptions, TryLockError};
+use std::fs::TryLockError;
 use std::io::{self, Read, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use standfast_bus::{DamagedConf, NodesConf};
 use standfast_core::durable::Replacement;
 use standfast_core::id::Id;
+use standfast_core::rt::fs::{self, File, MetadataExt, OpenOptions};
 
 /// Why a node cannot start from its `nodes.conf`.
 #[derive(Debug, thiserror::Error)]
@@ -84,7 +84,7 @@ fn lock(path: &Path) -> Result<File, TryLockError> {
 }
 
 fn is_at(file: &File, path: &Path) -> io::Result<bool> {
-    Ok(file.metadata()?.ino() == path.metadata()?.ino())
+    Ok(file.metadata()?.ino() == fs::metadata(path)?.ino())
 }
 
 #[cfg(test)]

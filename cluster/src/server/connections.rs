@@ -4,14 +4,14 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use standfast_bus::{Closure, LinkId};
 use standfast_core::Throttle;
 use standfast_core::address::Address;
 use standfast_core::link::{Dialer, Purpose};
+use standfast_core::rt::net::{TcpListener, TcpStream};
+use standfast_core::rt::sync::Mutex;
 use standfast_core::stream::Stream;
 use standfast_core::tls::{self, Handshakes, Visitors};
-use tokio::net::{TcpListener, TcpStream};
 
 use super::driver::Driver;
 use super::link::{Connection, Link, Outgoing};

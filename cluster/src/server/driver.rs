@@ -5,21 +5,22 @@
 //! the bytes to write.
 
 use std::collections::HashMap;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
 use standfast_bus::{
     Bus, Closure, Event, Fitness, Io, LinkId, Message, NodesConf, Replication, Scope,
 };
 use standfast_core::command::{Error, Result};
+use standfast_core::rt;
+use standfast_core::rt::net::TcpListener;
+use standfast_core::rt::sync::mpsc;
+use standfast_core::rt::sync::{Mutex, MutexGuard};
 use standfast_core::server::bind_tcp;
 use standfast_core::settings::Config;
 use standfast_core::time::UnixMillis;
 use standfast_node::{Node, StartError};
-use tokio::net::TcpListener;
-use tokio::runtime::{self, Handle};
 use tokio::sync::{Notify, watch};
 
 use super::chronicle::Chronicle;
@@ -41,7 +42,7 @@ pub(super) struct Driver {
     /// Wakes the task that does the [`Duties`].
     pub(super) duty_calls: Notify,
     state: Mutex<State>,
-    pub(super) runtime: Handle,
+    pub(super) runtime: rt::Handle,
     timer_moved: Notify,
     saves: mpsc::Sender<Box<NodesConf>>,
     /// How many saves have ended, and how the last one did.
@@ -70,11 +71,11 @@ impl Driver {
         let settings = settings::for_bus(&current).map_err(|veto| veto.reason)?;
         let (file, conf) = ConfFile::open(&current.cluster_config_file, current.tls_cluster)?;
         let listeners = bind_tcp(&current, settings::bus_port(&current).map_err(|v| v.reason)?)?;
-        let now = Instant::now();
+        let now = rt::now();
         let bus = Bus::new(now, UnixMillis::now(), fastrand::u64(..), settings, conf);
         tracing::info!("This is cluster node {}", bus.myself().id);
 
-        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = rt::Builder::new_current_thread().enable_all().build()?;
         let (saves, to_save) = mpsc::channel();
         let (duties, links) = Default::default();
         let driver = Arc::new(Self {
@@ -105,15 +106,15 @@ impl Driver {
         runtime.spawn(Arc::clone(&driver).search());
         runtime.spawn(Arc::clone(&driver).relay_fitness());
         let (saver, timer) = (Arc::clone(&driver), Arc::clone(&driver).keep_time());
-        thread::Builder::new().name("bus-disk".into()).spawn(move || saver.save(file, to_save))?;
-        thread::Builder::new().name("bus".into()).spawn(move || runtime.block_on(timer))?;
+        rt::thread("bus-disk", move || saver.save(file, to_save))?;
+        rt::thread("bus", move || runtime.block_on(timer))?;
         Ok(driver)
     }
 
     /// The bus and the links, to look at. Heartbeats wait meanwhile.
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
-        self.sample_replication(&mut state, Instant::now());
+        self.sample_replication(&mut state, rt::now());
         state
     }
 
@@ -127,7 +128,7 @@ impl Driver {
         input: impl FnOnce(&mut State, Instant) -> T,
     ) -> T {
         let _guard = AbortOnPanic;
-        let (state, now) = (&mut *self.state.lock(), Instant::now());
+        let (state, now) = (&mut *self.state.lock(), rt::now());
         self.sample_replication(state, now);
         let outcome = input(state, now);
         while let Some(io) = state.bus.poll_io() {
@@ -270,7 +271,7 @@ struct AbortOnPanic;
 impl Drop for AbortOnPanic {
     fn drop(&mut self) {
         if thread::panicking() {
-            std::process::abort();
+            rt::process::abort();
         }
     }
 }

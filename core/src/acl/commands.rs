@@ -2,14 +2,14 @@
 
 use std::path::PathBuf;
 
-use parking_lot::Mutex;
-
 use super::rule::{BadRule, Dialect, Fault};
 use super::selector::Selector;
 use super::users::{BAD_NAME, is_name};
 use super::{DEFAULT, User, file};
 use crate::command::{Args, Argument, Categories, Command, Error, Flags, Result};
 use crate::resp::Reply;
+use crate::rt;
+use crate::rt::sync::Mutex;
 use crate::server::{Handler, Session};
 use crate::settings::Settings;
 
@@ -126,7 +126,7 @@ fn genpass(session: &mut Session, args: Args) -> Result {
         ));
     }
     let mut digits = vec![0; (bits as usize).div_ceil(4)];
-    getrandom::fill(&mut digits).map_err(Error::err)?;
+    rt::fill_random(&mut digits).map_err(Error::err)?;
     digits.iter_mut().for_each(|digit| *digit = b"0123456789abcdef"[usize::from(*digit % 16)]);
     session.reply.bulk(digits);
     Ok(())

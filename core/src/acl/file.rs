@@ -7,6 +7,7 @@ use std::path::Path;
 use super::{Users, rule};
 use crate::command::{Argument, Table};
 use crate::durable::Replacement;
+use crate::rt;
 use crate::settings::{Settings, Text};
 
 /// The users in a file, or everything that is wrong with it.
@@ -47,7 +48,7 @@ pub(super) fn lines(users: &Users) -> Vec<Vec<u8>> {
 
 pub(super) fn write(path: &Path, users: &Users) -> io::Result<()> {
     let mut file = Replacement::create(path)?;
-    if !path.exists() {
+    if rt::fs::metadata(path).is_err() {
         file.file().set_permissions(PermissionsExt::from_mode(0o600))?;
     }
     lines(users).iter().try_for_each(|line| file.write_all(&[line, &b"\n"[..]].concat()))?;

@@ -2,9 +2,8 @@
 
 use std::collections::VecDeque;
 
-use parking_lot::Mutex;
-
 use crate::resp::Reply;
+use crate::rt::sync::Mutex;
 use crate::time::UnixMillis;
 
 /// A refusal counts as a repeat if it is like one of this many latest, and as recent as this.

@@ -4,6 +4,7 @@ use std::env;
 use std::ffi::OsString;
 use std::path::Path;
 
+use crate::rt;
 use crate::settings::{Arguments, Daemon};
 
 const REDIS_SERVER: &str = "redis-server";
@@ -18,9 +19,9 @@ pub fn invoked_as() -> Option<Daemon> {
     match program()?.to_str()? {
         REDIS_SENTINEL => Some(Daemon::Sentinel),
         // Any daemon can report a wrong command line.
-        REDIS_SERVER => {
-            Some(Arguments::parse(env::args_os().skip(1)).map_or(Daemon::Node, |it| it.daemon()))
-        }
+        REDIS_SERVER => Some(
+            Arguments::parse(rt::process::args_os().skip(1)).map_or(Daemon::Node, |it| it.daemon()),
+        ),
         name => Daemon::ALL.into_iter().find(|daemon| daemon.name() == name),
     }
 }
@@ -36,5 +37,5 @@ pub(super) fn is_unprotected() -> bool {
 }
 
 fn program() -> Option<OsString> {
-    Some(Path::new(&env::args_os().next()?).file_name()?.to_owned())
+    Some(Path::new(&rt::process::args_os().next()?).file_name()?.to_owned())
 }

@@ -1,5 +1,7 @@
 //! `daemonize yes`: carrying on in the background.
 
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "not simulated")]
+
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::Shutdown;

@@ -31,6 +31,7 @@ use self::background::Launcher;
 use self::pidfile::Pidfile;
 use self::systemd::Systemd;
 use crate::logging::{self, Escaped};
+use crate::rt;
 use crate::settings::{self, Arguments, Config, Daemon, Request};
 use crate::{REDIS_VERSION, VERSION};
 
@@ -80,7 +81,7 @@ pub fn run_checked<E: Display>(
     if let Some(launcher) = observers.and_then(|observers| observers.launcher.as_ref()) {
         launcher.fail(&message);
     }
-    _ = io::stderr().write_all(message.as_bytes());
+    _ = rt::process::stderr().write_all(message.as_bytes());
     ExitCode::FAILURE
 }
 
@@ -108,7 +109,8 @@ fn configure(
     daemon: Daemon,
     check: impl FnOnce(&Config) -> Result<(), settings::Error>,
 ) -> Result<Option<Config>, String> {
-    let mut arguments = Arguments::parse(std::env::args_os().skip(1)).map_err(|e| e.to_string())?;
+    let mut arguments =
+        Arguments::parse(rt::process::args_os().skip(1)).map_err(|e| e.to_string())?;
     arguments.unprotected = alias::is_unprotected();
     let load = || {
         let config = Config::from_arguments(daemon, &arguments);
@@ -134,7 +136,7 @@ fn configure(
 
 fn prepare(config: &Config) -> Result<(), String> {
     let settings = config.snapshot();
-    std::env::set_current_dir(&settings.dir)
+    rt::process::set_current_dir(&settings.dir)
         .map_err(|error| format!("cannot enter dir {}: {error}", settings.dir.display()))?;
     let logfile = settings.logfile.as_ref().map(|path| settings.dir.join(path));
     logging::start(settings.loglevel, logfile.clone()).map_err(|error| {

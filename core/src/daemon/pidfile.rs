@@ -1,10 +1,11 @@
 //! The file that tells init scripts which process to signal.
 
-use std::fs;
 use std::path::PathBuf;
 
 use rustix::process::{Pid, getpid, test_kill_process};
 
+use crate::rt;
+use crate::rt::fs;
 use crate::settings::Settings;
 
 /// Where scripts written for Redis look when `daemonize` is set and `pidfile` is not.
@@ -39,7 +40,7 @@ impl Pidfile {
     }
 
     fn try_write(&self) -> std::io::Result<()> {
-        fs::write(&self.0, format!("{}\n", std::process::id()))
+        fs::write(&self.0, format!("{}\n", rt::process::id()))
     }
 
     fn owner(&self) -> Option<Pid> {

@@ -2,7 +2,9 @@
 
 use std::io;
 
-use tokio::signal::unix::{self, SignalKind};
+use tokio::signal::unix::SignalKind;
+
+use crate::rt::process;
 
 /// A request to shut down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,8 +18,8 @@ pub enum Signal {
 /// SIGTERM and SIGINT, as they arrive. A shutdown can fail, so there may be more than one.
 #[derive(Debug)]
 pub struct Signals {
-    terminate: unix::Signal,
-    interrupt: unix::Signal,
+    terminate: process::Signal,
+    interrupt: process::Signal,
 }
 
 impl Signals {
@@ -26,11 +28,11 @@ impl Signals {
     /// A closed terminal (SIGHUP) and a file-size limit (SIGXFSZ) stop ending the process.
     pub fn new() -> io::Result<Self> {
         for survived in [libc::SIGHUP, libc::SIGXFSZ] {
-            drop(unix::signal(SignalKind::from_raw(survived))?);
+            drop(process::signal(SignalKind::from_raw(survived))?);
         }
         Ok(Self {
-            terminate: unix::signal(SignalKind::terminate())?,
-            interrupt: unix::signal(SignalKind::interrupt())?,
+            terminate: process::signal(SignalKind::terminate())?,
+            interrupt: process::signal(SignalKind::interrupt())?,
         })
     }
 

@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Request, Voter};
 use crate::command::{Error, Result};
 use crate::durable;
 use crate::id::Id;
+use crate::rt;
+use crate::rt::sync::Mutex;
 use crate::settings::Settings;
 
 const FORMAT: u32 = 1;
@@ -42,7 +43,7 @@ impl BallotBox {
             let advice = "restore it, or delete it to start as a new voter";
             io::Error::other(format!("cannot read {}: {cause}; {advice}", path.display()))
         };
-        let state = match std::fs::read(&path) {
+        let state = match rt::fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => (Voter::new(Id::random()), 1),
             Err(error) => return Err(unreadable(&error)),
             Ok(bytes) => {
@@ -63,7 +64,7 @@ impl BallotBox {
         async move {
             let (response, changes) = outcome?;
             if this.saved.load(Relaxed) < changes {
-                let saving = tokio::task::spawn_blocking(move || this.save(changes)).await;
+                let saving = rt::spawn_blocking(move || this.save(changes)).await;
                 let saved = saving.unwrap_or_else(|panic| Err(panic.into()));
                 saved.map_err(|error| Error::err(format_args!("cannot save the vote: {error}")))?;
             }

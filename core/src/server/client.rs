@@ -7,11 +7,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Instant;
 
 use atomic_waker::AtomicWaker;
-use parking_lot::{Mutex, MutexGuard};
 
 use super::{Connection, Topic};
 use crate::acl::UserName;
 use crate::resp::{Protocol, Reply};
+use crate::rt;
+use crate::rt::sync::{Mutex, MutexGuard};
 
 /// The most bytes of messages that may await a client whose class has no hard limit.
 pub(super) const MAX_MESSAGES: u64 = 1 << 30;
@@ -138,7 +139,7 @@ impl Client {
         descriptor: i32,
         encrypted: bool,
     ) -> Self {
-        let connected = Instant::now();
+        let connected = rt::now();
         let details = Details {
             name: String::new(),
             library: Default::default(),
@@ -316,8 +317,8 @@ impl Client {
             ("laddr", &local),
             ("fd", &self.descriptor),
             ("name", &details.name),
-            ("age", &self.connected.elapsed().as_secs()),
-            ("idle", &details.active.elapsed().as_secs()),
+            ("age", &rt::since(self.connected).as_secs()),
+            ("idle", &rt::since(details.active).as_secs()),
             ("flags", &self.letters(&details)),
             ("db", &details.db),
             ("sub", &count(Topic::Channel)),

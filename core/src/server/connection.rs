@@ -13,6 +13,7 @@ use super::{ClientKind, Input, Session};
 use crate::command::{Argument, Error};
 use crate::logging::Throttle;
 use crate::resp::{Pipeline, RequestLimits};
+use crate::rt;
 use crate::settings::BufferLimit;
 use crate::stream::Stream;
 
@@ -234,7 +235,7 @@ impl Connection {
         let output = (self.unsent(), self.session.reply.buffer().capacity());
         let mut details = self.session.client.details();
         if received + sent > 0 {
-            details.active = Instant::now();
+            details.active = rt::now();
             details.traffic = (details.traffic.0 + received, details.traffic.1 + sent);
         }
         details.command = self.session.command;
@@ -278,8 +279,8 @@ impl BufferLimit {
     /// Whether `pending` bytes are too many. `since` remembers when the soft limit was passed.
     pub fn is_exceeded(&self, pending: u64, since: &mut Option<Instant>) -> bool {
         let over = |limit| limit > 0 && pending >= limit;
-        *since = over(self.soft).then(|| since.unwrap_or_else(Instant::now));
-        over(self.hard) || since.is_some_and(|since| since.elapsed() > self.soft_for)
+        *since = over(self.soft).then(|| since.unwrap_or_else(rt::now));
+        over(self.hard) || since.is_some_and(|since| rt::since(since) > self.soft_for)
     }
 }
 

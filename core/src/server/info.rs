@@ -1,10 +1,11 @@
 //! The text of `INFO`, and the parts of it that every daemon has.
 
 use std::fmt::{Display, Write};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use super::{ClientFlags, ClientKind, Server, Topic};
 use crate::command::{Args, Argument};
+use crate::rt;
 
 /// Which sections an `INFO` request asks for.
 #[derive(Clone, Copy, Debug)]
@@ -61,22 +62,22 @@ impl Report {
 impl Server {
     /// The fields of `INFO server`.
     pub fn report_server(&self, report: &mut Report) {
-        let uptime = self.started.elapsed().as_secs();
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let uptime = rt::since(self.started).as_secs();
+        let now = rt::wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
         report
             .field("redis_version", crate::REDIS_VERSION)
             .field("standfast_version", crate::VERSION)
             .field("redis_mode", self.mode())
             .field("os", format_args!("{} {}", std::env::consts::OS, std::env::consts::ARCH))
             .field("arch_bits", usize::BITS)
-            .field("process_id", std::process::id())
+            .field("process_id", rt::process::id())
             .field("run_id", self.run_id)
             .field("tcp_port", self.config.load().main_port())
             .field("server_time_usec", now.as_micros())
             .field("uptime_in_seconds", uptime)
             .field("uptime_in_days", uptime / 86_400)
             .field("executable", std::env::current_exe().unwrap_or_default().display());
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        if let Ok(runtime) = rt::Handle::try_current() {
             report.field("async_tasks", runtime.metrics().num_alive_tasks());
         }
     }

@@ -1,20 +1,21 @@
 //! Binds the configured addresses, and decides who is let in.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, UnixListener};
-use tokio::task::JoinSet;
+use tokio::net::UnixListener;
 
 use super::{Connection, Server, Session};
 use crate::logging::Throttle;
+use crate::rt;
+use crate::rt::JoinSet;
+use crate::rt::net::{BoundSocket, TcpListener};
 use crate::settings::{BindAddress, Settings};
 use crate::stream::Stream;
 use crate::tls::{Handshakes, Visitors};
@@ -44,7 +45,7 @@ impl BindError {
 }
 
 /// Listens on `port` at each of the `bind` addresses. The sockets do not block.
-pub fn bind_tcp(settings: &Settings, port: u16) -> Result<Vec<std::net::TcpListener>, BindError> {
+pub fn bind_tcp(settings: &Settings, port: u16) -> Result<Vec<BoundSocket>, BindError> {
     let mut listeners = Vec::new();
     for BindAddress { host, optional } in &settings.bind {
         match bind_host(host, port, settings.tcp_backlog) {
@@ -58,21 +59,16 @@ pub fn bind_tcp(settings: &Settings, port: u16) -> Result<Vec<std::net::TcpListe
     Ok(listeners)
 }
 
-fn bind_host(host: &str, port: u16, backlog: u32) -> io::Result<std::net::TcpListener> {
+fn bind_host(host: &str, port: u16, backlog: u32) -> io::Result<BoundSocket> {
     let address: SocketAddr = match host {
         "*" => (Ipv4Addr::UNSPECIFIED, port).into(),
         "::*" => (Ipv6Addr::UNSPECIFIED, port).into(),
-        _ => (host, port).to_socket_addrs()?.min().ok_or(io::ErrorKind::AddrNotAvailable)?,
+        _ => rt::net::resolve_blocking(host, port)?
+            .into_iter()
+            .min()
+            .ok_or(io::ErrorKind::AddrNotAvailable)?,
     };
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    socket.set_reuse_address(true)?;
-    socket.set_nonblocking(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(backlog.try_into().unwrap_or(i32::MAX))?;
-    Ok(socket.into())
+    rt::net::listen(address, backlog)
 }
 
 /// Whether protected mode keeps out a peer at this address.
@@ -83,8 +79,8 @@ pub fn is_shut_out(settings: &Settings, peer: IpAddr) -> bool {
 /// The sockets on which a daemon takes clients.
 #[derive(Debug)]
 pub struct Listener {
-    tcp: Vec<std::net::TcpListener>,
-    tls: Vec<std::net::TcpListener>,
+    tcp: Vec<BoundSocket>,
+    tls: Vec<BoundSocket>,
     unix: Option<(std::os::unix::net::UnixListener, SocketFile)>,
 }
 
@@ -94,7 +90,7 @@ struct SocketFile(PathBuf);
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        _ = std::fs::remove_file(&self.0);
+        _ = rt::fs::remove_file(&self.0);
     }
 }
 
@@ -148,6 +144,7 @@ impl Listener {
     }
 }
 
+#[allow(clippy::disallowed_methods, reason = "Unix sockets are not simulated")]
 fn bind_unix(path: &Path, mode: u32) -> io::Result<(std::os::unix::net::UnixListener, SocketFile)> {
     let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
     if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
@@ -177,7 +174,7 @@ impl Acceptor {
         F: Future<Output: Send> + Send + 'static,
     {
         let welcome = move |stream| match admit(&server, stream) {
-            Ok(Some(connection)) => _ = tokio::spawn(serve(connection)),
+            Ok(Some(connection)) => _ = rt::spawn(serve(connection)),
             Ok(None) => server.counters.rejected.add(1),
             Err(error) => tracing::debug!("lost a client while admitting it: {error}"),
         };
@@ -217,7 +214,11 @@ fn admit(server: &Arc<Server>, stream: Stream) -> io::Result<Option<Connection>>
     let mut addresses = None;
     if let Some(tcp) = stream.tcp() {
         tcp.set_nodelay(true)?;
-        keep_alive(SockRef::from(tcp), settings.tcp_keepalive);
+        if !settings.tcp_keepalive.is_zero()
+            && let Err(error) = rt::net::keep_alive(tcp, settings.tcp_keepalive)
+        {
+            tracing::debug!("tcp-keepalive has no effect on a connection: {error}");
+        }
         addresses = Some(stream.addresses()?);
     }
     let refusal = if server.clients.count() >= settings.maxclients {
@@ -231,7 +232,7 @@ fn admit(server: &Arc<Server>, stream: Stream) -> io::Result<Option<Connection>>
             Session::accepted(Arc::clone(server), addresses, stream.as_raw_fd(), encrypted);
         return Ok(Some(Connection::new(stream, session)));
     };
-    tokio::spawn(tokio::time::timeout(Duration::from_millis(100), refuse(stream, refusal)));
+    rt::spawn(tokio::time::timeout(Duration::from_millis(100), refuse(stream, refusal)));
     Ok(None)
 }
 
@@ -240,14 +241,4 @@ async fn refuse(mut stream: Stream, reason: &str) -> io::Result<usize> {
     stream.write_all(reason.as_bytes()).await?;
     stream.shutdown().await?;
     stream.read(&mut [0; 1024]).await
-}
-
-fn keep_alive(socket: SockRef<'_>, idle: Duration) {
-    if !idle.is_zero() {
-        let interval = (idle / 3).max(Duration::from_secs(1));
-        let probes = TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3);
-        if let Err(error) = socket.set_tcp_keepalive(&probes) {
-            tracing::debug!("tcp-keepalive has no effect on a connection: {error}");
-        }
-    }
 }

@@ -33,6 +33,7 @@ pub use session::Session;
 use crate::acl;
 use crate::command::Table;
 use crate::id::Id;
+use crate::rt;
 use crate::settings::{Config, Daemon};
 
 /// What all connections of a daemon share.
@@ -64,7 +65,7 @@ impl Server {
             pubsub: PubSub::default(),
             counters: Counters::default(),
             run_id: Id::random(),
-            started: Instant::now(),
+            started: rt::now(),
             catalog: commands.catalog(),
             acl_log: acl::Log::default(),
             is_replica: AtomicBool::new(false),

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use hashbrown::HashMap;
-use parking_lot::Mutex;
 
 use super::{Client, ClientId};
 use crate::glob;
 use crate::resp::Reply;
+use crate::rt::sync::Mutex;
 
 /// What a subscription is to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

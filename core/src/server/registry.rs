@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
-
-use parking_lot::Mutex;
+use std::time::Duration;
 
 use super::{Client, ClientFlags, ClientId, ClientKind, Details};
+use crate::rt;
+use crate::rt::sync::Mutex;
 use crate::settings::Settings;
 
 /// The connected clients, in order of arrival.
@@ -98,7 +98,7 @@ impl Clients {
     /// Does what the passing of time calls for, so that no connection needs a timer of its own.
     /// Those that have been silent for `timeout`, and are not waiting for anything, are closed.
     pub(super) fn tend(&self, timeout: Duration) {
-        let now = Instant::now();
+        let now = rt::now();
         for client in self.all() {
             let Details { flags, active, output, .. } = *client.details();
             let idle = now.saturating_duration_since(active);

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::load::Loader;
 use super::{Daemon, Directive, Error, Origin, Settings, Word};
+use crate::rt;
 use crate::words;
 
 /// What the daemon is asked to do.
@@ -71,7 +72,8 @@ impl Arguments {
         }
         let mut loader = Loader::new(Daemon::Node, Settings::default(), Path::new("."));
         // A pipe can be read only once, which the daemon must do.
-        let file = self.file.as_deref().filter(|file| file.is_file());
+        let file =
+            self.file.as_deref().filter(|file| rt::fs::metadata(file).is_ok_and(|it| it.is_file()));
         _ = loader.read_all(file, self);
         if loader.settings.cluster_enabled { Daemon::Cluster } else { Daemon::Node }
     }

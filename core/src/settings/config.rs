@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::{ArcSwap, Guard};
-use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::foreign::Foreign;
@@ -18,6 +17,7 @@ use super::table::ROWS;
 use super::{Arguments, Daemon, Directive, Error, Origin, Settings, Word, load};
 use crate::acl::Users;
 use crate::daemon::descriptors;
+use crate::rt::sync::Mutex;
 use crate::tls::Certificates;
 use crate::{command, glob, logging};
 

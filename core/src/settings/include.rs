@@ -4,6 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use crate::glob;
+use crate::rt;
 
 /// The files to read, in order. A relative name is looked for in `dir`, as Redis does, and then
 /// beside the including file. A pattern may match nothing; a plain name is always returned.
@@ -27,13 +28,15 @@ fn expand(base: &Path, name: &Path) -> Vec<PathBuf> {
         }
     }
     // A file that cannot even be examined is kept, so that reading it reports why.
-    paths.retain(|path| path.try_exists().unwrap_or(true) && !path.is_dir());
+    paths.retain(|path| {
+        rt::fs::exists(path).unwrap_or(true) && !rt::fs::metadata(path).is_ok_and(|it| it.is_dir())
+    });
     paths.sort();
     paths
 }
 
 fn matching(dir: &Path, pattern: &[u8]) -> impl Iterator<Item = PathBuf> {
-    let entries = dir.read_dir().into_iter().flatten().flatten();
+    let entries = rt::fs::read_dir(dir).into_iter().flatten().flatten();
     let matches = move |name: &[u8]| {
         // As in a shell, a wildcard skips hidden files, and so editors' swap files.
         (pattern.starts_with(b".") || !name.starts_with(b".")) && glob::matches(pattern, name)

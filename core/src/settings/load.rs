@@ -16,6 +16,7 @@ use super::text::Text;
 use super::{Arguments, Daemon, Directive, Error, Origin, Rename, Secret, Settings, Word};
 use super::{conf, include, yaml};
 use crate::acl::{self, Users};
+use crate::rt;
 use crate::words;
 
 const MAX_FILES: usize = 1000;
@@ -316,12 +317,16 @@ impl Loader {
 
 /// The absolute path of a directory that exists.
 pub(super) fn directory(path: &Path) -> io::Result<PathBuf> {
-    let path = path.canonicalize()?;
-    if path.is_dir() { Ok(path) } else { Err(io::ErrorKind::NotADirectory.into()) }
+    let path = rt::fs::canonicalize(path)?;
+    if rt::fs::metadata(&path)?.is_dir() {
+        Ok(path)
+    } else {
+        Err(io::ErrorKind::NotADirectory.into())
+    }
 }
 
 fn identity(path: &Path) -> PathBuf {
-    path.canonicalize().unwrap_or_else(|_| path.to_owned())
+    rt::fs::canonicalize(path).unwrap_or_else(|_| path.to_owned())
 }
 
 fn unknown(name: &str) -> String {

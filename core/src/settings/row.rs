@@ -6,6 +6,7 @@ use super::syntax::{Parsed, Syntax};
 use super::table::ROWS;
 use super::{Rename, Settings, Word};
 use crate::acl::Users;
+use crate::rt;
 
 /// One of the three daemons.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -173,7 +174,7 @@ impl Settings {
     /// How many worker threads to run: `threads`, or the cores available.
     pub fn worker_threads(&self) -> usize {
         match self.threads {
-            0 => std::thread::available_parallelism().map_or(1, usize::from),
+            0 => rt::available_parallelism().map_or(1, usize::from),
             threads => threads,
         }
     }

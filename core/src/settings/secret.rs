@@ -14,6 +14,7 @@ use subtle::ConstantTimeEq;
 use super::row::Row;
 use super::syntax::{Parsed, WRONG_COUNT};
 use super::{Directive, Error, Word, state};
+use crate::rt;
 
 const MAX_FILE_BYTES: u64 = 64 * 1024;
 
@@ -94,7 +95,7 @@ impl Place {
 /// A file's contents, without the line end that editors add.
 fn read(path: &Path) -> std::io::Result<Word> {
     let mut secret = Vec::new();
-    if std::fs::File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut secret)? as u64
+    if rt::fs::File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut secret)? as u64
         == MAX_FILE_BYTES
     {
         return Err(std::io::ErrorKind::FileTooLarge.into());

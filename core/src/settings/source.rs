@@ -8,6 +8,7 @@ use super::row::Row;
 use super::secret::SentinelSecrets;
 use super::state::{self, StateFile};
 use super::{Arguments, Daemon, Directive, Error, Settings, Word, rewrite};
+use crate::rt;
 
 /// What the files and flags said.
 pub(super) struct Source {
@@ -49,7 +50,7 @@ impl Source {
     /// Reads the file, standard input, the flags and the state file, in that order.
     pub(super) fn load(daemon: Daemon, arguments: &Arguments) -> Result<(Self, Settings), Error> {
         // If the working directory is gone, absolute paths still work.
-        let start_dir = std::env::current_dir().unwrap_or_else(|_| ".".into());
+        let start_dir = rt::process::current_dir().unwrap_or_else(|_| ".".into());
         let file = arguments.file.as_ref().map(|file| start_dir.join(file));
         let mut loader = Loader::new(daemon, Settings::for_daemon(daemon), &start_dir);
         loader.settings.protected_mode &= !arguments.unprotected;

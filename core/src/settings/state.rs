@@ -6,16 +6,16 @@
 //! what the operator has changed since. A change wins over what was saved.
 
 use std::collections::HashMap;
-use std::fs::{self, Permissions};
+use std::fs::Permissions;
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-
-use parking_lot::Mutex;
 
 use super::text::Text;
 use super::{Directive, Error, Origin, Settings, Word, conf};
 use crate::durable::{self, Replacement};
+use crate::rt::fs::{self, MetadataExt};
+use crate::rt::sync::Mutex;
 
 const VERSION: &str = "1";
 
@@ -61,7 +61,7 @@ impl StateFile {
     /// Removes the file, once the configuration file holds the `current` state.
     pub(super) fn retire(&self, current: &[Vec<Word>]) -> io::Result<()> {
         *self.configured.lock() = current.to_vec();
-        if !self.path.exists() {
+        if fs::metadata(&self.path).is_err() {
             return Ok(());
         }
         fs::remove_file(&self.path).and_then(|()| durable::sync_parent(&self.path))

@@ -3,9 +3,10 @@
 //! Bytes that are not UTF-8 pass through untouched: the code page of a comment need not be known,
 //! and a password stays the bytes that Redis would have read.
 
-use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
+
+use crate::rt::fs::File;
 
 /// Far beyond a sentinel's file with thousands of masters.
 const MAX_BYTES: u64 = 16 << 20;

@@ -12,10 +12,10 @@ use rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache};
 use rustls::sign::SingleCertAndKey;
 use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion};
-use tokio::net::TcpStream;
 
 use super::trust::{Authorities, Clients, Servers};
 use super::{Error, TlsStream, pem};
+use crate::rt::net::TcpStream;
 use crate::settings::{ClientCertificates, Settings};
 use crate::stream::Stream;
 

@@ -5,11 +5,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::TcpStream;
 use tokio::task::AbortHandle;
 
 use super::{TlsStream, Visitors};
 use crate::link::within;
+use crate::rt;
+use crate::rt::net::TcpStream;
 use crate::settings::Config;
 use crate::stream::Stream;
 
@@ -62,7 +63,7 @@ impl Handshakes {
         if self.tasks.len() >= self.limit {
             self.tasks.pop_front().inspect(|oldest| oldest.abort());
         }
-        let task = tokio::spawn(handshake);
+        let task = rt::spawn(handshake);
         while self.tasks.pop_front_if(|task| task.is_finished()).is_some() {}
         self.tasks.push_back(task.abort_handle());
     }

@@ -12,6 +12,7 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
 use super::Error;
 use super::trust::public_key;
+use crate::rt;
 
 /// Several times a system's whole bundle of authorities.
 const MAX_FILE_BYTES: u64 = 4 << 20;
@@ -23,11 +24,10 @@ fn fault(path: &Path, cause: impl Display) -> Error {
 fn read(path: &Path) -> Result<Vec<u8>, Error> {
     let mut text = Vec::new();
     // Opening a pipe would wait for ever.
-    if !path.metadata().map_err(|error| fault(path, error))?.is_file() {
+    if !rt::fs::metadata(path).map_err(|error| fault(path, error))?.is_file() {
         return Err(fault(path, "it is not a file"));
     }
-    let read =
-        std::fs::File::open(path).and_then(|f| f.take(MAX_FILE_BYTES).read_to_end(&mut text));
+    let read = rt::fs::File::open(path).and_then(|f| f.take(MAX_FILE_BYTES).read_to_end(&mut text));
     read.map(|_| text).map_err(|error| fault(path, error))
 }
 
@@ -40,7 +40,7 @@ pub(super) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, 
 }
 
 pub(super) fn files_in(dir: &Path) -> Vec<PathBuf> {
-    let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
+    let entries = rt::fs::read_dir(dir).into_iter().flatten().flatten();
     let mut files: Vec<_> = entries.map(|entry| entry.path()).collect();
     files.sort();
     files

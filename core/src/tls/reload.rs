@@ -1,15 +1,16 @@
 //! Keeps the certificates in use up to date with the settings and the files.
 
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use rustls::ServerConfig;
 
 use super::contexts::Contexts;
 use super::{Connector, Error, Visitors, pem};
+use crate::rt;
+use crate::rt::fs::{self, MetadataExt};
+use crate::rt::sync::Mutex;
 use crate::settings::Settings;
 
 /// A handshake looks at the files if none has for this long.
@@ -30,7 +31,7 @@ fn stamps(settings: &Settings) -> Vec<Stamp> {
         settings.tls_ca_cert_dir.iter().flat_map(|dir| pem::files_in(&settings.dir.join(dir)));
     let paths = files.into_iter().flatten().map(|file| settings.dir.join(file)).chain(dir);
     paths
-        .map(|path| path.metadata().ok().map(|m| (m.ino(), m.len(), m.ctime(), m.ctime_nsec())))
+        .map(|path| fs::metadata(path).ok().map(|m| (m.ino(), m.len(), m.ctime(), m.ctime_nsec())))
         .collect()
 }
 
@@ -46,7 +47,7 @@ pub(crate) struct Loaded {
 impl Loaded {
     /// Files that do not go together, as during a renewal, leave the old ones in use.
     fn refresh(&mut self) {
-        self.checked = Instant::now();
+        self.checked = rt::now();
         let stamps = stamps(&self.settings);
         if std::mem::replace(&mut self.stamps, stamps) == self.stamps {
             return;
@@ -71,7 +72,7 @@ impl Certificates {
         if !settings.uses_tls() {
             return Ok(None);
         }
-        let (stamps, checked) = (stamps(settings), Instant::now());
+        let (stamps, checked) = (stamps(settings), rt::now());
         let contexts = Contexts::load(settings)?;
         Ok(Some(Loaded { contexts, settings: settings.clone(), stamps, checked }))
     }
@@ -82,7 +83,7 @@ impl Certificates {
 
     fn current<T>(&self, pick: impl FnOnce(&Contexts) -> Option<T>) -> io::Result<T> {
         let mut loaded = self.0.lock();
-        loaded.iter_mut().filter(|l| l.checked.elapsed() >= RECHECK).for_each(Loaded::refresh);
+        loaded.iter_mut().filter(|l| rt::since(l.checked) >= RECHECK).for_each(Loaded::refresh);
         let picked = loaded.as_ref().and_then(|loaded| pick(&loaded.contexts));
         picked.ok_or_else(|| io::Error::other("TLS is not set up"))
     }

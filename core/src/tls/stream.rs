@@ -5,8 +5,8 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 
+use crate::rt::net::TcpStream;
 use crate::stream::Stream;
 
 /// A TLS connection that needs no flushing: bytes count as written only once the socket has them.

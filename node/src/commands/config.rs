@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use standfast_core::command::{Args, Error, Flags, Result};
+use standfast_core::rt;
 use standfast_core::settings::Veto;
 
 use super::{ADMIN, ALWAYS, Declared};
@@ -73,7 +74,7 @@ fn rewrite(cx: &mut Context, _: Args) -> Result {
         return config.rewrite().map(|()| cx.reply().ok());
     }
     // Sentinels ask for this in the middle of a failover, when no worker may wait for the disk.
-    let written = tokio::task::spawn_blocking(move || config.rewrite());
+    let written = rt::spawn_blocking(move || config.rewrite());
     cx.defer(|mut reply| async move {
         written.await.map_err(Error::err)??;
         reply.ok();

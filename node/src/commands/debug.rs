@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use standfast_core::command::{Args, Argument, Error, Flags, Result};
 use standfast_core::resp::Reply;
+use standfast_core::rt;
 
 use super::{ADMIN, ALWAYS, Declared, Handler};
 use crate::Context;
@@ -83,7 +84,7 @@ fn sleep(cx: &mut Context, seconds: f64) {
     cx.node.gate.occupy(Occupancy::Long);
     // The other tasks move to another thread, so that signals and timers are still served.
     let duration = Duration::try_from_secs_f64(seconds).unwrap_or_default();
-    tokio::task::block_in_place(|| std::thread::sleep(duration));
+    rt::block_in_place(|| rt::sleep_blocking(duration));
     cx.reply().ok();
 }
 

@@ -1,8 +1,9 @@
 //! Commands about the node as a whole.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use standfast_core::command::{Args, Argument, Error, Flags, Options, Result};
+use standfast_core::rt;
 use standfast_core::server::Sections;
 use standfast_core::settings::ShutdownFlags;
 
@@ -69,7 +70,7 @@ fn no_modules(name: &'static str, arity: i32, syntax: &'static str) -> Declared 
 }
 
 fn time(cx: &mut Context, _: Args) -> Result {
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let now = rt::wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
     cx.reply().bulks([now.as_secs(), now.subsec_micros().into()].map(|part| part.to_string()));
     Ok(())
 }

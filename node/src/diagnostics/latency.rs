@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Write;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use standfast_core::command::{Args, Argument, Error, Result};
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Report;
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;

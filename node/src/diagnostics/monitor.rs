@@ -3,10 +3,11 @@
 use std::fmt::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
-use parking_lot::Mutex;
 use standfast_core::command::{Args, Error, Flags, Result, Spec};
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::{Client, ClientFlags, ClientId};
 
 use super::redaction::redacted;
@@ -68,7 +69,7 @@ impl Context<'_> {
         if (is_hidden && !runs_a_script(spec)) || self.mode.loading {
             return;
         }
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let now = rt::wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default();
         let client = &self.session.client;
         let address = match client.addresses {
             Some((peer, _)) => peer.to_string(),

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Report;
 
 use crate::Node;
@@ -24,10 +25,10 @@ impl Node {
         let mut readings = self.diagnostics.rates.0.lock();
         // Totals fall when the statistics are reset.
         readings.retain(|(_, old)| old.iter().zip(totals).all(|(old, new)| *old <= new));
-        while readings.len() > 1 && readings.pop_back_if(|(at, _)| at.elapsed() > WINDOW).is_some()
-        {
-        }
-        readings.push_front((Instant::now(), totals));
+        while readings.len() > 1
+            && readings.pop_back_if(|(at, _)| rt::since(*at) > WINDOW).is_some()
+        {}
+        readings.push_front((rt::now(), totals));
     }
 
     /// How much each figure of a reading grows in a second.

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use standfast_core::command::{Args, Argument, Error, Result};
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Client;
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;

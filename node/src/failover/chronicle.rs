@@ -3,9 +3,9 @@
 //! A node is only told the outcome. The sentinels' timelines have the rest.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use standfast_core::address::Address;
+use standfast_core::rt;
 use standfast_metrics::{Cause, Events, Step};
 
 use crate::Node;
@@ -14,7 +14,7 @@ use crate::replication::Upstream;
 impl Node {
     /// Called just before the node leaves the master `old` for `new`. `None` is the node itself.
     pub(crate) fn note_new_master(&self, old: Option<&Upstream>, new: Option<&Address>) {
-        let (now, downtime) = (Instant::now(), old.and_then(Upstream::downtime));
+        let (now, downtime) = (rt::now(), old.and_then(Upstream::downtime));
         let has_replicas = !self.replication.replicas.all().is_empty();
         let was_serving = match old {
             // A swap that is given up returns the role, from a master that was never followed.
@@ -51,7 +51,7 @@ impl Node {
         if self.failover.awaits_first_sync.swap(false, Relaxed) {
             let how = if by_snapshot { "after a full sync" } else { "from where it was" };
             let (group, detail) = (self.group_name(), format!("This node follows it, {how}"));
-            self.failover.timeline.lock().note_repointed(Instant::now(), &group, detail);
+            self.failover.timeline.lock().note_repointed(rt::now(), &group, detail);
         }
     }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::link::{Link, LinkError};
 use standfast_core::resp::Frame;
+use standfast_core::rt;
 use standfast_core::time::UnixMillis;
 
 use crate::Node;
@@ -103,7 +104,7 @@ impl Node {
                 upstream.address
             );
         }
-        let waited = upstream.downtime().unwrap_or_else(|| self.server.started.elapsed());
+        let waited = upstream.downtime().unwrap_or_else(|| rt::since(self.server.started));
         self.conclude(upstream, is_behind && self.is_guarded() && waited < self.patience())
     }
 

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use standfast_core::address::Address;
 use standfast_core::command::{Args, Argument, Error, Result};
 use standfast_core::id::ReplicationOffset;
+use standfast_core::rt;
 use standfast_core::server::Report;
 
 use super::Objection;
@@ -63,7 +64,7 @@ impl Node {
         tracing::info!("serving no data until it is known whether this node is the master");
         // Sentinels compare the nodes and may keep this one. A cluster would simply replace it.
         let unfit = self.cluster.is_none().then(|| self.declare_unfit(REASON));
-        let (since, back) = (Instant::now(), BTreeSet::new());
+        let (since, back) = (rt::now(), BTreeSet::new());
         *self.failover.hold.lock() =
             Some(Hold { since, expected, back, outrun: false, needs_sentinels, unfit });
         self.modes.update(|mode| mode.held = true);
@@ -128,7 +129,7 @@ impl Node {
             hold.back.insert(replica);
         }
         let all_are_back = (1..=hold.back.len()).contains(&hold.expected);
-        let overdue = hold.since.elapsed() >= self.settings().restart_grace;
+        let overdue = rt::since(hold.since) >= self.settings().restart_grace;
         if hold.outrun && (all_are_back || overdue || lead == Lead::Current) {
             hold.unfit.get_or_insert_with(|| self.declare_unfit(REASON));
         } else if all_are_back {
@@ -150,10 +151,10 @@ impl Node {
         let mut guard = self.failover.hold.lock();
         let hold = guard.as_mut()?;
         if deciding || hold.needs_sentinels || self.modes.get().loading {
-            hold.since = Instant::now();
+            hold.since = rt::now();
         }
         let limit = if hold.outrun { patience } else { self.settings().restart_grace };
-        Some(hold.since.elapsed() >= limit)
+        Some(rt::since(hold.since) >= limit)
     }
 }
 
@@ -166,7 +167,7 @@ pub(super) fn outrun(cx: &mut Context, args: Args) -> Result {
     };
     let node = cx.node;
     // Once a master has served for a while, its writes count for more than the ones that it lost.
-    let is_new = !node.data_is_current() && node.server.started.elapsed() < node.patience();
+    let is_new = !node.data_is_current() && rt::since(node.server.started) < node.patience();
     if cx.mode.is_master() && !cx.mode.held && is_new {
         node.hold(0, false);
     }

@@ -1,6 +1,5 @@
 //! A small file in `dir`, by which a node knows at its start that it was part of a watched group.
 
-use std::fs;
 use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -8,6 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 use standfast_core::durable;
+use standfast_core::rt;
+use standfast_core::rt::fs;
 
 use crate::Node;
 
@@ -63,13 +64,14 @@ impl Node {
     /// Notes that nothing watches this node any more.
     pub(super) async fn forget_watchers(&self) {
         self.failover.was_watched.store(false, Relaxed);
-        _ = tokio::fs::remove_file(self.memory_path()).await;
+        let path = self.memory_path();
+        _ = rt::spawn_blocking(|| fs::remove_file(path)).await;
     }
 
     async fn remember(&self, role: Memory) {
         let (path, file) = (self.memory_path(), File { version: VERSION, role });
         let write = move || durable::write(&path, &serde_json::to_vec(&file)?);
-        if let Ok(Err(error)) = tokio::task::spawn_blocking(write).await {
+        if let Ok(Err(error)) = rt::spawn_blocking(write).await {
             let path = self.memory_path();
             tracing::warn!(
                 "cannot write {}, so after a restart this node will take writes before it knows \

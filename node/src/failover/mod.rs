@@ -19,8 +19,9 @@ pub(crate) use defence::Scrutiny;
 pub use fitness::{Fitness, Objection};
 pub use leaving::Succession;
 pub(crate) use leaving::{hand_over, step_aside};
-use parking_lot::Mutex;
 use standfast_core::command::Flags;
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_metrics::Timeline;
 use tokio::sync::watch;
 pub use watchers::Watchers;
@@ -72,8 +73,8 @@ pub(crate) fn start(node: &Arc<Node>) {
     let (recalled, has_seeds) = (node.recall(), !node.settings().sentinel_seeds.is_empty());
     let replicas = recalled.map(memory::Memory::replicas);
     node.hold_at_start(replicas, has_seeds);
-    tokio::spawn(memory::keep(Arc::clone(node), recalled));
+    rt::spawn(memory::keep(Arc::clone(node), recalled));
     if has_seeds {
-        tokio::spawn(seeds::consult(Arc::clone(node)));
+        rt::spawn(seeds::consult(Arc::clone(node)));
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use standfast_core::address::Address;
 use standfast_core::link::{Dialer, Link, LinkError, Purpose, resolve_all};
 use standfast_core::resp::Frame;
-use tokio::task::JoinSet;
+use standfast_core::rt::JoinSet;
 
 use super::defence::Info;
 use crate::Node;

@@ -9,6 +9,7 @@ use standfast_core::address::Address;
 use standfast_core::command::{Args, Argument, Error, Result};
 use standfast_core::id::{Epoch, Id};
 use standfast_core::link::{Credentials, Dialer, Link, LinkError, Purpose};
+use standfast_core::rt;
 use standfast_core::server::Client;
 use tokio::sync::watch;
 
@@ -99,7 +100,7 @@ pub(super) fn watch(cx: &mut Context, args: Args) -> Result {
     };
     let client = Arc::clone(&cx.session.client);
     let (can_elect, has_successor) = (args[6] == b"1", args[7] == b"1");
-    let briefing = Briefing { client, heard: Instant::now(), watchers, can_elect, has_successor };
+    let briefing = Briefing { client, heard: rt::now(), watchers, can_elect, has_successor };
     cx.node.note_briefing(briefing, epoch);
     cx.reply().ok();
     Ok(())
@@ -139,7 +140,7 @@ impl Node {
     fn is_briefed(&self, test: impl Fn(&Briefing) -> bool) -> bool {
         let is_connected = |it: &Briefing| self.server.clients.get(it.client.id).is_some();
         let briefings = &self.failover.contacts.lock().briefings;
-        briefings.iter().any(|it| it.heard.elapsed() < SILENCE && is_connected(it) && test(it))
+        briefings.iter().any(|it| rt::since(it.heard) < SILENCE && is_connected(it) && test(it))
     }
 
     pub(super) fn sentinels_can_elect(&self) -> bool {
@@ -153,7 +154,7 @@ impl Node {
     /// The master, as Redis's sentinels have lately named it.
     pub(super) fn master_named_in_hellos(&self) -> Option<Address> {
         let contacts = self.failover.contacts.lock();
-        let recent = contacts.greeted.clone().filter(|(at, _)| at.elapsed() < SILENCE);
+        let recent = contacts.greeted.clone().filter(|(at, _)| rt::since(*at) < SILENCE);
         recent.map(|(_, master)| master)
     }
 
@@ -175,7 +176,7 @@ impl Node {
         let contacts = &mut *self.failover.contacts.lock();
         (contacts.epoch, contacts.greeted) = (contacts.epoch.max(epoch), None);
         let briefings = &mut contacts.briefings;
-        briefings.retain(|old| old.client.id != new.client.id && old.heard.elapsed() < SILENCE);
+        briefings.retain(|old| old.client.id != new.client.id && rt::since(old.heard) < SILENCE);
         briefings.truncate(MAX_SENTINELS);
         briefings.push(new);
         // A node that is watched under two names keeps to one of them.
@@ -194,12 +195,11 @@ impl Node {
         let Some(hello) = Hello::parse(message) else { return };
         let contacts = &mut *self.failover.contacts.lock();
         let greeters = &mut contacts.greeters;
-        if contacts.briefings.iter().any(|briefing| briefing.heard.elapsed() < SILENCE) {
+        if contacts.briefings.iter().any(|briefing| rt::since(briefing.heard) < SILENCE) {
             return greeters.clear();
         }
         if hello.epoch >= contacts.epoch {
-            (contacts.epoch, contacts.greeted) =
-                (hello.epoch, Some((Instant::now(), hello.master)));
+            (contacts.epoch, contacts.greeted) = (hello.epoch, Some((rt::now(), hello.master)));
         }
         greeters.retain(|_, id| *id != hello.id);
         if greeters.len() < MAX_SENTINELS {

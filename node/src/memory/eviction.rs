@@ -1,8 +1,9 @@
 //! Keeps the node within `maxmemory`.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use standfast_core::command::Error;
+use standfast_core::rt;
 use standfast_core::settings::Settings;
 use standfast_store::Db;
 
@@ -61,7 +62,7 @@ impl Node {
     }
 
     fn evict(&self, db: &mut Db<'_>) -> Room {
-        let (start, evicted) = (Instant::now(), db.journal.tally.evicted);
+        let (start, evicted) = (rt::now(), db.journal.tally.evicted);
         let mut evictor = self.memory.evictor.lock();
         let room = loop {
             let is_freeing = self.keyspace.reclaimed().0 > 0;
@@ -73,14 +74,14 @@ impl Node {
                 break Room::Exhausted;
             }
             self.commit(db);
-            if start.elapsed() > SLICE {
+            if rt::since(start) > SLICE {
                 break Room::BeingMade;
             }
         };
         drop(evictor);
         if db.journal.tally.evicted != evicted {
             self.log.wake_readers();
-            self.diagnostics.events.record("eviction-cycle", start.elapsed(), db.settings());
+            self.diagnostics.events.record("eviction-cycle", rt::since(start), db.settings());
         }
         room
     }

@@ -10,8 +10,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 pub(crate) use eviction::{OUT_OF_MEMORY, Room};
-use parking_lot::Mutex;
 pub(crate) use report::commands;
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::{ClientFlags, ClientKind, Counter};
 use standfast_store::Evictor;
 
@@ -61,7 +62,7 @@ impl Node {
         for _ in 0..self.runtime.metrics().num_workers() {
             self.runtime.spawn(async {
                 allocator::purge_if_requested();
-                std::thread::sleep(Duration::from_micros(200));
+                rt::sleep_blocking(Duration::from_micros(200));
             });
         }
     }

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use standfast_core::command::{Args, Flags, Result};
+use standfast_core::rt;
 use standfast_core::server::{ClientKind, Report};
 use standfast_core::time::UnixMillis;
 
@@ -75,7 +76,7 @@ fn ratio(part: u64, whole: u64) -> f64 {
 
 /// A size that Linux gives in kilobytes, on a labelled line.
 fn system_figure(file: &str, label: &str) -> Option<u64> {
-    let text = std::fs::read_to_string(file).ok()?;
+    let text = rt::fs::read_to_string(file).ok()?;
     let line = text.lines().find_map(|line| line.strip_prefix(label))?;
     line.split_whitespace().next()?.parse::<u64>().ok()?.checked_mul(1024)
 }

@@ -3,6 +3,7 @@
 //! That takes milliseconds in a virtual machine, and a command would otherwise wait for it once in
 //! every 2 MB. The scout is a thread that does it on a core that has nothing else to do.
 #![allow(unsafe_code)]
+#![allow(clippy::disallowed_methods, reason = "it never runs in the simulator")]
 
 use std::io;
 use std::sync::OnceLock;
@@ -22,6 +23,9 @@ static SCOUT: OnceLock<Scout> = OnceLock::new();
 
 /// Starts the thread, if the system lets it give way to all others.
 pub(crate) fn start() -> io::Result<()> {
+    if cfg!(simulation) {
+        return Ok(());
+    }
     let run = || {
         if system::give_way() && SCOUT.set(Scout::on(thread::current())).is_ok() {
             SCOUT.wait().run()

@@ -4,10 +4,11 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use standfast_core::command::{Error, Result};
 use standfast_core::link::{Dialer, Link, LinkError, Purpose};
 use standfast_core::resp::{Frame, encode_request};
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::time::UnixMillis;
 use standfast_store::Db;
 
@@ -76,7 +77,7 @@ impl IdleLinks {
         if links.len() == MAX_IDLE_LINKS {
             drop(links.remove(0));
         }
-        links.push((target, link, Instant::now()));
+        links.push((target, link, rt::now()));
         node.migrations.closer.call_once(|| _ = node.runtime.spawn(close_idle(Arc::clone(node))));
     }
 }
@@ -84,7 +85,7 @@ impl IdleLinks {
 async fn close_idle(node: Arc<Node>) {
     loop {
         tokio::time::sleep(IDLE_FOR / 2).await;
-        node.migrations.links.0.lock().retain(|(.., since)| since.elapsed() < IDLE_FOR);
+        node.migrations.links.0.lock().retain(|(.., since)| rt::since(*since) < IDLE_FOR);
     }
 }
 

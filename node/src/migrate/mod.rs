@@ -10,10 +10,11 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Once};
 
 use delivery::{IdleLinks, Parcel, Receipt, deliver};
-use parking_lot::Mutex;
 use request::Request;
 use standfast_core::command::{Access, Args, Error, Flags, KeyPosition, Keyword, Result, Spec};
 use standfast_core::resp::Reply;
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Report;
 use standfast_store::{Db, DbIndex, Watch};
 use tokio::sync::watch;
@@ -151,7 +152,7 @@ fn migrate(cx: &mut Context, args: Args) -> Result {
     let hold = (!request.copy).then(|| Hold::new(&node, &mut cx.db, &parcel.keys));
     let (mut reply, was_master) = (Reply::new(cx.reply().protocol()), cx.mode.is_master());
     // It is a task of its own, so that it is not left half done if the client leaves.
-    let task = tokio::spawn(async move {
+    let task = rt::spawn(async move {
         match hold {
             Some(hold) => move_keys(&node, &request, parcel, hold, was_master).await?,
             None => deliver(&node, &request, &parcel).await.outcome?,
@@ -170,7 +171,7 @@ fn migrate_at_once(cx: &mut Context, request: &Request, parcel: &Parcel) -> Resu
     cx.db.unlock();
     node.gate.occupy(Occupancy::Long);
     let Receipt { accepted, outcome } =
-        tokio::task::block_in_place(|| node.runtime.block_on(deliver(node, request, parcel)));
+        rt::block_in_place(|| node.runtime.block_on(deliver(node, request, parcel)));
     accepted.iter().filter(|_| !request.copy).for_each(|key| _ = cx.db.drop_key(key));
     outcome.map(|()| cx.reply().ok())
 }

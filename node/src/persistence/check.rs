@@ -1,10 +1,10 @@
 //! Verifies files without a running node, and cuts off a damaged tail.
 
-use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use standfast_core::durable::{self, Replacement};
+use standfast_core::rt::fs::{self, File, OpenOptions};
 use standfast_core::settings::Settings;
 use standfast_store::rdb::{self, Metadata};
 use standfast_store::{Keyspace, Layout};
@@ -45,7 +45,9 @@ impl Contents for Inventory {
 pub fn check(path: &Path) -> Result<Vec<Inventory>, Fault> {
     let files = match manifests_in(path)[..] {
         [ref manifest] => files_of(manifest)?,
-        _ if path.is_dir() => return Err(Fault::new(path, "expected exactly one manifest here")),
+        _ if fs::metadata(path).is_ok_and(|it| it.is_dir()) => {
+            return Err(Fault::new(path, "expected exactly one manifest here"));
+        }
         _ if is_manifest(path) => files_of(path)?,
         _ => vec![path.to_owned()],
     };

@@ -1,11 +1,12 @@
 //! Brings the data back when a node starts.
 
-use std::fs::{self, OpenOptions};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use standfast_core::id::Id;
+use standfast_core::rt;
+use standfast_core::rt::fs::{self, OpenOptions};
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
 use standfast_store::Expired;
@@ -33,7 +34,7 @@ pub(super) struct Loading {
 
 impl Default for Loading {
     fn default() -> Self {
-        let (started, last_report) = ((UnixMillis::now(), Instant::now()), Instant::now());
+        let (started, last_report) = ((UnixMillis::now(), rt::now()), rt::now());
         Self { started, last_report, total_bytes: 0, loaded_bytes: 0, keys: 0, expired_keys: 0 }
     }
 }
@@ -45,8 +46,8 @@ impl Loading {
 
     fn advance(&mut self, bytes: u64) {
         self.loaded_bytes += bytes;
-        if self.last_report.elapsed() >= REPORT_EVERY {
-            self.last_report = Instant::now();
+        if rt::since(self.last_report) >= REPORT_EVERY {
+            self.last_report = rt::now();
             tracing::info!("loading: {:.0}% of {} bytes", self.percent(), self.total_bytes);
         }
     }
@@ -63,7 +64,7 @@ impl Node {
     /// Loads the node's files, and then ends the mode of loading.
     pub(crate) async fn load(self: &Arc<Self>) -> Result<(), StartError> {
         let node = Arc::clone(self);
-        let loaded = tokio::task::spawn_blocking(move || node.read_files()).await?;
+        let loaded = rt::spawn_blocking(move || node.read_files()).await?;
         let Loaded { mark, directory } = loaded.map_err(|fault| advice(&fault))?;
         if let Some(mark) = mark.filter(|mark| mark.db.0 < self.keyspace.layout().databases()) {
             self.exclusively(|_| self.resume_stream(mark)).await;
@@ -82,7 +83,7 @@ impl Node {
             self.exclusively(|db| cluster.loaded(db)).await;
         }
         self.modes.update(|mode| mode.loading = false);
-        tokio::spawn(saves::save_on_schedule(Arc::clone(self)));
+        rt::spawn(saves::save_on_schedule(Arc::clone(self)));
         Ok(())
     }
 
@@ -107,7 +108,7 @@ impl Node {
             return Ok(Loaded { mark, directory: Some(directory) });
         }
         let (path, mut mark) = (saves::path(settings), None);
-        if path.try_exists().map_err(Fault::io(&path))? {
+        if fs::exists(&path).map_err(Fault::io(&path))? {
             if settings.appendonly {
                 tracing::warn!("there is no append-only file yet, so it starts from the snapshot");
             }
@@ -124,10 +125,10 @@ impl Node {
         let total_bytes = files.iter().flat_map(fs::metadata).map(|metadata| metadata.len()).sum();
         *self.persistence.loading.lock() = Loading { total_bytes, ..Loading::default() };
         files.iter().for_each(|file| tracing::info!("loading {}", file.display()));
-        let (start, outcome) = (Instant::now(), read()?);
+        let (start, outcome) = (rt::now(), read()?);
         let keys: usize =
             self.keyspace.sizes(UnixMillis::now()).iter().map(|(_, db)| db.keys).sum();
-        tracing::info!("loaded {keys} keys in {:.3} seconds", start.elapsed().as_secs_f64());
+        tracing::info!("loaded {keys} keys in {:.3} seconds", rt::since(start).as_secs_f64());
         Ok(outcome)
     }
 

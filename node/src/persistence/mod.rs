@@ -18,8 +18,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 pub use check::{Inventory, check};
 pub(crate) use commands::commands;
 pub use fault::Fault;
-use parking_lot::Mutex;
 use standfast_core::command::{Error, Result};
+use standfast_core::rt::sync::Mutex;
 use standfast_core::settings::{Settings, ShutdownFlags};
 
 use crate::Node;

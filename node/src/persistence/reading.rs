@@ -1,9 +1,9 @@
 //! Reads the files of either kind, for the start of a node and for `standfast check`.
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
+use standfast_core::rt::fs::File;
 use standfast_core::settings::Settings;
 use standfast_store::rdb::{self, Metadata};
 use standfast_store::{Expired, Keyspace};

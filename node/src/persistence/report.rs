@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use standfast_core::rt;
 use standfast_core::server::Report;
 
 use super::aof::Rewriting;
@@ -38,7 +39,7 @@ impl Node {
             .field("rdb_last_save_time", saves.last_success.0.seconds())
             .field("rdb_last_bgsave_status", verdict(self.modes.get().save_failed))
             .field("rdb_last_bgsave_time_sec", seconds(saves.last_duration))
-            .field("rdb_current_bgsave_time_sec", seconds(saves.running.map(|t| t.elapsed())))
+            .field("rdb_current_bgsave_time_sec", seconds(saves.running.map(|t| rt::since(t))))
             .field("rdb_saves", saves.count)
             .field("rdb_last_load_keys_expired", loading.expired_keys)
             .field("rdb_last_load_keys_loaded", loading.keys);
@@ -48,7 +49,7 @@ impl Node {
         let (aof, is_on) = (&self.persistence.aof, self.settings().appendonly);
         let (status, progress) = (aof.status.lock().clone(), *aof.progress.borrow());
         let running = match status.rewriting {
-            Rewriting::Since(start) => Some(start.elapsed()),
+            Rewriting::Since(start) => Some(rt::since(start)),
             Rewriting::No | Rewriting::Scheduled => None,
         };
         // Tools wait for "in progress" to end, so it covers the moments before the snapshot too.
@@ -78,7 +79,7 @@ impl Node {
     fn report_loading(&self, report: &mut Report) {
         let loading = *self.persistence.loading.lock();
         let left = loading.total_bytes.saturating_sub(loading.loaded_bytes) as f64;
-        let pace = loading.started.1.elapsed().as_secs_f64() / loading.loaded_bytes.max(1) as f64;
+        let pace = rt::since(loading.started.1).as_secs_f64() / loading.loaded_bytes.max(1) as f64;
         report
             .field("loading_start_time", loading.started.0.seconds())
             .field("loading_total_bytes", loading.total_bytes)

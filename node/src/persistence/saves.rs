@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use standfast_core::command::{Error, Result};
+use standfast_core::rt;
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
 use standfast_store::Expired;
@@ -45,8 +46,8 @@ impl Default for Saves {
         Self {
             running: None,
             call_off: Arc::default(),
-            last_success: (UnixMillis::now(), Instant::now()),
-            last_attempt: Instant::now(),
+            last_success: (UnixMillis::now(), rt::now()),
+            last_attempt: rt::now(),
             last_duration: None,
             count: 0,
             saved_changes: 0,
@@ -82,7 +83,7 @@ impl Node {
                 return Err(Error::fixed("ERR Background save already in progress"));
             }
             saves => {
-                (saves.running, saves.call_off) = (Some(Instant::now()), Arc::default());
+                (saves.running, saves.call_off) = (Some(rt::now()), Arc::default());
                 Arc::clone(&saves.call_off)
             }
         };
@@ -96,8 +97,8 @@ impl Node {
                 () = call_off.notified() => false,
             };
             let mut saves = node.persistence.saves.lock();
-            saves.last_duration = saves.running.take().map(|start| start.elapsed());
-            saves.last_attempt = Instant::now();
+            saves.last_duration = saves.running.take().map(|start| rt::since(start));
+            saves.last_attempt = rt::now();
             is_saved
         }))
     }
@@ -125,7 +126,7 @@ impl Node {
         outcome.inspect_err(|error| tracing::error!("cannot save {}: {error}", path.display()))?;
         tracing::info!("saved {}", path.display());
         let mut saves = self.persistence.saves.lock();
-        saves.last_success = (UnixMillis::now(), Instant::now());
+        saves.last_success = (UnixMillis::now(), rt::now());
         (saves.count, saves.saved_changes) = (saves.count + 1, changes);
         Ok(())
     }
@@ -165,7 +166,7 @@ impl Node {
     /// commands wait meanwhile.
     pub async fn reload(self: &Arc<Self>) -> Result {
         let (node, turn) = (Arc::clone(self), self.snapshots.turn().await);
-        let reloaded = tokio::task::spawn_blocking(move || {
+        let reloaded = rt::spawn_blocking(move || {
             node.runtime.block_on(node.exclusively(|_| {
                 node.gate.occupy(Occupancy::Long);
                 let (settings, keyspace) = (node.settings(), node.keyspace.empty_twin());
@@ -190,7 +191,7 @@ pub(super) async fn save_on_schedule(node: Arc<Node>) {
         let (settings, changes) = (node.settings(), node.unsaved_changes());
         let (since_success, since_attempt, is_wanted) = {
             let saves = node.persistence.saves.lock();
-            (saves.last_success.1.elapsed(), saves.last_attempt.elapsed(), saves.is_wanted)
+            (rt::since(saves.last_success.1), rt::since(saves.last_attempt), saves.is_wanted)
         };
         let is_due = if node.modes.get().save_failed {
             !settings.save.is_empty() && since_attempt >= RETRY

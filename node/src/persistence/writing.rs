@@ -1,6 +1,5 @@
 //! Writes a snapshot to a file.
 
-use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,6 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use standfast_core::durable::Replacement;
+use standfast_core::rt;
+use standfast_core::rt::fs::{self, File};
 use tokio::sync::oneshot;
 
 use crate::Node;
@@ -73,7 +74,10 @@ fn remove_abandoned(path: &Path) {
     for entry in fs::read_dir(path.with_file_name(".")).into_iter().flatten().flatten() {
         let name = entry.file_name();
         let numbers = name.to_str().and_then(|name| name.strip_prefix("temp-")?.split_once('-'));
-        let age = || entry.metadata().ok().filter(|m| m.is_file())?.modified().ok()?.elapsed().ok();
+        let age = || {
+            let modified = entry.metadata().ok().filter(|m| m.is_file())?.modified().ok()?;
+            rt::wall_clock().duration_since(modified).ok()
+        };
         if numbers.is_some_and(|(pid, serial)| is_number(pid) && is_number(serial))
             && age().is_some_and(|age| age > ABANDONED_AFTER)
             && File::open(entry.path()).is_ok_and(|file| file.try_lock().is_ok())

@@ -9,6 +9,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::link::{Link, within};
 use standfast_core::resp::encode_request;
+use standfast_core::rt;
 use standfast_core::stream::Stream;
 use standfast_store::rdb::{self, Metadata, ReplicationMark};
 use standfast_store::{Expired, Keyspace};
@@ -126,7 +127,7 @@ impl Download {
             .ok_or_else(|| io::Error::other(format!("it sent {line} instead of a snapshot")))?;
         let (sink, pieces) = mpsc::channel(8);
         let (settings, keyspace) = (node.settings(), node.keyspace.empty_twin());
-        let loader = tokio::task::spawn_blocking(move || {
+        let loader = rt::spawn_blocking(move || {
             let mut input = Pieces { pieces, current: Bytes::new() };
             let metadata = rdb::load(&mut input, &keyspace, &settings, Expired::Keep)
                 .map_err(io::Error::other)?;
@@ -178,7 +179,7 @@ struct Pieces {
 impl BufRead for Pieces {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.current.is_empty() {
-            self.current = self.pieces.blocking_recv().unwrap_or_default();
+            self.current = rt::block_on(self.pieces.recv()).unwrap_or_default();
         }
         Ok(&self.current)
     }

@@ -10,6 +10,7 @@ use standfast_core::command::{Args, Argument, Options};
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::link::within;
 use standfast_core::resp::RequestLimits;
+use standfast_core::rt;
 use standfast_core::server::{ClientFlags, Closed, Connection, Input};
 use standfast_core::stream::Stream;
 use standfast_core::time::next_tick;
@@ -227,7 +228,8 @@ impl Feed<'_> {
 
     /// The length comes first, so the snapshot goes through a file that has no name.
     async fn send_with_length(&mut self, chunks: &mut Chunks) -> io::Result<()> {
-        let mut file = tokio::fs::File::from_std(tempfile::tempfile_in(&self.node.settings().dir)?);
+        let mut file =
+            rt::fs::AsyncFile::from_std(rt::fs::unnamed_file_in(&self.node.settings().dir)?);
         let spool = async {
             while let Some(chunk) = next_chunk(chunks).await? {
                 file.write_all(&chunk).await?;

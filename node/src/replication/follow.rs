@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use standfast_core::address::Address;
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::link::{Credentials, Dialer, Link, LinkError, Purpose};
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::{Client, ClientFlags, Session};
 use standfast_core::settings::Settings;
 use tokio_util::sync::CancellationToken;
@@ -72,7 +73,7 @@ pub(crate) struct Upstream {
 impl Upstream {
     pub(super) fn start(node: &Arc<Node>, address: Address) -> Arc<Self> {
         let progress =
-            Progress { phase: Phase::Connecting, last_heard: Instant::now(), down_since: None };
+            Progress { phase: Phase::Connecting, last_heard: rt::now(), down_since: None };
         let stopped = CancellationToken::new();
         let upstream = Arc::new(Self {
             address,
@@ -120,7 +121,7 @@ impl Upstream {
         if phase == Phase::Streaming {
             Some(Duration::ZERO)
         } else {
-            down_since.map(|since| since.elapsed())
+            down_since.map(|since| rt::since(since))
         }
     }
 
@@ -128,9 +129,9 @@ impl Upstream {
     pub(super) fn heard(&self, phase: Phase) {
         let mut progress = self.progress.lock();
         if progress.phase == Phase::Streaming && phase != Phase::Streaming {
-            progress.down_since = Some(Instant::now());
+            progress.down_since = Some(rt::now());
         }
-        (progress.phase, progress.last_heard) = (phase, Instant::now());
+        (progress.phase, progress.last_heard) = (phase, rt::now());
     }
 
     fn enter(&self, node: &Node, phase: Phase) {
@@ -158,11 +159,11 @@ async fn follow(node: Arc<Node>, upstream: Arc<Upstream>) {
     node.modes.until(|mode| !mode.loading).await;
     let (mut delay, mut last_complaint) = (RETRY.0, String::new());
     loop {
-        let start = Instant::now();
+        let start = rt::now();
         let Err(error) = attempt(&node, &upstream).await;
         if upstream.is_up() {
             last_complaint.clear();
-            delay = if start.elapsed() > RETRY.1 { RETRY.0 } else { delay };
+            delay = if rt::since(start) > RETRY.1 { RETRY.0 } else { delay };
         }
         upstream.enter(&node, Phase::Connecting);
         let refused = io::ErrorKind::ConnectionRefused;

@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_store::rdb::ReplicationMark;
 use tokio::sync::mpsc::error::SendTimeoutError;
 use tokio::sync::{mpsc, oneshot};
@@ -36,7 +37,7 @@ impl Node {
         let (sender, transfer) = oneshot::channel();
         let mut queue = self.replication.awaiting_snapshot.0.lock();
         if queue.is_empty() {
-            tokio::spawn(serve_queue(Arc::clone(self)));
+            rt::spawn(serve_queue(Arc::clone(self)));
         }
         queue.retain(|waiting| !waiting.is_closed());
         queue.push(sender);
@@ -69,7 +70,7 @@ async fn serve_queue(node: Arc<Node>) {
         (!sinks.is_empty()).then(|| (node.capture(turn, metadata), sinks))
     });
     if let Some((capture, sinks)) = started.await {
-        tokio::task::spawn_blocking(move || distribute(&node, capture, sinks));
+        rt::spawn_blocking(move || distribute(&node, capture, sinks));
     }
 }
 

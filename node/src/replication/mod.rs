@@ -15,16 +15,17 @@ mod spool;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub(crate) use commands::{Handshake, SyncRequest, commands};
 pub(crate) use feed::feed;
 pub(crate) use follow::{Upstream, log_in};
-use parking_lot::Mutex;
 use replicas::Replicas;
 use standfast_core::address::Address;
 use standfast_core::command::Error;
 use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Counter;
 use standfast_core::time::next_tick;
 
@@ -154,7 +155,7 @@ impl Node {
 /// no replica has used for `repl-backlog-ttl`.
 pub(crate) async fn maintain(node: Arc<Node>) {
     const TICK: Duration = Duration::from_secs(1);
-    let (mut last_ping, mut last_use) = (Instant::now(), Instant::now());
+    let (mut last_ping, mut last_use) = (rt::now(), rt::now());
     loop {
         next_tick(TICK).await;
         node.count_good_replicas();
@@ -164,18 +165,18 @@ pub(crate) async fn maintain(node: Arc<Node>) {
             || !node.log.is_active()
             || mode.standing.is_some()
         {
-            last_use = Instant::now();
+            last_use = rt::now();
             let is_nearest_tick =
-                last_ping.elapsed() + TICK / 2 >= settings.repl_ping_replica_period;
+                rt::since(last_ping) + TICK / 2 >= settings.repl_ping_replica_period;
             // A pause promises a constant offset.
             if mode.is_writable() && is_nearest_tick {
-                last_ping = Instant::now();
+                last_ping = rt::now();
                 node.log.append_control(&["PING"]);
             }
         } else if !settings.repl_backlog_ttl.is_zero()
-            && last_use.elapsed() > settings.repl_backlog_ttl
+            && rt::since(last_use) > settings.repl_backlog_ttl
         {
-            last_use = Instant::now();
+            last_use = rt::now();
             node.exclusively(|_| node.log.deactivate_if_unread()).await;
         }
     }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use standfast_core::address::Address;
 use standfast_core::id::ReplicationOffset;
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Client;
 use tokio::sync::Notify;
 
@@ -51,7 +52,7 @@ impl Replica {
     }
 
     pub(super) fn excuse_silence(&self) {
-        self.state.lock().1 = Instant::now();
+        self.state.lock().1 = rt::now();
     }
 
     pub(crate) fn silence(&self) -> Duration {
@@ -72,7 +73,7 @@ impl Replicas {
         enlistment: Option<Enlistment>,
         client: Arc<Client>,
     ) -> Arc<Replica> {
-        let state = Mutex::new((Phase::AwaitingSnapshot, Instant::now()));
+        let state = Mutex::new((Phase::AwaitingSnapshot, rt::now()));
         let replica = Arc::new(Replica { address, enlistment, client, state, synced: None.into() });
         self.connected.lock().push(Arc::clone(&replica));
         self.changed.notify_waiters();
@@ -85,7 +86,7 @@ impl Replicas {
     }
 
     pub(super) fn advance(&self, replica: &Replica, phase: Phase) {
-        *replica.state.lock() = (phase, Instant::now());
+        *replica.state.lock() = (phase, rt::now());
         self.changed.notify_waiters();
     }
 

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use standfast_core::id::Id;
+use standfast_core::rt;
 use standfast_core::server::Report;
 
 use super::follow::{Phase, Upstream};
@@ -63,7 +64,7 @@ impl Node {
 fn report_upstream(upstream: &Upstream, report: &mut Report) {
     let progress = upstream.progress();
     let is_up = progress.phase == Phase::Streaming;
-    let silence = progress.last_heard.elapsed().as_secs() as i64;
+    let silence = rt::since(progress.last_heard).as_secs() as i64;
     report
         .field("master_host", &upstream.address.host)
         .field("master_port", upstream.address.port)

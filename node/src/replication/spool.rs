@@ -3,13 +3,13 @@
 //! In memory they would count against the replica's buffer limit. A replica that is dropped for
 //! that needs another snapshot, during which the same happens again, for ever.
 
-use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::pin::pin;
 use std::time::Duration;
 
-use tokio::task::block_in_place;
+use standfast_core::rt::block_in_place;
+use standfast_core::rt::fs::{self, File};
 
 use crate::Node;
 use crate::log::Reader;
@@ -66,7 +66,7 @@ impl<'a> Spool<'a> {
         block_in_place(|| {
             let file = match &mut self.file {
                 Some(file) => file,
-                none => none.insert(tempfile::tempfile_in(&settings.dir)?),
+                none => none.insert(fs::unnamed_file_in(&settings.dir)?),
             };
             while self.written < goal {
                 let bytes = self.reader.try_read().map_err(io::Error::other)?;

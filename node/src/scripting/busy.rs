@@ -1,9 +1,10 @@
 //! Scripts that run for long: letting other clients in, and letting them kill it.
 
-use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use standfast_core::command::{Args, Error, Flags, Result};
+use standfast_core::rt;
+use standfast_core::rt::sync::mpsc;
 
 use super::lua::{Invocation, Kind};
 use crate::client::Origin;
@@ -102,7 +103,7 @@ impl<'a> Timer<'a> {
             call,
             request,
             origin: cx.client.origin,
-            started: Instant::now(),
+            started: rt::now(),
             threshold: threshold.unwrap_or(Duration::MAX),
             stage: Stage::Brief,
             has_written: false,
@@ -135,7 +136,7 @@ impl<'a> Timer<'a> {
 
     fn read_clock(&mut self) {
         self.unclocked = 0;
-        let elapsed = self.started.elapsed();
+        let elapsed = rt::since(self.started);
         if self.stage < Stage::Overdue && elapsed >= self.threshold {
             tracing::warn!(
                 "a script is still running after {} ms; other clients get -BUSY",
@@ -174,7 +175,7 @@ impl<'a> Timer<'a> {
         });
         // This offers the worker's other tasks to a new thread, and would take them back if that
         // had not started yet. A task that has run proves that someone else now serves clients.
-        tokio::task::block_in_place(|| {
+        rt::block_in_place(|| {
             self.node.gate.occupy(occupancy);
             let (done, wait) = mpsc::channel::<()>();
             self.node.runtime.spawn(async move { drop(done) });

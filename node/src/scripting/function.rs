@@ -3,6 +3,7 @@
 use standfast_core::command::{Args, Argument, Error, Flags, Options, Result};
 use standfast_core::glob;
 use standfast_core::resp::Reply;
+use standfast_core::rt;
 use standfast_store::rdb;
 
 use super::busy::{self, busy_error};
@@ -193,7 +194,7 @@ fn stats(cx: &mut Context, _: Args) -> Result {
             reply.field("running_script").map(3);
             reply.field("name").bulk(&running.name);
             reply.field("command").bulks(&running.request);
-            reply.field("duration_ms").integer(running.started.elapsed().as_millis() as i64);
+            reply.field("duration_ms").integer(rt::since(running.started).as_millis() as i64);
         }
     }
     let libraries = scripting.libraries.load();

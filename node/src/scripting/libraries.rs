@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use standfast_core::command::{Args, Error, Result};
 use standfast_core::resp::Reply;
+use standfast_core::rt;
 
 use super::header;
 use super::lua::{Host, Interpreter, Kind, Registration};
@@ -107,7 +108,7 @@ fn register(
 ) -> Result<Vec<Arc<Registration>>> {
     let body = lua.compile(Kind::Function, body);
     let body = body.map_err(|why| Error::err(format_args!("Error compiling function: {why}")))?;
-    let functions = lua.run_library(&body, &mut Deadline(Instant::now() + patience));
+    let functions = lua.run_library(&body, &mut Deadline(rt::now() + patience));
     let functions =
         functions.map_err(|why| Error::err(format_args!("Error registering functions: {why}")))?;
     if functions.is_empty() {
@@ -131,10 +132,6 @@ impl Host for Deadline {
     fn set_replicating(&mut self, _: bool) {}
 
     fn poll(&mut self) -> Result {
-        if Instant::now() < self.0 {
-            Ok(())
-        } else {
-            Err(Error::fixed("ERR FUNCTION LOAD timeout"))
-        }
+        if rt::now() < self.0 { Ok(()) } else { Err(Error::fixed("ERR FUNCTION LOAD timeout")) }
     }
 }

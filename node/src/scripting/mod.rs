@@ -22,8 +22,8 @@ use digest::Digest;
 use header::ScriptFlags;
 use libraries::{Libraries, Loading};
 use lua::Interpreter;
-use parking_lot::{Mutex, MutexGuard};
 use standfast_core::command::{Access, Args, Argument, Flags, KeyPosition, Result, Spec};
+use standfast_core::rt::sync::{Mutex, MutexGuard};
 use standfast_core::server::Report;
 use standfast_core::settings::Settings;
 

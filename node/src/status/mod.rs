@@ -6,6 +6,7 @@ mod trail;
 
 use std::sync::Arc;
 
+use standfast_core::rt;
 use standfast_core::time::UnixMillis;
 use standfast_metrics::topology::{Role, Topology};
 use standfast_metrics::{Events, Samples, StatusSource, Value, json};
@@ -87,7 +88,7 @@ impl StatusSource for Status {
             node.keyspace.sizes(UnixMillis::now()).iter().map(|(_, size)| size.keys).sum();
         json!({
             "run_id": node.server.run_id.as_str(),
-            "uptime_seconds": node.server.started.elapsed().as_secs(),
+            "uptime_seconds": rt::since(node.server.started).as_secs(),
             "clients": node.server.clients.count(),
             "keys": keys,
             "memory": {

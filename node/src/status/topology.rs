@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use standfast_core::address::Address;
+use standfast_core::rt;
 use standfast_metrics::topology::{Condition, Group, Health, Member, Role};
 
 use crate::{Node, mode};
@@ -13,7 +14,7 @@ use crate::{Node, mode};
 const OVERDUE: Duration = Duration::from_secs(5);
 
 static HOSTNAME: LazyLock<String> = LazyLock::new(|| {
-    let name = std::fs::read_to_string("/proc/sys/kernel/hostname");
+    let name = rt::fs::read_to_string("/proc/sys/kernel/hostname");
     name.as_deref().map_or("localhost", str::trim).to_owned()
 });
 

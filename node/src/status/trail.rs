@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use standfast_core::id::ReplicationOffset;
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::time::next_tick;
 
 use crate::Node;
@@ -29,7 +30,7 @@ impl Trail {
     pub(super) async fn keep(&self, node: &Node) {
         loop {
             let (commands, offset) = (node.commands_processed(), node.log.end());
-            self.add(Reading { at: Instant::now(), commands, offset });
+            self.add(Reading { at: rt::now(), commands, offset });
             next_tick(PERIOD).await;
         }
     }
@@ -50,7 +51,7 @@ impl Trail {
     pub(super) fn age(&self, offset: ReplicationOffset) -> Duration {
         let readings = self.0.lock();
         let beyond = readings.get(readings.partition_point(|reading| reading.offset <= offset));
-        beyond.map_or(Duration::ZERO, |reading| reading.at.elapsed())
+        beyond.map_or(Duration::ZERO, |reading| rt::since(reading.at))
     }
 
     /// The commands per second between each reading and the next.

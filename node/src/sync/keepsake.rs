@@ -7,11 +7,12 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use standfast_core::durable;
 use standfast_core::id::{Epoch, Id, ReplicationOffset};
 use standfast_core::quorum::{CopyId, Memory};
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::settings::{AppendFsync, Settings};
 use standfast_store::rdb::ReplicationMark;
 
@@ -59,7 +60,7 @@ impl Keepsake {
         from_aof: bool,
     ) -> io::Result<(Self, Option<Memory>)> {
         let path = settings.dir.join(format!("standfast-{}.copy", settings.main_port()));
-        let bytes = match std::fs::read(&path) {
+        let bytes = match rt::fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             other => Some(other?),
         };
@@ -106,7 +107,7 @@ impl Keepsake {
 
     fn remove(&self) -> io::Result<()> {
         let mut written = self.written.lock();
-        match std::fs::remove_file(&self.path) {
+        match rt::fs::remove_file(&self.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
             removal => removal.and_then(|()| durable::sync_parent(&self.path))?,
         }
@@ -146,7 +147,7 @@ impl Node {
                 .filter(|m| Some(summary(m.memory())) != written)
                 .map(|m| m.memory().clone());
             if let Some(memory) = memory {
-                tokio::task::block_in_place(|| keepsake.write(memory, None))?;
+                rt::block_in_place(|| keepsake.write(memory, None))?;
             }
         }
         Ok(())

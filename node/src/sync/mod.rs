@@ -18,11 +18,12 @@ pub(crate) use commands::commands;
 pub(crate) use hold::{Unconfirmed, touches_data};
 use keepsake::Keepsake;
 pub(crate) use links::{CAPABILITY, Enlistment, Marker};
-use parking_lot::Mutex;
 use standfast_core::command::Error;
 use standfast_core::quorum::{
     BallotBox, CopyId, Electorate, Member, Policy, Record, Round, Standing,
 };
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
 use standfast_store::rdb::ReplicationMark;
@@ -88,7 +89,7 @@ impl Node {
             return Ok(());
         }
         let policy = policy(&settings, &self.synchrony.surroundings.borrow());
-        let member = Member::new(Instant::now(), UnixMillis::now(), seed(), policy, memory);
+        let member = Member::new(rt::now(), UnixMillis::now(), seed(), policy, memory);
         tracing::info!("replicating synchronously, as copy {}", member.memory().copy);
         let (due, news, verdicts) = Default::default();
         self.exclusively(|_| {
@@ -166,7 +167,7 @@ impl Node {
         let seat = self.seat()?;
         let member = &mut *seat.member.lock();
         let before = Outlook::of(member);
-        let outcome = input(member, Instant::now());
+        let outcome = input(member, rt::now());
         let after = Outlook::of(member);
         if after.tenure != before.tenure {
             // A link must not outlive the offer that it was made under.

@@ -1,8 +1,9 @@
 //! The state of synchronous replication, for `INFO`, the status API and the metrics.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use standfast_core::quorum::{Memory, Standing};
+use standfast_core::rt;
 use standfast_core::server::Report;
 use standfast_metrics::topology::{Condition, Group};
 use standfast_metrics::{Samples, Value, json};
@@ -98,7 +99,7 @@ impl Node {
             memory: member.memory().clone(),
             standing: member.standing(),
             is_in_sync: member.is_in_sync(),
-            commit_lag: member.commit_lag(Instant::now()),
+            commit_lag: member.commit_lag(rt::now()),
             bystanders: replicas.iter().filter(|replica| replica.enlistment.is_none()).count(),
             has_foreign_voter: member.has_foreign_voter(),
             has_lost_voters: member.has_lost_voters(),

@@ -7,6 +7,7 @@ use std::time::Duration;
 use standfast_core::address::Address;
 use standfast_core::link::{Credentials, Dialer, Link, LinkError, Purpose};
 use standfast_core::quorum::{Answer, Electorate, Member, Standing};
+use standfast_core::rt;
 use tokio::sync::watch;
 
 use super::Testimony;
@@ -45,7 +46,7 @@ pub(super) async fn drive(node: Arc<Node>) {
             for address in voters {
                 let mailbox = mailboxes.entry(address).or_insert_with_key(|address| {
                     let (mailbox, requests) = watch::channel(Arc::clone(&request));
-                    tokio::spawn(attend(Arc::clone(&node), address.clone(), requests));
+                    rt::spawn(attend(Arc::clone(&node), address.clone(), requests));
                     mailbox
                 });
                 mailbox.send_replace(Arc::clone(&request));

@@ -12,9 +12,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 pub(crate) use commands::{Subscription, commands};
 use hashbrown::{DefaultHashBuilder, HashMap};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use smallvec::SmallVec;
 use standfast_core::resp::Reply;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::{Client, ClientFlags, ClientId, Report};
 use standfast_core::settings::EventClasses;
 use standfast_store::Journal;

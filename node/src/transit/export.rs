@@ -6,6 +6,7 @@ use std::time::Duration;
 use standfast_core::command::{Args, Error, Flags, Result};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::resp::encode_request;
+use standfast_core::rt;
 use standfast_core::server::Input;
 use standfast_core::slot::Slot;
 use standfast_store::Snapshot;
@@ -58,7 +59,7 @@ impl Export {
         });
         let (snapshot, reader, wipes) = start.await?;
         let ((sink, records), walker) = (mpsc::channel(WINDOW), Arc::clone(node));
-        tokio::task::spawn_blocking(move || {
+        rt::spawn_blocking(move || {
             walk(&walker, snapshot, &sink);
             drop(turn);
         });

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use standfast_core::address::Address;
 use standfast_core::link::{Dialer, Link, Purpose, within};
+use standfast_core::rt;
 use standfast_core::settings::Config;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
@@ -36,7 +37,7 @@ impl Connections {
     pub(super) fn open(&mut self, id: ConnectionId, address: Address, config: Arc<Config>) {
         let (sender, requests) = mpsc::channel(MAX_QUEUED_REQUESTS);
         let (ips, inputs) = (self.names.resolve(&address.host), self.inputs.clone());
-        let task = tokio::spawn(async move {
+        let task = rt::spawn(async move {
             let end = match dial(&ips.await, address.port, &config).await {
                 Ok(link) => converse(id, link, requests, &inputs).await,
                 Err(end) => end,

@@ -10,6 +10,7 @@ use std::time::Instant;
 use standfast_core::address::Address;
 use standfast_core::command::Error;
 use standfast_core::resp::{Protocol, Reply};
+use standfast_core::rt;
 use standfast_core::settings;
 use tokio::sync::{mpsc, oneshot};
 
@@ -91,7 +92,7 @@ impl Engine {
                 // A reply that has come must be seen before the deadline that it meets.
                 biased;
                 _ = self.inputs.recv_many(&mut batch, INPUT_QUEUE) => {}
-                () = sleep_until(deadline) => self.shared.machine.lock().handle_timeout(Instant::now()),
+                () = sleep_until(deadline) => self.shared.machine.lock().handle_timeout(rt::now()),
             }
             let stopping = batch.iter().any(|input| matches!(input, Input::Shutdown));
             batch.drain(..).for_each(|input| self.feed(input));
@@ -102,7 +103,7 @@ impl Engine {
     }
 
     fn feed(&mut self, input: Input) {
-        let (mut machine, now) = (self.shared.machine.lock(), Instant::now());
+        let (mut machine, now) = (self.shared.machine.lock(), rt::now());
         match input {
             Input::Connection(id, event) => machine.handle_connection(now, id, event),
             Input::Script(id, event) => machine.handle_script(now, id, event),
@@ -138,8 +139,10 @@ impl Engine {
         let Some(state) = self.shared.machine.lock().poll_save() else { return };
         self.awaiting_this_save.append(&mut self.awaiting_next_save);
         let shared = Arc::clone(&self.shared);
-        tokio::task::spawn_blocking(move || {
-            _ = shared.inputs.blocking_send(Input::Saved(write(&shared.server.config, &state)));
+        rt::spawn_blocking(move || {
+            _ = rt::block_on(
+                shared.inputs.send(Input::Saved(write(&shared.server.config, &state))),
+            );
         });
     }
 

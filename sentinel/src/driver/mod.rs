@@ -12,14 +12,15 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
 use standfast_core::acl;
 use standfast_core::address::Address;
 use standfast_core::command::Table;
 use standfast_core::daemon::{self, Signals};
 use standfast_core::quorum::BallotBox;
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::{BindError, Counter, Listener, Server};
 use standfast_core::settings::{self, Directive, Origin};
 use tokio::sync::mpsc;
@@ -68,7 +69,7 @@ struct Shared {
 
 impl Shared {
     fn snapshot(&self) -> Status {
-        self.machine.lock().status(Instant::now())
+        self.machine.lock().status(rt::now())
     }
 }
 
@@ -100,7 +101,7 @@ pub(crate) fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
     let shared = Arc::new(Shared {
         server: Server::new(Arc::clone(&config), &commands),
         commands,
-        machine: Mutex::new(Sentinel::new(state, environment, Instant::now())),
+        machine: Mutex::new(Sentinel::new(state, environment, rt::now())),
         inputs,
         ballot_box: BallotBox::open(&settings)?,
         commands_run: Counter::default(),
@@ -108,7 +109,7 @@ pub(crate) fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
         save_failing: AtomicBool::new(false),
     });
     standfast_metrics::serve(config, shared.clone())?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = rt::Builder::new_current_thread().enable_all().build()?;
     // Dropping the runtime waits for a save that is under way.
     runtime.block_on(run(listener, Engine::new(Arc::clone(&shared), receiver), shared))
 }
@@ -118,7 +119,7 @@ async fn run(listener: Listener, mut engine: Engine, shared: Arc<Shared>) -> Res
     let (id, port) = (shared.snapshot().id, shared.server.config.load().main_port());
     tracing::info!("Sentinel {id} is ready to accept connections on port {port}");
     daemon::ready();
-    tokio::spawn(follow_seeds(Arc::clone(&shared)));
+    rt::spawn(follow_seeds(Arc::clone(&shared)));
     let server = Arc::clone(&shared.server);
     let clients = listener.serve(server, move |client| clients::serve(client, Arc::clone(&shared)));
     tokio::select! {
@@ -163,6 +164,6 @@ fn read_directives(config: &settings::Config) -> Result<Config, settings::Error>
 }
 
 fn is_executable(path: &str) -> bool {
-    std::fs::metadata(path)
+    rt::fs::metadata(path)
         .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
 }

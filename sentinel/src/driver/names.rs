@@ -1,10 +1,10 @@
 //! Resolves host names so that a slow or failed name server delays nothing that has once worked.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, ToSocketAddrs};
-use std::thread;
+use std::net::IpAddr;
 use std::time::Duration;
 
+use standfast_core::rt;
 use tokio::sync::watch;
 
 /// How long a fresh answer is waited for, when there is an old one to use instead.
@@ -27,7 +27,11 @@ pub(super) struct Names {
 impl Names {
     pub(super) fn system() -> Self {
         let look_up = |host: &str| {
-            (host, 0).to_socket_addrs().into_iter().flatten().map(|found| found.ip()).collect()
+            rt::net::resolve_blocking(host, 0)
+                .into_iter()
+                .flatten()
+                .map(|found| found.ip())
+                .collect()
         };
         Self { entries: HashMap::new(), look_up }
     }
@@ -55,7 +59,7 @@ impl Names {
         if entry.send_if_modified(|entry| !std::mem::replace(&mut entry.looking, true)) {
             let (host, look_up, answer) = (host.to_owned(), self.look_up, entry.clone());
             // Not on the runtime's pool, where hanging look-ups would hold up saves and the exit.
-            let started = thread::Builder::new().name("resolver".into()).spawn(move || {
+            let started = rt::thread("resolver", move || {
                 let ips = look_up(&host);
                 answer.send_modify(|entry| {
                     entry.looking = false;
@@ -86,7 +90,7 @@ mod tests {
     #[tokio::test]
     async fn a_name_server_that_hangs_or_fails_leaves_the_last_answer() {
         let hang = |_: &str| loop {
-            thread::park();
+            std::thread::park();
         };
         assert_eq!(after_one_answer(hang).await.resolve("db").await, [OLD]);
         assert_eq!(after_one_answer(|_| Vec::new()).await.resolve("db").await, [OLD]);

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use standfast_core::command::Args;
+use standfast_core::rt;
 use standfast_core::server::{Report, Sections};
 use standfast_metrics::topology::{Role, Topology};
 use standfast_metrics::{Events, Samples, StatusSource, Value, json};
@@ -72,7 +73,7 @@ impl StatusSource for Shared {
 
     fn status(&self) -> Value {
         let mut status = json!(self.snapshot());
-        status["uptime_seconds"] = self.server.started.elapsed().as_secs().into();
+        status["uptime_seconds"] = rt::since(self.server.started).as_secs().into();
         status["clients"] = self.server.clients.count().into();
         status
     }

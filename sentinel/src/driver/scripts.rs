@@ -6,6 +6,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{ExitStatus, Stdio};
 
+use standfast_core::rt;
 use tokio::process::Command;
 use tokio::sync::{mpsc, oneshot};
 
@@ -29,7 +30,7 @@ impl Scripts {
         let ((switch, killed), inputs) = (oneshot::channel(), self.inputs.clone());
         self.kill_switches.retain(|_, switch| !switch.is_closed());
         self.kill_switches.insert(id, switch);
-        tokio::spawn(async move {
+        rt::spawn(async move {
             let end = match supervise(id, &words, killed, &inputs).await {
                 Ok(status) => match status.signal() {
                     Some(signal) => ScriptEvent::Killed(signal),

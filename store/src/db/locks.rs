@@ -3,8 +3,8 @@
 use std::num::NonZeroU32;
 use std::ops::{Index, IndexMut};
 
-use parking_lot::MutexGuard;
 use smallvec::SmallVec;
+use standfast_core::rt::sync::MutexGuard;
 
 use crate::keyspace::{Keyspace, Partition};
 

@@ -1,8 +1,8 @@
 //! Brings the data of a pipeline into the cache, so that its misses overlap instead of following
 //! one another. Each step asks for one link of every chain, and reads what the step before fetched.
 
-use parking_lot::MutexGuard;
 use smallvec::SmallVec;
+use standfast_core::rt::sync::MutexGuard;
 
 use super::{DbIndex, Keyspace, MAX_PARTITIONS, Partition, Place};
 use crate::table::{KeyHash, Table, prefetch_for_writing};

@@ -1,8 +1,10 @@
 //! Frees large values away from the threads that serve clients.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, OnceLock};
+
+use standfast_core::rt;
+use standfast_core::rt::sync::mpsc::{SyncSender, sync_channel};
 
 const QUEUE: usize = 1024;
 
@@ -20,7 +22,7 @@ impl Reclaimer {
         let queue = self.queue.get_or_init(|| {
             let (queue, garbage) = sync_channel::<Box<dyn Send>>(QUEUE);
             let freed = Arc::clone(&self.freed);
-            _ = std::thread::Builder::new().name("reclaim".into()).spawn(move || {
+            _ = rt::thread("reclaim", move || {
                 for value in garbage {
                     drop(value);
                     freed.fetch_add(1, Relaxed);

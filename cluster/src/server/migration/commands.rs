@@ -6,6 +6,7 @@ use std::time::Duration;
 use standfast_bus::{Bus, Node, SlotRange, SlotSet};
 use standfast_core::command::{Args, Argument, Error, Result};
 use standfast_core::id::Id;
+use standfast_core::rt;
 use standfast_core::slot::Slot;
 use standfast_node::Context;
 use tokio::sync::oneshot;
@@ -46,7 +47,7 @@ pub(in crate::server) fn migrate_slots(
     }
     orders.iter().for_each(|it| jobs.add(it.name, Operation::Export, &it.slots, me, it.peer));
     let (accepted, verdict) = oneshot::channel();
-    tokio::spawn(Arc::clone(driver).export_all(orders, accepted));
+    rt::spawn(Arc::clone(driver).export_all(orders, accepted));
     reply_when(cx, "OK".into(), async move {
         let verdict = tokio::time::timeout(REFUSAL_TIME, verdict).await;
         verdict.ok().and_then(|verdict| verdict.ok()).unwrap_or(Ok(()))

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use standfast_core::command::{Error, Result};
 use standfast_core::link::Link;
+use standfast_core::rt;
 use standfast_node::Export;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
@@ -45,7 +46,7 @@ impl Driver {
         }
         _ = accepted.send(Ok(()));
         for (order, link) in orders.into_iter().zip(links) {
-            tokio::spawn(Exporter { driver: Arc::clone(&self), order, link, unconfirmed: 0 }.run());
+            rt::spawn(Exporter { driver: Arc::clone(&self), order, link, unconfirmed: 0 }.run());
         }
     }
 

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use standfast_bus::SlotSet;
 use standfast_core::command::{Error, Result};
 use standfast_core::id::Id;
 use standfast_core::resp::Reply;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::time::UnixMillis;
 use standfast_metrics::topology::Move;
 use standfast_metrics::{Samples, Value, json};

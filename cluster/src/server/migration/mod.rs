@@ -16,10 +16,10 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use standfast_bus::{Bus, Health, Node, SlotSet};
 use standfast_core::command::{Error, Result};
 use standfast_core::id::Id;
+use standfast_core::rt::sync::Mutex;
 use tokio::sync::Notify;
 
 use self::jobs::Jobs;

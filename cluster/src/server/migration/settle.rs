@@ -7,6 +7,7 @@ use standfast_bus::{Bus, Node, SlotSet};
 use standfast_core::command::{Error, Result};
 use standfast_core::id::{Epoch, Id};
 use standfast_core::resp::Frame;
+use standfast_core::rt;
 use tokio::time::{sleep, timeout};
 
 use super::jobs::{Operation, State};
@@ -30,7 +31,7 @@ impl Driver {
             for attendance in
                 moves.iter().filter(|_| is_master).filter_map(|it| self.attend(it.name))
             {
-                tokio::spawn(Arc::clone(&self).settle(attendance));
+                rt::spawn(Arc::clone(&self).settle(attendance));
             }
             if !is_master {
                 self.abandon_jobs();

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{ALWAYS, Handler};
 use crate::command::{Args, Argument, Command, Error, Flags, Options, Result};
+use crate::rt;
 use crate::server::{Client, ClientId, ClientKind, Session};
 
 pub(super) fn commands() -> Vec<Command<Handler>> {
@@ -126,7 +127,7 @@ impl Filter<'_> {
             Self::Address(address) => client.endpoints()[0].as_bytes() == address,
             Self::LocalAddress(address) => client.endpoints()[1].as_bytes() == address,
             Self::User(name) => client.details().user.as_deref() == Some(name),
-            Self::OlderThan(age) => client.connected.elapsed() >= age,
+            Self::OlderThan(age) => rt::since(client.connected) >= age,
         }
     }
 }

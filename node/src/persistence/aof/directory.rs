@@ -3,10 +3,11 @@
 //! Only the manifest says which files count, and it is replaced in one step. So a crash at any
 //! moment leaves a whole set of files, the old or the new.
 
+use std::io;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use standfast_core::durable;
+use standfast_core::rt::fs;
 use standfast_core::settings::Settings;
 
 use super::manifest::{Manifest, Part};
@@ -32,15 +33,15 @@ impl Directory {
     pub(in crate::persistence) fn open(settings: &Settings) -> Result<Self, Fault> {
         let mut directory = Self::blank(settings);
         let path = directory.manifest_path();
-        if path.try_exists().map_err(Fault::io(&path))? {
+        if fs::exists(&path).map_err(Fault::io(&path))? {
             directory.manifest = Manifest::read(&path)?;
         }
         // The single file moves in after the manifest has come to name it.
         let moved = Part { name: directory.stem.clone(), sequence: 1 };
         let single = settings.dir.join(&moved.name);
         if directory.manifest.parts().all(|part| *part == moved)
-            && !directory.path_of(&moved).exists()
-            && single.try_exists().map_err(Fault::io(&single))?
+            && fs::metadata(directory.path_of(&moved)).is_err()
+            && fs::exists(&single).map_err(Fault::io(&single))?
         {
             (directory.manifest.base, directory.single) = (Some(moved), Some(single));
         }
@@ -104,7 +105,7 @@ impl Directory {
     }
 
     pub(super) fn create(&self) -> io::Result<()> {
-        if !self.path.is_dir() {
+        if !fs::metadata(&self.path).is_ok_and(|it| it.is_dir()) {
             fs::create_dir(&self.path)?;
             durable::sync_parent(&self.path)?;
         }
@@ -142,7 +143,7 @@ impl Directory {
         loop {
             sequence += 1;
             let part = Part { name: format!("{}.{sequence}.{suffix}", self.stem), sequence };
-            if !self.path_of(&part).exists() {
+            if fs::metadata(self.path_of(&part)).is_err() {
                 return part;
             }
         }
@@ -173,7 +174,7 @@ impl Directory {
     pub(super) fn unlisted(&self, parts: impl IntoIterator<Item = Part>) -> Vec<PathBuf> {
         let stored = match Manifest::read(&self.manifest_path()) {
             Ok(manifest) => manifest,
-            Err(_) if self.manifest_path().exists() => return Vec::new(),
+            Err(_) if fs::metadata(self.manifest_path()).is_ok() => return Vec::new(),
             Err(_) => Manifest::default(),
         };
         let is_unlisted = |part: &Part| stored.parts().all(|listed| listed.name != part.name);

@@ -9,6 +9,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use standfast_core::rt;
 use standfast_core::settings::{AppendFsync, Settings};
 use standfast_store::DbIndex;
 use standfast_store::rdb::ReplicationMark;
@@ -183,7 +184,7 @@ impl Keeper {
         let is_busy = self.tail.as_ref().is_some_and(Tail::is_syncing);
         let is_wanted = !is_busy && std::mem::take(&mut self.is_sync_wanted);
         _ = self.with_tail(|tail| {
-            let is_due = policy == AppendFsync::EverySec && tail.last_sync.elapsed() >= SECOND;
+            let is_due = policy == AppendFsync::EverySec && rt::since(tail.last_sync) >= SECOND;
             match policy {
                 _ if tail.synced == tail.written => {}
                 AppendFsync::Always => tail.sync()?,
@@ -249,7 +250,7 @@ impl Keeper {
     }
 
     fn is_rewrite_due(&self, settings: &Settings) -> bool {
-        let has_rested = |rest| self.last_failed_rewrite.is_none_or(|time| time.elapsed() >= rest);
+        let has_rested = |rest| self.last_failed_rewrite.is_none_or(|time| rt::since(time) >= rest);
         if self.tail.is_none() {
             return has_rested(RETRY.0);
         }
@@ -261,7 +262,7 @@ impl Keeper {
     }
 
     fn begin_rewrite(&mut self, Start { capture, follow }: Start) {
-        self.aof().status.lock().rewriting = Rewriting::Since(Instant::now());
+        self.aof().status.lock().rewriting = Rewriting::Since(rt::now());
         match self.rotate(follow) {
             Ok(increment) => {
                 let base = self.directory.next_base();
@@ -269,7 +270,7 @@ impl Keeper {
                 self.rewrite = Some(Rewrite { base, increment, writing });
             }
             Err(error) => {
-                tokio::task::spawn_blocking(|| drop(capture));
+                rt::spawn_blocking(|| drop(capture));
                 self.conclude(Err(error));
             }
         }
@@ -324,11 +325,11 @@ impl Keeper {
     }
 
     fn conclude(&mut self, outcome: io::Result<()>) {
-        self.last_failed_rewrite = outcome.is_err().then(Instant::now);
+        self.last_failed_rewrite = outcome.is_err().then(rt::now);
         self.publish(&self.node.settings());
         let mut status = self.aof().status.lock();
         if let Rewriting::Since(start) = std::mem::take(&mut status.rewriting) {
-            status.last_duration = Some(start.elapsed());
+            status.last_duration = Some(rt::since(start));
         }
         let path = self.directory.path().display();
         match outcome {
@@ -349,9 +350,9 @@ impl Keeper {
     /// the last handle closes, so that is left to another thread.
     fn discard(&self, parts: impl IntoIterator<Item = Part>) {
         for path in self.directory.unlisted(parts) {
-            let handle = std::fs::File::open(&path);
-            _ = std::fs::remove_file(&path);
-            tokio::task::spawn_blocking(|| drop(handle));
+            let handle = rt::fs::File::open(&path);
+            _ = rt::fs::remove_file(&path);
+            rt::spawn_blocking(|| drop(handle));
         }
     }
 

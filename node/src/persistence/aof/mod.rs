@@ -14,8 +14,9 @@ use std::time::{Duration, Instant};
 
 pub(super) use directory::Directory;
 use keeper::{Keeper, Order, Start};
-use parking_lot::Mutex;
 use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::rt;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::settings::AppendFsync;
 use standfast_store::DbIndex;
 use standfast_store::rdb::{Metadata, ReplicationMark};
@@ -144,8 +145,7 @@ impl Node {
             keeper.resume(directory, reader, mark.db)?;
         }
         let runtime = self.runtime.clone();
-        let thread = std::thread::Builder::new().name("aof".into());
-        thread.spawn(move || runtime.block_on(keeper.run()))?;
+        rt::thread("aof", move || runtime.block_on(keeper.run()))?;
         if self.settings().appendonly { aof.established().await } else { Ok(()) }
     }
 

@@ -1,7 +1,6 @@
 //! The increment that is being written, and its place in the log.
 
 use std::collections::VecDeque;
-use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -11,6 +10,8 @@ use std::time::Instant;
 use bytes::{Buf, Bytes};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::resp::encode_request;
+use standfast_core::rt;
+use standfast_core::rt::fs::{File, OpenOptions};
 use standfast_store::DbIndex;
 use tokio::task::JoinHandle;
 
@@ -57,7 +58,7 @@ impl Tail {
             size,
             written: offset,
             synced: offset,
-            last_sync: Instant::now(),
+            last_sync: rt::now(),
             syncing: None,
         };
         let mut select = Vec::new();
@@ -128,7 +129,7 @@ impl Tail {
 
     /// Flushes the file to disk.
     pub(super) fn sync(&mut self) -> Result<(), Trouble> {
-        self.last_sync = Instant::now();
+        self.last_sync = rt::now();
         self.file.sync_data().map_err(Trouble::Sync)?;
         self.synced = self.written;
         Ok(())
@@ -138,9 +139,8 @@ impl Tail {
     pub(super) fn start_sync(&mut self) {
         if self.syncing.is_none() {
             let (file, offset) = (Arc::clone(&self.file), self.written);
-            self.last_sync = Instant::now();
-            self.syncing =
-                Some(tokio::task::spawn_blocking(move || file.sync_data().map(|()| offset)));
+            self.last_sync = rt::now();
+            self.syncing = Some(rt::spawn_blocking(move || file.sync_data().map(|()| offset)));
         }
     }
 

@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use mlua::{IntoLuaMulti, Lua, Result, Table, Value};
-use parking_lot::Mutex;
+use standfast_core::rt::sync::Mutex;
 
 use super::native::{Arguments, MAX_DEPTH, define};
 
