@@ -15,7 +15,8 @@ clusterDomain: cluster.local
 
 # The shape in sentinel mode.
 group:
-  # What clients ask the sentinels for.
+  # What clients ask the sentinels for. Give each release its own: with `sync`, two groups of one
+  # name can replace each other's data.
   name: mymaster
   # Besides the master.
   replicas: 2
@@ -33,6 +34,7 @@ cluster:
 failureTimeoutMs: 5000
 
 # Synchronous replication: a write is acknowledged once every in-sync replica has it.
+# Its limits are in docs/guides/synchronous-replication.md.
 sync:
   enabled: true
   # The fewest in-sync replicas with which writes go on. `auto` is 1 if a master has two
