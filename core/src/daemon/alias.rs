@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use crate::rt;
-use crate::settings::{Arguments, Daemon};
+use crate::settings::{Arguments, Daemon, daemon_for};
 
 const REDIS_SERVER: &str = "redis-server";
 const REDIS_SENTINEL: &str = "redis-sentinel";
@@ -19,9 +19,10 @@ pub fn invoked_as() -> Option<Daemon> {
     match program()?.to_str()? {
         REDIS_SENTINEL => Some(Daemon::Sentinel),
         // Any daemon can report a wrong command line.
-        REDIS_SERVER => Some(
-            Arguments::parse(rt::process::args_os().skip(1)).map_or(Daemon::Node, |it| it.daemon()),
-        ),
+        REDIS_SERVER => {
+            let arguments = Arguments::parse(rt::process::args_os().skip(1));
+            Some(arguments.map_or(Daemon::Node, |it| daemon_for(&it)))
+        }
         name => Daemon::ALL.into_iter().find(|daemon| daemon.name() == name),
     }
 }

@@ -2,11 +2,9 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use super::load::Loader;
-use super::{Daemon, Directive, Error, Origin, Settings, Word};
-use crate::rt;
+use super::directive::{Directive, Error, Origin, Word};
 use crate::words;
 
 /// What the daemon is asked to do.
@@ -62,20 +60,6 @@ impl Arguments {
             }
         }
         Ok(parsed)
-    }
-
-    /// The daemon that `redis-server` would be with this command line. Mistakes in the
-    /// configuration are left for that daemon to report.
-    pub(crate) fn daemon(&self) -> Daemon {
-        if self.flags.iter().any(|flag| flag.name == "sentinel") {
-            return Daemon::Sentinel;
-        }
-        let mut loader = Loader::new(Daemon::Node, Settings::default(), Path::new("."));
-        // A pipe can be read only once, which the daemon must do.
-        let file =
-            self.file.as_deref().filter(|file| rt::fs::metadata(file).is_ok_and(|it| it.is_file()));
-        _ = loader.read_all(file, self);
-        if loader.settings.cluster_enabled { Daemon::Cluster } else { Daemon::Node }
     }
 }
 

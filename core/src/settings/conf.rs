@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::rewrite::{Edit, SIGNATURE};
+use super::directive::{Directive, Error, Origin, Word};
+use super::edit::{Edit, SIGNATURE, usual_name};
 use super::text::Text;
-use super::{Directive, Error, Origin, Word, load};
 use crate::words;
 
 /// The directive on each line that is neither blank nor a comment.
@@ -52,7 +52,7 @@ impl Line {
     fn new(text: Vec<u8>) -> Self {
         let mut words = split(&text).unwrap_or_default().into_iter();
         let name = String::from_utf8_lossy(&words.next().unwrap_or_default()).to_lowercase();
-        Self { name: load::usual_name(&name).to_owned(), words: words.collect(), text }
+        Self { name: usual_name(&name).to_owned(), words: words.collect(), text }
     }
 }
 

@@ -9,12 +9,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use arc_swap::{ArcSwap, Guard};
 use tokio::sync::watch;
 
+use super::arguments::Arguments;
+use super::daemon::Daemon;
+use super::directive::{Directive, Error, Origin, Word};
 use super::foreign::Foreign;
-use super::row::{Change, Row};
+use super::load;
+use super::row::Change;
 use super::source::{Source, Stored};
 use super::syntax::Parsed;
-use super::table::ROWS;
-use super::{Arguments, Daemon, Directive, Error, Origin, Settings, Word, load};
+use super::table::{ROWS, Row, Settings, row_named};
 use crate::acl::Users;
 use crate::daemon::descriptors;
 use crate::rt::sync::Mutex;
@@ -268,7 +271,7 @@ enum Target {
 
 impl Target {
     fn named(name: &str) -> Option<Self> {
-        Row::named(name).map(Self::Ours).or_else(|| Foreign::named(name).map(Self::Foreign))
+        row_named(name).map(Self::Ours).or_else(|| Foreign::named(name).map(Self::Foreign))
     }
 
     fn name(&self) -> &'static str {

@@ -4,7 +4,8 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Word;
+/// One word of a directive, with its quoting resolved.
+pub type Word = Vec<u8>;
 
 /// Where a directive was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,6 +73,12 @@ impl fmt::Debug for Directive {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} at {}", self.name, self.origin)
     }
+}
+
+/// What a `sentinel` directive is about: its option, and its master if it has one.
+pub(super) fn subject(words: &[Word]) -> (Word, Option<&Word>) {
+    let option = words.first().map(|option| option.to_ascii_lowercase()).unwrap_or_default();
+    (option, words.get(1).filter(|_| words.len() > 2))
 }
 
 /// Configuration that a daemon cannot start from.

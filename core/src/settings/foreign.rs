@@ -3,8 +3,9 @@
 //! Most only tune those servers' internals, and are accepted. A few ask for something whose
 //! absence would weaken safety or lose data, and are accepted only while they are switched off.
 
+use super::directive::Word;
 use super::syntax::{I64, Int, Parsed, Scalar, Size, U64, YesNo};
-use super::{Settings, Word};
+use super::table::Settings;
 
 /// Each name, and the default that `CONFIG GET` shows.
 const INERT: &[(&str, &str)] = &[

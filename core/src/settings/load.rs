@@ -7,13 +7,17 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
+use super::arguments::Arguments;
+use super::daemon::Daemon;
+use super::directive::{Directive, Error, Origin, Word};
+use super::external_secret::Place;
 use super::foreign::Foreign;
-use super::row::{Row, words_of};
-use super::secret::Place;
+use super::row::words_of;
+use super::secret::Secret;
 use super::syntax::{Parsed, WRONG_COUNT};
-use super::table::ROWS;
+use super::table::{ROWS, Row, Settings, row_named};
 use super::text::Text;
-use super::{Arguments, Daemon, Directive, Error, Origin, Rename, Secret, Settings, Word};
+use super::values::Rename;
 use super::{conf, include, yaml};
 use crate::acl::{self, Users};
 use crate::rt;
@@ -25,17 +29,9 @@ const MAX_INCLUDE_DEPTH: usize = 16;
 /// The directives that are neither in the table nor foreign.
 const STRUCTURAL: [&str; 5] = ["include", "loadmodule", "rename-command", "sentinel", "user"];
 
-/// The name that an alias stands for.
-pub(super) fn usual_name(name: &str) -> &str {
-    let row = Row::named(name).map(|row| &*row.name);
-    row.or_else(|| Some(Foreign::named(name)?.name)).unwrap_or(name)
-}
-
-impl Directive {
-    /// Those that a file holds, without following any of them.
-    pub fn all_in(path: &Path) -> Result<Vec<Self>, Error> {
-        parse(&open(path)?, &path.into())
-    }
+/// The directives that a file holds, without following any of them.
+pub(super) fn directives_in(path: &Path) -> Result<Vec<Directive>, Error> {
+    parse(&open(path)?, &path.into())
 }
 
 fn open(path: &Path) -> Result<Text, Error> {
@@ -94,7 +90,8 @@ impl Loader {
 
     /// Reads the file, standard input and the flags, in that order.
     pub(super) fn read_all(&mut self, file: Option<&Path>, given: &Arguments) -> Result<(), Error> {
-        // Kept, because `redis-server` reads its configuration twice.
+        // Standard input can be read only once, and a start as `redis-server` loads twice: first
+        // to find out which daemon to be.
         static STDIN: LazyLock<io::Result<Text>> = LazyLock::new(|| Text::read(io::stdin()));
         file.map(|file| self.read_file(file)).transpose()?;
         if given.stdin {
@@ -165,7 +162,7 @@ impl Loader {
                 origin: directive.origin.clone(),
             }),
             ("include" | "rename-command", _) => return Err(WRONG_COUNT.into()),
-            (name, _) if let Some(row) = Row::named(name) => self.set(row, directive)?,
+            (name, _) if let Some(row) = row_named(name) => self.set(row, directive)?,
             (name, words) if let Some(foreign) = Foreign::named(name) => {
                 if words.is_empty() {
                     return Err(WRONG_COUNT.into());
@@ -313,6 +310,19 @@ impl Loader {
         }
         Ok(notices)
     }
+}
+
+/// The daemon that `redis-server` would be with this command line. Mistakes in the configuration
+/// are left for that daemon to report.
+pub(crate) fn daemon_for(arguments: &Arguments) -> Daemon {
+    if arguments.flags.iter().any(|flag| flag.name == "sentinel") {
+        return Daemon::Sentinel;
+    }
+    let mut loader = Loader::new(Daemon::Node, Settings::default(), Path::new("."));
+    // Leave a pipe unread: it can be read only once, and the daemon needs what is in it.
+    let is_regular = |file: &&Path| rt::fs::metadata(file).is_ok_and(|it| it.is_file());
+    _ = loader.read_all(arguments.file.as_deref().filter(is_regular), arguments);
+    if loader.settings.cluster_enabled { Daemon::Cluster } else { Daemon::Node }
 }
 
 /// The absolute path of a directory that exists.

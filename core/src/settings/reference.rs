@@ -1,8 +1,7 @@
 //! The table as text: `--help`, and the reference page.
 
-use super::row::Row;
-use super::table::ROWS;
-use super::{Daemon, Settings};
+use super::daemon::Daemon;
+use super::table::{ROWS, Row, Settings};
 
 fn sections() -> impl Iterator<Item = &'static [Row]> {
     ROWS.chunk_by(|a, b| a.section == b.section)

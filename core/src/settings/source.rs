@@ -3,11 +3,14 @@
 use std::io;
 use std::path::PathBuf;
 
+use super::arguments::Arguments;
+use super::daemon::Daemon;
+use super::directive::{Directive, Error, Word, subject};
+use super::external_secret::SentinelSecrets;
 use super::load::Loader;
-use super::row::Row;
-use super::secret::SentinelSecrets;
+use super::rewrite;
 use super::state::{self, StateFile};
-use super::{Arguments, Daemon, Directive, Error, Settings, Word, rewrite};
+use super::table::{Row, Settings, row_named};
 use crate::rt;
 
 /// What the files and flags said.
@@ -59,8 +62,7 @@ impl Source {
         let Loader { mut settings, sentinel, .. } = loader;
         let state = state_file(daemon, &settings, &sentinel);
         let monitors_elsewhere = sentinel.iter().any(|directive| {
-            state::subject(&directive.words).0 == b"monitor"
-                && directive.origin.file() != file.as_deref()
+            subject(&directive.words).0 == b"monitor" && directive.origin.file() != file.as_deref()
         });
         let secrets = SentinelSecrets::default();
         let mut source =
@@ -131,7 +133,7 @@ fn state_file(daemon: Daemon, settings: &Settings, sentinel: &[Directive]) -> St
 }
 
 fn replicaof() -> &'static Row {
-    Row::named("replicaof").expect("replicaof is in the table")
+    row_named("replicaof").expect("replicaof is in the table")
 }
 
 fn role(settings: &Settings) -> Vec<Vec<Word>> {

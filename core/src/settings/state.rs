@@ -11,8 +11,10 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use super::conf;
+use super::directive::{Directive, Error, Origin, Word, subject};
+use super::table::Settings;
 use super::text::Text;
-use super::{Directive, Error, Origin, Settings, Word, conf};
 use crate::durable::{self, Replacement};
 use crate::rt::fs::{self, MetadataExt};
 use crate::rt::sync::Mutex;
@@ -105,12 +107,6 @@ fn check_owner(path: &Path) -> io::Result<()> {
         ));
     }
     Ok(())
-}
-
-/// What a `sentinel` directive is about: its option, and its master if it has one.
-pub(super) fn subject(words: &[Word]) -> (Word, Option<&Word>) {
-    let option = words.first().map(|option| option.to_ascii_lowercase()).unwrap_or_default();
-    (option, words.get(1).filter(|_| words.len() > 2))
 }
 
 /// `sentinel` directives by their subject.

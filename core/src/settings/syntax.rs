@@ -7,7 +7,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::choices::Named;
-use super::{Secret, Word};
+use super::directive::Word;
+use super::secret::Secret;
 
 /// A value, or why the words do not make one.
 pub(super) type Parsed<T> = Result<T, String>;

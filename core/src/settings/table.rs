@@ -1,16 +1,21 @@
 //! The table of settings. Files, flags, `CONFIG`, `--help` and the reference page all read it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use super::Secret;
 use super::choices::*;
+use super::daemon::Daemon;
+use super::directive::Word;
 use super::row::{self, settings};
+use super::secret::Secret;
 use super::syntax::*;
 use super::values::*;
+use crate::acl::Users;
 use crate::address::Address;
+use crate::rt;
 
 settings! {
     "Network" for All {
@@ -327,5 +332,87 @@ settings! {
         cluster_announce_human_nodename: Option<String> = "", Hostname, Live;
         /// What redirections and `CLUSTER SLOTS` name nodes by.
         cluster_preferred_endpoint_type: EndpointType = "ip", OneOf, Live;
+    }
+}
+
+pub(super) type Row = row::Row<Settings>;
+
+/// The row with this name or alias, which must be in lower case.
+pub(super) fn row_named(name: &str) -> Option<&'static Row> {
+    ROWS.iter().find(|row| row.names().any(|known| known == name))
+}
+
+/// The name and the purpose of each of a daemon's settings.
+pub fn descriptions(daemon: Daemon) -> impl Iterator<Item = (&'static str, &'static str)> {
+    ROWS.iter().filter(move |row| row.scope.covers(daemon)).map(|row| (&*row.name, row.help))
+}
+
+/// What configuration says besides the table's rows.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Extras {
+    pub(super) users: Users,
+    /// The secrets that came from a file or the environment. They are never written out.
+    pub(super) external: BTreeSet<&'static str>,
+    /// The values given to directives that have no effect here.
+    pub(super) inert: BTreeMap<&'static str, Word>,
+    pub(super) renames: Vec<Rename>,
+}
+
+impl Settings {
+    /// The defaults of one daemon.
+    pub fn for_daemon(daemon: Daemon) -> Self {
+        let defaults = Self::default();
+        match daemon {
+            Daemon::Node => defaults,
+            // A sentinel is of no use unless others can reach it.
+            Daemon::Sentinel => Self { port: 26379, protected_mode: false, ..defaults },
+            Daemon::Cluster => Self { cluster_enabled: true, ..defaults },
+        }
+    }
+
+    pub(crate) fn users(&self) -> &Users {
+        &self.extras.users
+    }
+
+    /// Whether a secret came from a file or the environment.
+    pub(crate) fn is_external(&self, name: &str) -> bool {
+        self.extras.external.contains(name)
+    }
+
+    /// The `rename-command` directives, in order.
+    pub fn renames(&self) -> &[Rename] {
+        &self.extras.renames
+    }
+
+    /// The most output that one request may make for an ordinary client.
+    pub fn longest_reply(&self) -> usize {
+        match self.client_output_buffer_limit.normal.hard {
+            0 => self.proto_max_bulk_len.saturating_mul(4).max(2 << 30),
+            // A batch of requests makes some output before any of it is sent.
+            hard => (hard as usize).max(1 << 20),
+        }
+    }
+
+    /// How many worker threads to run: `threads`, or the cores available.
+    pub fn worker_threads(&self) -> usize {
+        match self.threads {
+            0 => rt::available_parallelism().map_or(1, usize::from),
+            threads => threads,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_value_reads_back_as_it_is_shown() {
+        let mut settings = Settings::default();
+        for row in ROWS.iter() {
+            let value = row.value(&settings);
+            assert_eq!(row.set(&mut settings, &value), Ok(()), "{}", row.name);
+        }
+        assert_eq!(settings, Settings::default());
     }
 }

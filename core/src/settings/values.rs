@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::Word;
+use super::directive::{Origin, Word};
+use super::secret::Secret;
 use super::syntax::{
     I64, Int, PORT, Parsed, Scalar, Seconds, Size, Special, Syntax, U64, WRONG_COUNT, text, word,
 };
@@ -396,7 +397,7 @@ pub struct Rename {
     /// The command's usual name.
     pub old: Word,
     /// The name that it answers to instead; empty to remove it. It serves as a password.
-    pub new: super::Secret,
+    pub new: Secret,
     /// Where this was asked for, to report a command that does not exist.
-    pub origin: super::Origin,
+    pub origin: Origin,
 }

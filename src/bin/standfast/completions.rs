@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use clap::builder::PossibleValuesParser;
 use clap::{Arg, ArgAction, Args, Command, ValueHint};
 use clap_complete::Shell;
-use standfast_core::settings::Daemon;
+use standfast_core::settings::{self, Daemon};
 
 const TOOL: &str = "standfast";
 
@@ -42,6 +42,6 @@ fn describe(daemon: Daemon) -> Command {
         .arg(Arg::new("file").value_hint(ValueHint::FilePath))
         .arg(switch("check-config", "Validate the configuration, and exit"))
         .arg(switch("version", "Print the version"))
-        .args(daemon.settings().map(setting))
+        .args(settings::descriptions(daemon).map(setting))
         .args((daemon == Daemon::Sentinel).then(|| setting(directive)))
 }

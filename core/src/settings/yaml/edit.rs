@@ -3,17 +3,17 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::super::load::usual_name;
-use super::super::rewrite::{Edit, SIGNATURE};
-use super::super::text::Text;
-use super::super::{Error, Origin, Word, conf};
+use super::parse::{FREE_TEXT, MONITOR, SEVERAL_WORDS, parse, top_level, yes_or_no};
 use super::tree::{Entry, Node};
-use super::{FREE_TEXT, MONITOR, SEVERAL_WORDS, parse, top_level, yes_or_no};
+use crate::settings::conf;
+use crate::settings::directive::{Error, Origin, Word};
+use crate::settings::edit::{Edit, SIGNATURE, usual_name};
+use crate::settings::text::Text;
 
 type Line = Vec<u8>;
 
 /// Applies the edits, and checks that the result is still configuration.
-pub(in super::super) fn edit(
+pub(in crate::settings) fn edit(
     text: &mut Text,
     path: &Arc<Path>,
     edits: &[Edit],

@@ -27,6 +27,13 @@ pub(super) struct Entry {
     pub value: Node,
 }
 
+impl Entry {
+    /// The key as a directive's or an option's name.
+    pub(super) fn name(&self) -> String {
+        self.key.to_ascii_lowercase().replace('_', "-")
+    }
+}
+
 /// Text that is not YAML, and the line at fault if it is known.
 pub(super) struct Invalid(pub Option<usize>, pub String);
 
