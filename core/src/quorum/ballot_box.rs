@@ -88,6 +88,7 @@ impl BallotBox {
         let _writing = self.writing.lock();
         if self.saved.load(Relaxed) < wanted {
             let (voter, changes) = self.state.lock().clone();
+            assert!(changes >= wanted, "the file holds every vote that is answered");
             durable::write(&self.path, &serde_json::to_vec(&File { format: FORMAT, voter })?)?;
             self.saved.store(changes, Relaxed);
         }

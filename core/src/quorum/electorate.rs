@@ -26,26 +26,26 @@ pub(super) enum Contact {
 
 /// A member's knowledge of the voters, from which it names them in a record.
 #[derive(Debug, Default)]
-pub(super) struct Roll {
+pub(super) struct KnownVoters {
     pub(super) electorate: Option<Electorate>,
     pub(super) contacts: BTreeMap<Address, Contact>,
 }
 
-impl Roll {
+impl KnownVoters {
     pub(super) fn group(&self) -> Option<&str> {
         self.electorate.as_ref().map(|electorate| &electorate.group[..])
     }
 
-    pub(super) fn has_foreigner(&self) -> bool {
+    pub(super) fn has_foreign_voter(&self) -> bool {
         self.contacts.values().any(|contact| *contact == Contact::Foreign)
     }
 
     /// Those who vote now, and those who should. All others are forgotten.
-    pub(super) fn audience(&mut self, record: Option<&Record>) -> BTreeSet<Address> {
+    pub(super) fn recipients(&mut self, record: Option<&Record>) -> BTreeSet<Address> {
         let recorded = record.into_iter().flat_map(|record| record.voters.values());
-        let audience: BTreeSet<_> = recorded.chain(self.candidates()).cloned().collect();
-        self.contacts.retain(|address, _| audience.contains(address));
-        audience
+        let recipients: BTreeSet<_> = recorded.chain(self.candidates()).cloned().collect();
+        self.contacts.retain(|address, _| recipients.contains(address));
+        recipients
     }
 
     fn candidates(&self) -> impl Iterator<Item = &Address> {
@@ -53,7 +53,7 @@ impl Roll {
     }
 
     /// The candidates that have answered as voters. One that is silent now still counts.
-    pub(super) fn fit_voters(&self) -> BTreeMap<Id, Address> {
+    pub(super) fn answering_voters(&self) -> BTreeMap<Id, Address> {
         let voter = |address: &Address| match self.contacts.get(address)? {
             Contact::Voter(id) => Some((*id, address.clone())),
             Contact::Foreign => None,
@@ -63,7 +63,9 @@ impl Roll {
 
     /// Whether every candidate has been heard, and those of `record` among them are no majority.
     pub(super) fn has_lost_majority(&self, record: &Record) -> bool {
-        let (Some(electorate), fit) = (&self.electorate, self.fit_voters()) else { return false };
+        let (Some(electorate), fit) = (&self.electorate, self.answering_voters()) else {
+            return false;
+        };
         let remaining = record.voters.keys().filter(|id| fit.contains_key(id)).count();
         let is_known =
             fit.len() == electorate.voters.len() && fit.len() >= electorate.minimum.max(1);
@@ -72,7 +74,7 @@ impl Roll {
 
     /// The voters of a first record, once all have answered.
     pub(super) fn founding_voters(&self) -> Option<BTreeMap<Id, Address>> {
-        let (voters, electorate) = (self.fit_voters(), self.electorate.as_ref()?);
+        let (voters, electorate) = (self.answering_voters(), self.electorate.as_ref()?);
         let has_answered = |address| matches!(self.contacts.get(address), Some(Contact::Voter(_)));
         let is_complete = electorate.voters.iter().all(has_answered);
         (is_complete && voters.len() >= electorate.minimum.max(1)).then_some(voters)
@@ -81,7 +83,7 @@ impl Roll {
     /// The voters of the record that follows `record`, unless they are the same.
     pub(super) fn next_voters(&self, record: &Record) -> Option<BTreeMap<Id, Address>> {
         let electorate = self.electorate.as_ref()?;
-        // This is asked with every confirmation, so the usual answer must come cheaply.
+        // This runs for every confirmed round, so find "no change" without allocating.
         let stays = |(id, address): (&Id, &Address)| {
             electorate.voters.contains(address)
                 && self.contacts.get(address).is_none_or(|it| *it == Contact::Voter(*id))
@@ -93,7 +95,7 @@ impl Roll {
             |address| electorate.voters.contains(address) && !self.contacts.contains_key(address);
         let unheard = record.voters.iter().filter(|(_, address)| is_unheard(address));
         let voters: BTreeMap<_, _> =
-            unheard.map(|(id, at)| (*id, at.clone())).chain(self.fit_voters()).collect();
+            unheard.map(|(id, at)| (*id, at.clone())).chain(self.answering_voters()).collect();
         // An electorate that is still being discovered must not shrink the voters.
         let enough = electorate.minimum.min(record.voters.len()).max(1);
         (voters.len() >= enough && voters != record.voters).then_some(voters)

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::electorate::{Contact, Electorate, Roll};
-use super::message::{Answer, Ballot, Offer, Request, Response, Seat, Step};
+use super::electorate::{Contact, Electorate, KnownVoters};
+use super::leader::{Leader, Round, Ticket, Verdict};
+use super::message::{Acceptor, Answer, Ballot, Offer, Request, Response, Step};
 use super::proposal::{Progress, Proposal};
-use super::record::{CopyId, Line, Record};
+use super::record::{CopyId, Lineage, Record};
 use super::standing::{Obstacle, Standing};
-use super::tenure::{Round, Tenure, Ticket, Verdict};
 use crate::address::Address;
 use crate::id::{Epoch, Id};
 use crate::time::UnixMillis;
@@ -33,7 +33,7 @@ pub struct Policy {
 
 /// What a member must remember to be the same copy after a restart.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Memory {
+pub struct PersistentState {
     /// The ID of this node's data.
     pub copy: CopyId,
     /// The latest record that it knows of.
@@ -47,7 +47,9 @@ enum Role {
     },
     /// Promoted, and yet to be named by a record that carries this claim.
     Claiming(Id),
-    Leading(Id, Tenure),
+    /// The master that the latest record names, by this claim.
+    Leading(Id, Leader),
+    /// A former master that has seen a later one's record, and is not yet a replica.
     Replaced,
 }
 
@@ -57,12 +59,14 @@ enum Role {
 /// [`Member::handle_timeout`] when [`Member::poll_timeout`] says.
 #[derive(Debug)]
 pub struct Member {
-    memory: Memory,
+    persistent: PersistentState,
     policy: Policy,
-    roll: Roll,
+    known_voters: KnownVoters,
     role: Role,
     /// Until when a new master's clients wait instead of being refused.
     settling_until: Option<Instant>,
+    /// How often this process has become the recorded master. Each time is a *tenure*, and its
+    /// number keeps the tickets and links of one from counting in the next.
     tenures: u64,
     proposal: Option<Proposal>,
     /// When the voters are next sent the proposal's step, or asked what is new.
@@ -73,21 +77,23 @@ pub struct Member {
 }
 
 impl Member {
-    /// Starts as a replica without a link. Give a `memory` only if the data is all that it was
-    /// when that was kept. `seed` must differ from one start to the next.
+    /// Starts as a replica without a link. Give a `persistent` state only if the data is all that it
+    /// was when that was saved. `seed` must differ from one start to the next.
     pub fn new(
         now: Instant,
         wall_time: UnixMillis,
         seed: u64,
         policy: Policy,
-        memory: Option<Memory>,
+        persistent: Option<PersistentState>,
     ) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         Self {
-            memory: memory
-                .unwrap_or_else(|| Memory { copy: CopyId(random_id(&mut rng)), record: None }),
+            persistent: persistent.unwrap_or_else(|| PersistentState {
+                copy: CopyId(random_id(&mut rng)),
+                record: None,
+            }),
             policy,
-            roll: Roll::default(),
+            known_voters: KnownVoters::default(),
             role: Role::Replica { linked: false },
             settling_until: None,
             tenures: 0,
@@ -100,13 +106,18 @@ impl Member {
     }
 
     /// This node's copy, and the latest record.
-    pub fn memory(&self) -> &Memory {
-        &self.memory
+    pub fn persistent_state(&self) -> &PersistentState {
+        &self.persistent
+    }
+
+    #[doc(hidden)]
+    pub fn memory(&self) -> &PersistentState {
+        self.persistent_state()
     }
 
     /// Whether the latest record that this node knows names it.
     pub fn is_in_sync(&self) -> bool {
-        self.record().is_some_and(|record| record.members.contains(&self.memory.copy))
+        self.record().is_some_and(|record| record.members.contains(&self.persistent.copy))
     }
 
     /// Whether promoting this node could give the group a master that serves.
@@ -116,12 +127,12 @@ impl Member {
 
     /// Whether a server that should be voting is not Standfast's.
     pub fn has_foreign_voter(&self) -> bool {
-        self.roll.has_foreigner()
+        self.known_voters.has_foreign_voter()
     }
 
     /// Whether so many voters have left, or lost their disks, that no next record can be chosen.
     pub fn has_lost_voters(&self) -> bool {
-        self.record().is_some_and(|record| self.roll.has_lost_majority(record))
+        self.record().is_some_and(|record| self.known_voters.has_lost_majority(record))
     }
 
     /// What the node does with commands on its data.
@@ -134,12 +145,12 @@ impl Member {
             Role::Claiming(_) if self.record().is_some() => Obstacle::NoMajority,
             Role::Claiming(_) if self.has_foreign_voter() => Obstacle::ForeignVoter,
             Role::Claiming(_) => Obstacle::NoVoters,
-            Role::Leading(_, tenure) if tenure.is_cut_off(self.now, self.policy) => {
+            Role::Leading(_, leader) if leader.is_cut_off(self.now, self.policy) => {
                 Obstacle::CutOff
             }
-            Role::Leading(_, tenure) => {
-                let writable = tenure.replicas_in_sync() >= self.policy.min_replicas;
-                return Standing::Serving { tenure: tenure.number, writable };
+            Role::Leading(_, leader) => {
+                let writable = leader.replicas_in_sync() >= self.policy.min_replicas;
+                return Standing::Serving { tenure: leader.tenure, writable };
             }
         };
         Standing::Refusing(obstacle)
@@ -153,14 +164,14 @@ impl Member {
     /// Takes note of who should be voting. A node that has moved to another group is a new copy.
     pub fn set_electorate(&mut self, now: Instant, electorate: Electorate) {
         self.step(now, |member| {
-            let old = member.roll.electorate.replace(electorate.clone());
+            let old = member.known_voters.electorate.replace(electorate.clone());
             let moved = old.as_ref().is_none_or(|old| old.group != electorate.group);
             if moved && member.record().is_some_and(|record| record.group != electorate.group) {
                 member.become_new_copy(None);
             }
             if old != Some(electorate) {
                 member.poll_at = now;
-                member.proposal.take_if(|_| member.memory.record.is_none());
+                member.proposal.take_if(|_| member.persistent.record.is_none());
             }
         });
     }
@@ -189,7 +200,8 @@ impl Member {
                 Standing::Settling | Standing::Refusing(_) => {}
             }
             let known = member.record().cloned().ok_or("this group has no record to replace")?;
-            let voters = Some(member.roll.fit_voters()).filter(|voters| !voters.is_empty());
+            let voters =
+                Some(member.known_voters.answering_voters()).filter(|voters| !voters.is_empty());
             let voters = voters.ok_or("no voter has answered yet")?;
             let claim = member.begin_claim();
             let mut record = member.first_record(known.group, claim, voters);
@@ -203,7 +215,7 @@ impl Member {
     /// What a master shows a replica that connects: its record, and its tenure's number. The link
     /// must end with that tenure.
     pub fn offer(&self) -> Option<(&Record, u64)> {
-        self.record().zip(self.tenure().map(|tenure| tenure.number))
+        self.record().zip(self.leader().map(|leader| leader.tenure))
     }
 
     /// Decides whether this replica may take data from a node that has made this offer (rule 5).
@@ -219,11 +231,14 @@ impl Member {
                 true
             }
             (_, None) => true,
-            // Even another group's master may turn up at the address of ours.
+            // A member must not replace its data with a stranger's. Even another group's master
+            // may turn up at the address of ours.
             _ if member.is_in_sync() => false,
-            // It may be in a later record than it knows of, so it waits for a master that can say.
+            // This copy may be a member in a later record than it knows of. So it keeps its data
+            // until a recorded master can say.
             (Offer::Unrecorded, _) => false,
-            // For the same reason, its ID must not outlive its data.
+            // The sync will replace this copy's data. It takes a new ID first, or such a later record
+            // would let it take over with the wrong data.
             (Offer::Record(offer), _) => {
                 member.become_new_copy(Some(*offer));
                 true
@@ -240,63 +255,63 @@ impl Member {
         self.step(now, |member| member.learn_record(record));
     }
 
-    /// Says that this replica's data may no longer be its master's.
+    /// Says that this replica's data may differ from its master's. It goes on under a new ID.
     pub fn spoil(&mut self, now: Instant) {
         self.step(now, |member| {
-            let known = member.memory.record.take();
+            let known = member.persistent.record.take();
             member.become_new_copy(known);
         });
     }
 
     /// A replica that took the offer of `tenure` has begun to get the stream.
     pub fn attach(&mut self, now: Instant, tenure: u64, copy: CopyId) {
-        self.in_tenure(now, tenure, |tenure, _| tenure.attach(copy, now));
+        self.as_leader(now, tenure, |leader, _| leader.attach(copy, now));
     }
 
     /// A link that [`Member::attach`] told of has ended.
     pub fn detach(&mut self, now: Instant, tenure: u64, copy: CopyId) {
-        self.in_tenure(now, tenure, |tenure, _| tenure.detach(copy, now));
+        self.as_leader(now, tenure, |leader, _| leader.detach(copy, now));
     }
 
     /// A replica has applied everything before a round's marker, and still follows us.
     pub fn confirm(&mut self, now: Instant, tenure: u64, copy: CopyId, round: Round) {
-        self.in_tenure(now, tenure, |tenure, policy| tenure.confirm(copy, round, now, policy));
+        self.as_leader(now, tenure, |leader, policy| leader.confirm(copy, round, now, policy));
     }
 
     /// A ticket for the replies to commands that have run in `tenure` (rule 1).
     pub fn ticket(&mut self, now: Instant, tenure: u64, writes: bool) -> Ticket {
-        let round = self.in_tenure(now, tenure, |tenure, _| tenure.want_round(now));
+        let round = self.as_leader(now, tenure, |leader, _| leader.want_round(now));
         Ticket { tenure, round: round.unwrap_or_default(), writes }
     }
 
     /// What is to become of the replies that hold a ticket.
     pub fn verdict(&self, ticket: Ticket) -> Verdict {
-        let tenure = self.tenure().filter(|tenure| tenure.number == ticket.tenure);
-        tenure.map_or(Verdict::Failed, |tenure| tenure.verdict(ticket, self.now, self.policy))
+        let leader = self.leader().filter(|leader| leader.tenure == ticket.tenure);
+        leader.map_or(Verdict::Failed, |leader| leader.verdict(ticket, self.now, self.policy))
     }
 
     /// The latest round that is wanted, and the latest that is confirmed. Each link must send the
     /// first when it changes, and verdicts may change with the second or with the standing.
     pub fn rounds(&self) -> (Round, Round) {
-        self.tenure().map(|tenure| (tenure.wanted(), tenure.confirmed())).unwrap_or_default()
+        self.leader().map(|leader| (leader.wanted(), leader.confirmed())).unwrap_or_default()
     }
 
     /// Starts the round that is wanted. A link sends its marker after the whole of the stream as
     /// it is once this has returned.
     pub fn start_round(&mut self, tenure: u64) -> Option<Round> {
-        self.tenure_mut(tenure).map(Tenure::start_round)
+        self.leader_mut(tenure).map(Leader::start_round)
     }
 
     /// For how long the oldest reply that waits has been waiting.
     pub fn commit_lag(&self, now: Instant) -> Duration {
-        let since = self.tenure().and_then(Tenure::waiting_since);
+        let since = self.leader().and_then(Leader::waiting_since);
         since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since))
     }
 
     /// Takes what came of a request.
     pub fn handle_answer(&mut self, now: Instant, from: Address, answer: Answer) {
         self.step(now, |member| match answer {
-            Answer::Foreign => _ = member.roll.contacts.insert(from, Contact::Foreign),
+            Answer::Foreign => _ = member.known_voters.contacts.insert(from, Contact::Foreign),
             Answer::Response(response) => member.handle_response(from, *response),
         });
     }
@@ -308,8 +323,8 @@ impl Member {
 
     /// When [`Member::handle_timeout`] is next needed.
     pub fn poll_timeout(&self) -> Instant {
-        let tenure = self.tenure().map(|tenure| tenure.deadline(self.now, self.policy));
-        tenure.into_iter().chain(self.settling_until).fold(self.poll_at, Instant::min)
+        let deadline = self.leader().map(|leader| leader.deadline(self.now, self.policy));
+        deadline.into_iter().chain(self.settling_until).fold(self.poll_at, Instant::min)
     }
 
     /// A request that is due, and the voters to send it to. It replaces any that is still unsent,
@@ -323,58 +338,63 @@ impl Member {
         }
         let is_urgent = self.proposal.is_some()
             || matches!(self.role, Role::Claiming(_) | Role::Replica { linked: false });
-        // Rivals that outbid each other must not keep in step.
+        // The jitter keeps two proposers from outbidding each other for ever.
         let period = if is_urgent { URGENT_POLL } else { POLL };
         self.poll_at = self.now + period.mul_f64(0.5 + self.rng.f64());
         if matches!(self.role, Role::Replica { linked: true }) {
             return None;
         }
         let step = self.proposal.as_ref().map_or(Step::Ask, Proposal::step);
-        let (group, chosen) = (self.group()?.to_owned(), self.memory.record.clone());
-        let audience = self.roll.audience(chosen.as_ref());
-        Some((Request { group, chosen, step }, audience))
+        let (group, chosen) = (self.group()?.to_owned(), self.persistent.record.clone());
+        let recipients = self.known_voters.recipients(chosen.as_ref());
+        Some((Request { group, chosen, step }, recipients))
     }
-}
 
-impl Member {
     fn record(&self) -> Option<&Record> {
-        self.memory.record.as_ref()
+        self.persistent.record.as_ref()
     }
 
     fn group(&self) -> Option<&str> {
-        self.record().map(|record| &record.group[..]).or(self.roll.group())
+        self.record().map(|record| &record.group[..]).or(self.known_voters.group())
     }
 
-    fn tenure(&self) -> Option<&Tenure> {
-        if let Role::Leading(_, tenure) = &self.role { Some(tenure) } else { None }
+    fn leader(&self) -> Option<&Leader> {
+        if let Role::Leading(_, leader) = &self.role { Some(leader) } else { None }
     }
 
-    fn tenure_mut(&mut self, number: u64) -> Option<&mut Tenure> {
+    fn leader_mut(&mut self, tenure: u64) -> Option<&mut Leader> {
         match &mut self.role {
-            Role::Leading(_, tenure) if tenure.number == number => Some(tenure),
+            Role::Leading(_, leader) if leader.tenure == tenure => Some(leader),
             _ => None,
         }
     }
 
-    fn in_tenure<T>(
+    fn as_leader<T>(
         &mut self,
         now: Instant,
-        number: u64,
-        input: impl FnOnce(&mut Tenure, Policy) -> T,
+        tenure: u64,
+        input: impl FnOnce(&mut Leader, Policy) -> T,
     ) -> Option<T> {
         let policy = self.policy;
-        self.step(now, |member| member.tenure_mut(number).map(|tenure| input(tenure, policy)))
+        self.step(now, |member| member.leader_mut(tenure).map(|leader| input(leader, policy)))
     }
 
     /// Runs one input, and then whatever follows from it.
     fn step<T>(&mut self, now: Instant, input: impl FnOnce(&mut Self) -> T) -> T {
         self.now = self.now.max(now);
+        let (copy, position) = (self.persistent.copy, self.record().map(Record::position));
         let outcome = input(self);
-        if let Role::Leading(_, tenure) = &mut self.role {
-            tenure.advance(self.now, self.policy);
+        assert!(
+            self.record().map(Record::position) >= position || self.persistent.copy != copy,
+            "a copy never goes back to an earlier record"
+        );
+        if let Role::Leading(claim, leader) = &mut self.role {
+            let recorded = self.persistent.record.as_ref().map(|record| record.claim);
+            assert_eq!(recorded, Some(*claim), "a master leads only while the record names it");
+            leader.advance(self.now, self.policy);
         }
         let is_ready =
-            self.tenure().is_some_and(|t| t.replicas_in_sync() >= self.policy.min_replicas);
+            self.leader().is_some_and(|t| t.replicas_in_sync() >= self.policy.min_replicas);
         self.settling_until.take_if(|until| is_ready || *until <= self.now);
         if self.proposal.is_none() && self.wants_change() {
             self.proposal = self.new_proposal(1);
@@ -391,7 +411,7 @@ impl Member {
     }
 
     fn become_new_copy(&mut self, record: Option<Record>) {
-        self.memory = Memory { copy: CopyId(random_id(&mut self.rng)), record };
+        self.persistent = PersistentState { copy: CopyId(random_id(&mut self.rng)), record };
         if !matches!(self.role, Role::Replica { .. }) {
             self.begin_claim();
         }
@@ -404,14 +424,14 @@ impl Member {
         match &mut self.role {
             Role::Claiming(claim) if *claim == record.claim => {
                 self.tenures += 1;
-                self.role = Role::Leading(*claim, Tenure::new(self.tenures, &record, self.now));
+                self.role = Role::Leading(*claim, Leader::new(self.tenures, &record, self.now));
             }
-            Role::Leading(claim, tenure) if *claim == record.claim => tenure.adopt(&record),
+            Role::Leading(claim, leader) if *claim == record.claim => leader.adopt(&record),
             Role::Leading(..) => self.role = Role::Replaced,
             Role::Claiming(_) | Role::Replica { .. } | Role::Replaced => {}
         }
         // The voters are told at once, so that a replica that asks them gets the truth.
-        (self.memory.record, self.proposal, self.poll_at) = (Some(record), None, self.now);
+        (self.persistent.record, self.proposal, self.poll_at) = (Some(record), None, self.now);
     }
 
     fn handle_response(&mut self, from: Address, response: Response) {
@@ -419,7 +439,9 @@ impl Member {
             return;
         }
         let contact = Contact::Voter(response.voter);
-        if self.roll.contacts.insert(from, contact) != Some(contact) && self.record().is_none() {
+        if self.known_voters.contacts.insert(from, contact) != Some(contact)
+            && self.record().is_none()
+        {
             // A first record needs every voter, so it must not wait for one that has been replaced.
             self.proposal = None;
         }
@@ -434,8 +456,8 @@ impl Member {
             Progress::Chosen(record) => return self.learn_record(record),
             Progress::Prepared(inherited) => {
                 let Some(record) = inherited.or_else(|| self.next_record()) else { return };
-                if let Role::Leading(_, tenure) = &mut self.role {
-                    tenure.propose(&record);
+                if let Role::Leading(_, leader) = &mut self.role {
+                    leader.propose(&record);
                 }
                 proposal.propose(record);
                 self.poll_at = self.now;
@@ -446,11 +468,16 @@ impl Member {
 
     /// A master may have died just as the voters chose a record that admits this copy. No other
     /// member may be left to find that out, so this one completes the proposal.
-    fn complete_own_admission(&mut self, seat: &Seat) {
+    fn complete_own_admission(&mut self, seat: &Acceptor) {
         let Some((ballot, next)) = &seat.accepted else { return };
         let is_next = self.record().is_some() && seat.chosen.as_ref() == self.record();
-        let is_adrift = matches!(self.role, Role::Claiming(_) | Role::Replica { linked: false });
-        if is_next && is_adrift && !self.is_in_sync() && next.members.contains(&self.memory.copy) {
+        let has_no_master =
+            matches!(self.role, Role::Claiming(_) | Role::Replica { linked: false });
+        if is_next
+            && has_no_master
+            && !self.is_in_sync()
+            && next.members.contains(&self.persistent.copy)
+        {
             self.proposal = self.new_proposal(ballot.number.saturating_add(1));
         }
     }
@@ -459,23 +486,25 @@ impl Member {
         let ballot = Ballot { number, attempt: random_id(&mut self.rng) };
         Some(match self.record() {
             Some(record) => Proposal::after(record, ballot),
-            None => Proposal::first(self.roll.founding_voters()?.into_keys().collect(), ballot),
+            None => {
+                Proposal::first(self.known_voters.founding_voters()?.into_keys().collect(), ballot)
+            }
         })
     }
 
     fn wants_change(&self) -> bool {
         match (&self.role, self.record()) {
-            (Role::Claiming(_), None) => self.roll.founding_voters().is_some(),
+            (Role::Claiming(_), None) => self.known_voters.founding_voters().is_some(),
             // A node that has left the group must not take its record along.
             (Role::Claiming(_), Some(record)) => {
-                self.is_in_sync() && self.roll.group() == Some(&record.group)
+                self.is_in_sync() && self.known_voters.group() == Some(&record.group)
             }
-            (Role::Leading(_, tenure), Some(record)) => {
-                let fit = tenure.fit_replicas(self.now, self.policy);
+            (Role::Leading(_, leader), Some(record)) => {
+                let fit = leader.next_replicas(self.now, self.policy);
                 let recorded = record.members.iter().filter(|&&copy| copy != record.master);
-                tenure.has_proposed()
+                leader.has_proposed()
                     || !fit.iter().eq(recorded)
-                    || self.roll.next_voters(record).is_some()
+                    || self.known_voters.next_voters(record).is_some()
             }
             _ => false,
         }
@@ -483,17 +512,17 @@ impl Member {
 
     /// The record that this node would have the voters choose.
     fn next_record(&self) -> Option<Record> {
-        let me = self.memory.copy;
+        let me = self.persistent.copy;
         let Some(record) = self.record() else {
             let Role::Claiming(claim) = self.role else { return None };
             return Some(self.first_record(
                 self.group()?.to_owned(),
                 claim,
-                self.roll.founding_voters()?,
+                self.known_voters.founding_voters()?,
             ));
         };
         let version = record.version.checked_add(1)?;
-        let voters = self.roll.next_voters(record).unwrap_or_else(|| record.voters.clone());
+        let voters = self.known_voters.next_voters(record).unwrap_or_else(|| record.voters.clone());
         let mut next = Record { version, voters, ..record.clone() };
         match &self.role {
             Role::Claiming(claim) if self.is_in_sync() => {
@@ -501,17 +530,18 @@ impl Member {
                 next.members.remove(&record.master);
                 (next.master, next.claim, next.epoch) = (me, *claim, record.epoch.next());
             }
-            Role::Leading(_, tenure) => next.members = tenure.fit_replicas(self.now, self.policy),
+            Role::Leading(_, leader) => next.members = leader.next_replicas(self.now, self.policy),
             _ => return None,
         }
         next.members.insert(me);
+        assert!(next.supersedes(Some(record)) && next.term() >= record.term());
         Some(next)
     }
 
     fn first_record(&self, group: String, claim: Id, voters: BTreeMap<Id, Address>) -> Record {
         let (start, wall_time) = self.started;
         let founded = Reverse(wall_time.0.saturating_add((self.now - start).as_millis() as i64));
-        let (line, master) = (Line { forced: 0, founded, founder: claim }, self.memory.copy);
+        let (line, master) = (Lineage { forced: 0, founded, founder: claim }, self.persistent.copy);
         Record {
             group,
             line,

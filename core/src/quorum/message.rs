@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Record;
+use super::record::{Position, Record};
 use crate::id::Id;
 
 /// Orders the attempts to choose one version of a record.
@@ -30,13 +30,20 @@ pub struct Request {
     pub(super) step: Step,
 }
 
-/// A voter's state for one group.
+/// A voter's state for one group: a Paxos acceptor of the group's next record.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Seat {
+pub(super) struct Acceptor {
     pub(super) chosen: Option<Record>,
     /// These two are about the record that follows `chosen`.
     pub(super) promised: Option<Ballot>,
     pub(super) accepted: Option<(Ballot, Record)>,
+}
+
+impl Acceptor {
+    /// What must never decrease: the chosen record, and then the promise about the next one.
+    pub(super) fn progress(&self) -> (Option<Position>, Option<Ballot>) {
+        (self.chosen.as_ref().map(Record::position), self.promised)
+    }
 }
 
 /// A voter's whole state for the group. So a response that is late, or doubled, still says only
@@ -45,7 +52,7 @@ pub(super) struct Seat {
 pub struct Response {
     pub(super) voter: Id,
     pub(super) group: String,
-    pub(super) seat: Seat,
+    pub(super) seat: Acceptor,
 }
 
 /// What came of a request.

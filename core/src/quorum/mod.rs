@@ -6,21 +6,23 @@
 
 mod ballot_box;
 mod electorate;
+mod leader;
 mod member;
 mod message;
 mod proposal;
 mod record;
 mod standing;
-mod tenure;
 #[cfg(test)]
 mod tests;
 mod voter;
 
 pub use ballot_box::BallotBox;
 pub use electorate::Electorate;
-pub use member::{Member, Memory, Policy};
+pub use leader::{Round, Ticket, Verdict};
+#[doc(hidden)]
+pub use member::PersistentState as Memory;
+pub use member::{Member, PersistentState, Policy};
 pub use message::{Answer, Offer, Request, Response};
 pub use record::{CopyId, Record};
 pub use standing::{Obstacle, Standing};
-pub use tenure::{Round, Ticket, Verdict};
 pub use voter::Voter;

@@ -91,6 +91,10 @@ impl Proposal {
 
     /// Moves on from [`Progress::Prepared`].
     pub(super) fn propose(&mut self, record: Record) {
+        assert!(
+            matches!(self.phase, Phase::Preparing(_)) && self.agreed.len() >= self.needed,
+            "a ballot carries one value, and only after a majority has promised"
+        );
         self.phase = Phase::Accepting(record);
         self.agreed.clear();
     }

@@ -19,24 +19,24 @@ impl fmt::Display for CopyId {
     }
 }
 
-/// An unbroken succession of records. Of two lines of one group, the greater prevails.
+/// An unbroken succession of records. Of two lineages of one group, the greater prevails.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Line {
+pub(super) struct Lineage {
     /// How often an operator has accepted the loss of data.
     pub(super) forced: u64,
-    /// When it began, in Unix milliseconds. The older line has the data.
+    /// When it began, in Unix milliseconds. The older lineage has the data.
     pub(super) founded: Reverse<i64>,
     pub(super) founder: Id,
 }
 
 /// Orders all the records of a group.
-pub(super) type Position = (Line, u64);
+pub(super) type Position = (Lineage, u64);
 
 /// A group's master, its copies that are in sync, and who may change that.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub(super) group: String,
-    pub(super) line: Line,
+    pub(super) line: Lineage,
     pub(super) version: u64,
     pub(super) epoch: Epoch,
     /// Names the promotion that began this epoch. One copy may be promoted more than once.
@@ -73,7 +73,7 @@ impl Record {
     }
 
     /// Orders the masters of a group.
-    pub(super) fn term(&self) -> (Line, Epoch) {
+    pub(super) fn term(&self) -> (Lineage, Epoch) {
         (self.line, self.epoch)
     }
 

@@ -43,8 +43,8 @@ impl World {
 
     /// Carries one request and its responses, if one is due.
     fn exchange(&mut self, member: &mut Member, reachable: &[u16]) -> bool {
-        let Some((request, audience)) = member.poll_requests() else { return false };
-        for address in audience.into_iter().filter(|to| reachable.contains(&to.port)) {
+        let Some((request, recipients)) = member.poll_requests() else { return false };
+        for address in recipients.into_iter().filter(|to| reachable.contains(&to.port)) {
             let (response, _) =
                 self.voters[usize::from(address.port)].handle(request.clone()).unwrap();
             member.handle_answer(self.now, address, Answer::Response(response.into()));
@@ -59,13 +59,13 @@ impl World {
     fn confirm(&self, master: &mut Member, replica: &Member) {
         let tenure = master.offer().unwrap().1;
         let round = master.start_round(tenure).unwrap();
-        master.confirm(self.now, tenure, replica.memory().copy, round);
+        master.confirm(self.now, tenure, replica.persistent_state().copy, round);
     }
 
     fn join(&mut self, master: &mut Member, replica: &mut Member) {
         let (record, tenure) = master.offer().unwrap();
         assert!(replica.consider(self.now, Offer::Record(record.clone().into())));
-        master.attach(self.now, tenure, replica.memory().copy);
+        master.attach(self.now, tenure, replica.persistent_state().copy);
         self.confirm(master, replica);
         self.settle(master);
         replica.learn(self.now, master.offer().unwrap().0.clone());
@@ -177,7 +177,7 @@ fn a_replica_takes_over_although_its_master_told_nobody_that_it_was_admitted() {
     master.promote(world.now);
     world.settle(&mut master);
     assert!(replica.consider(world.now, Offer::Record(master.offer().unwrap().0.clone().into())));
-    master.attach(world.now, 1, replica.memory().copy);
+    master.attach(world.now, 1, replica.persistent_state().copy);
     world.confirm(&mut master, &replica);
     while master.offer().unwrap().0.members().len() == 1 {
         world.exchange(&mut master, &[0, 1, 2]);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::message::{Request, Response, Seat, Step};
+use super::message::{Acceptor, Request, Response, Step};
 use super::record::Record;
 use crate::command::{Error, Result};
 use crate::id::Id;
@@ -15,7 +15,7 @@ const MAX_GROUPS: usize = 16_384;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Voter {
     id: Id,
-    seats: BTreeMap<String, Seat>,
+    seats: BTreeMap<String, Acceptor>,
 }
 
 impl Voter {
@@ -31,7 +31,7 @@ impl Voter {
         let mut seat = before.clone();
         let base = chosen.as_ref().map(Record::position);
         if chosen.as_ref().is_some_and(|chosen| chosen.supersedes(seat.chosen.as_ref())) {
-            seat = Seat { chosen, ..Seat::default() };
+            seat = Acceptor { chosen, ..Acceptor::default() };
         }
         match step {
             _ if seat.chosen.as_ref().map(Record::position) != base => {}
@@ -41,6 +41,7 @@ impl Voter {
             }
             Step::Accept(..) | Step::Ask => {}
         }
+        assert!(seat.progress() >= before.progress(), "a voter never takes back a promise");
         let changed = seat != before;
         if changed {
             if self.seats.len() >= MAX_GROUPS && !self.seats.contains_key(&group) {

@@ -35,8 +35,9 @@ pub enum Verdict {
     Failed,
 }
 
+/// How far a replica has come on its way into the in-sync set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Part {
+enum Membership {
     /// Not waited for.
     Outside,
     /// Waited for, and fit to be proposed once it has confirmed this round.
@@ -48,27 +49,27 @@ enum Part {
 
 #[derive(Debug)]
 struct Follower {
-    part: Part,
+    membership: Membership,
     /// A new link may open before the old one is known to be dead.
     links: usize,
     lost_at: Option<Instant>,
     confirmed: Round,
     /// A round that it has yet to confirm, and since when that has been wanted.
-    owes: Option<(Round, Instant)>,
+    unconfirmed: Option<(Round, Instant)>,
 }
 
 impl Follower {
-    fn new(part: Part) -> Self {
-        Self { part, links: 0, lost_at: None, confirmed: Round(0), owes: None }
+    fn new(membership: Membership) -> Self {
+        Self { membership, links: 0, lost_at: None, confirmed: Round(0), unconfirmed: None }
     }
 
     fn is_awaited(&self) -> bool {
-        self.part != Part::Outside
+        self.membership != Membership::Outside
     }
 
-    /// When it is given up on, unless it is heard from.
+    /// When the master stops counting on this replica, unless it hears from it.
     fn deadline(&self, timeout: Duration) -> Option<Instant> {
-        let silent = self.owes.map(|(_, since)| since + timeout);
+        let silent = self.unconfirmed.map(|(_, since)| since + timeout);
         silent.into_iter().chain(self.lost_at.map(|at| at + RECONNECT_TIME.min(timeout))).min()
     }
 
@@ -77,10 +78,11 @@ impl Follower {
     }
 }
 
+/// What a master keeps for one tenure, as a Raft leader keeps its followers' progress for a term.
 #[derive(Debug)]
-pub(super) struct Tenure {
-    /// Tells this node's tenures apart.
-    pub(super) number: u64,
+pub(super) struct Leader {
+    /// Counts the times that this process has become the recorded master.
+    pub(super) tenure: u64,
     followers: BTreeMap<CopyId, Follower>,
     /// The latest round that anyone waits for, and the latest that may have been sent.
     wanted: Round,
@@ -92,12 +94,12 @@ pub(super) struct Tenure {
     confirmed_by_enough: Round,
 }
 
-impl Tenure {
-    pub(super) fn new(number: u64, record: &Record, now: Instant) -> Self {
+impl Leader {
+    pub(super) fn new(tenure: u64, record: &Record, now: Instant) -> Self {
         let [wanted, started, confirmed, confirmed_by_enough] = [Round(0); 4];
         let followers = BTreeMap::new();
-        let mut tenure = Self {
-            number,
+        let mut leader = Self {
+            tenure,
             followers,
             wanted,
             started,
@@ -105,21 +107,23 @@ impl Tenure {
             confirmed,
             confirmed_by_enough,
         };
-        tenure.adopt(record);
-        tenure.want_round(now);
-        tenure
+        leader.adopt(record);
+        leader.want_round(now);
+        leader
     }
 
     /// Brings the followers in line with a newly chosen record. That settles every proposal.
     pub(super) fn adopt(&mut self, record: &Record) {
         for follower in self.followers.values_mut() {
-            if matches!(follower.part, Part::Member | Part::Proposed) {
-                follower.part = Part::Outside;
+            if matches!(follower.membership, Membership::Member | Membership::Proposed) {
+                follower.membership = Membership::Outside;
             }
         }
         for &copy in record.members.iter().filter(|&&copy| copy != record.master) {
-            self.followers.entry(copy).or_insert_with(|| Follower::new(Part::Member)).part =
-                Part::Member;
+            self.followers
+                .entry(copy)
+                .or_insert_with(|| Follower::new(Membership::Member))
+                .membership = Membership::Member;
         }
     }
 
@@ -127,7 +131,7 @@ impl Tenure {
     pub(super) fn want_round(&mut self, now: Instant) -> Round {
         (self.wanted, self.wanted_at) = (Round(self.started.0 + 1), now);
         for follower in self.followers.values_mut() {
-            follower.owes.get_or_insert((self.wanted, now));
+            follower.unconfirmed.get_or_insert((self.wanted, now));
         }
         self.wanted
     }
@@ -142,7 +146,8 @@ impl Tenure {
     }
 
     pub(super) fn attach(&mut self, copy: CopyId, now: Instant) {
-        let follower = self.followers.entry(copy).or_insert_with(|| Follower::new(Part::Outside));
+        let follower =
+            self.followers.entry(copy).or_insert_with(|| Follower::new(Membership::Outside));
         (follower.links, follower.lost_at) = (follower.links + 1, None);
         self.want_round(now);
     }
@@ -159,12 +164,14 @@ impl Tenure {
             return;
         };
         follower.confirmed = follower.confirmed.max(round);
-        let Some((_, since)) = follower.owes.take_if(|(owed, _)| *owed <= round) else { return };
-        follower.owes = (self.wanted > round).then_some((self.wanted, now));
-        if follower.part == Part::Outside {
+        let Some((_, since)) = follower.unconfirmed.take_if(|(owed, _)| *owed <= round) else {
+            return;
+        };
+        follower.unconfirmed = (self.wanted > round).then_some((self.wanted, now));
+        if follower.membership == Membership::Outside {
             // A replica that is still catching up would hold every reply back.
             if now <= since + policy.timeout / 2 {
-                follower.part = Part::Joining(self.confirmed);
+                follower.membership = Membership::Joining(self.confirmed);
             } else {
                 self.want_round(now);
             }
@@ -174,9 +181,10 @@ impl Tenure {
     /// Takes every step that time and the followers' confirmations allow.
     pub(super) fn advance(&mut self, now: Instant, policy: Policy) {
         for follower in self.followers.values_mut() {
-            if matches!(follower.part, Part::Joining(_)) && follower.has_failed(now, policy.timeout)
+            if matches!(follower.membership, Membership::Joining(_))
+                && follower.has_failed(now, policy.timeout)
             {
-                follower.part = Part::Outside;
+                follower.membership = Membership::Outside;
             }
         }
         self.followers.retain(|_, follower| follower.is_awaited() || follower.links > 0);
@@ -190,6 +198,10 @@ impl Tenure {
         if self.replicas_in_sync() >= policy.min_replicas {
             self.confirmed_by_enough = self.confirmed_by_enough.max(reached);
         }
+        assert!(
+            [self.confirmed_by_enough, self.confirmed, self.started, self.wanted].is_sorted(),
+            "a round is wanted, then started, and only then confirmed"
+        );
     }
 
     /// Rounds go on while no client asks for any, so that a dead member is noticed.
@@ -202,16 +214,16 @@ impl Tenure {
     }
 
     pub(super) fn replicas_in_sync(&self) -> usize {
-        self.followers.values().filter(|follower| follower.part == Part::Member).count()
+        self.followers.values().filter(|follower| follower.membership == Membership::Member).count()
     }
 
     /// The replicas that the next record should name.
-    pub(super) fn fit_replicas(&self, now: Instant, policy: Policy) -> BTreeSet<CopyId> {
-        let is_fit = |follower: &Follower| match follower.part {
+    pub(super) fn next_replicas(&self, now: Instant, policy: Policy) -> BTreeSet<CopyId> {
+        let is_fit = |follower: &Follower| match follower.membership {
             _ if follower.has_failed(now, policy.timeout) => false,
-            Part::Outside => false,
-            Part::Joining(needed) => follower.confirmed >= needed,
-            Part::Proposed | Part::Member => true,
+            Membership::Outside => false,
+            Membership::Joining(needed) => follower.confirmed >= needed,
+            Membership::Proposed | Membership::Member => true,
         };
         self.followers
             .iter()
@@ -223,20 +235,20 @@ impl Tenure {
     /// Notes that the voters are about to be sent a record.
     pub(super) fn propose(&mut self, record: &Record) {
         for (copy, follower) in &mut self.followers {
-            if record.members.contains(copy) && follower.part != Part::Member {
-                follower.part = Part::Proposed;
+            if record.members.contains(copy) && follower.membership != Membership::Member {
+                follower.membership = Membership::Proposed;
             }
         }
     }
 
     /// Whether a proposal of ours may yet add a member.
     pub(super) fn has_proposed(&self) -> bool {
-        self.followers.values().any(|follower| follower.part == Part::Proposed)
+        self.followers.values().any(|follower| follower.membership == Membership::Proposed)
     }
 
     /// Since when the oldest reply that waits has been waiting.
     pub(super) fn waiting_since(&self) -> Option<Instant> {
-        self.awaited().filter_map(|follower| Some(follower.owes?.1)).min()
+        self.awaited().filter_map(|follower| Some(follower.unconfirmed?.1)).min()
     }
 
     fn cut_off_at(&self, policy: Policy) -> Option<Instant> {
