@@ -92,7 +92,8 @@ fn spawn(
     for listener in listeners {
         let _context = runtime.enter();
         let listener = TcpListener::from_std(listener)?;
-        runtime.spawn(accept(listener, Arc::clone(&config), routes.clone()));
+        let accept = accept(listener, Arc::clone(&config), routes.clone());
+        runtime.spawn(rt::supervised("HTTP listener", accept));
     }
     let run = move || runtime.block_on(std::future::pending::<()>());
     rt::thread("http", run)
@@ -106,7 +107,7 @@ async fn accept(listener: TcpListener, config: Arc<Config>, routes: Router) {
             continue;
         };
         connections.retain(|connection| !connection.is_finished());
-        // The oldest makes way, so that idle connections cannot lock a probe out.
+        // Close the oldest connection, so that idle connections cannot lock a probe out.
         if connections.len() >= MAX_CONNECTIONS
             && let Some(oldest) = connections.pop_front()
         {

@@ -132,14 +132,15 @@ impl Listener {
         for acceptor in tcp.chain(tls).chain(unix) {
             match acceptor {
                 Ok(acceptor) => {
-                    _ = tasks.spawn(acceptor.run(Arc::clone(&server), Arc::clone(&serve)))
+                    let accept = acceptor.run(Arc::clone(&server), Arc::clone(&serve));
+                    tasks.spawn(rt::supervised("listener", accept));
                 }
                 Err(error) => return error,
             }
         }
         loop {
             crate::time::next_tick(Duration::from_secs(1)).await;
-            server.clients.tend(server.config.load().timeout);
+            server.clients.check_timeouts(server.config.load().timeout);
         }
     }
 }

@@ -138,12 +138,8 @@ impl Engine {
     fn begin_save(&mut self) {
         let Some(state) = self.shared.machine.lock().poll_save() else { return };
         self.awaiting_this_save.append(&mut self.awaiting_next_save);
-        let shared = Arc::clone(&self.shared);
-        rt::spawn_blocking(move || {
-            _ = rt::block_on(
-                shared.inputs.send(Input::Saved(write(&shared.server.config, &state))),
-            );
-        });
+        let config = Arc::clone(&self.shared.server.config);
+        spawn_save(self.shared.inputs.clone(), move || write(&config, &state));
     }
 
     fn carry_out(&mut self) {
@@ -172,6 +168,16 @@ impl Engine {
     }
 }
 
+/// Runs `save` beside the machine. If it panics, that is a failed save: otherwise no other would
+/// ever begin, and every vote and every client that waits for this one would wait for ever.
+fn spawn_save(inputs: mpsc::Sender<Input>, save: impl FnOnce() -> io::Result<()> + Send + 'static) {
+    let saving = rt::spawn_blocking(save);
+    rt::spawn(async move {
+        let outcome = saving.await.unwrap_or_else(|panic| Err(panic.into()));
+        _ = inputs.send(Input::Saved(outcome)).await;
+    });
+}
+
 async fn sleep_until(deadline: Option<Instant>) {
     match deadline {
         Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
@@ -191,4 +197,16 @@ pub(super) fn write(config: &settings::Config, state: &Config) -> io::Result<()>
     }
     let bytes = |words: Vec<String>| words.into_iter().map(String::into_bytes).collect();
     config.rewrite_sentinel(&Vec::from_iter(state.to_directives().into_iter().map(bytes)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_save_that_panics_is_reported_as_failed() {
+        let (inputs, mut received) = mpsc::channel(1);
+        spawn_save(inputs, || panic!("injected"));
+        assert!(matches!(received.recv().await, Some(Input::Saved(Err(_)))));
+    }
 }

@@ -119,12 +119,12 @@ async fn run(listener: Listener, mut engine: Engine, shared: Arc<Shared>) -> Res
     let (id, port) = (shared.snapshot().id, shared.server.config.load().main_port());
     tracing::info!("Sentinel {id} is ready to accept connections on port {port}");
     daemon::ready();
-    rt::spawn(follow_seeds(Arc::clone(&shared)));
+    rt::spawn_supervised("seeds", follow_seeds(Arc::clone(&shared)));
     let server = Arc::clone(&shared.server);
     let clients = listener.serve(server, move |client| clients::serve(client, Arc::clone(&shared)));
     tokio::select! {
         error = clients => return Err(error.into()),
-        () = engine.run() => tracing::warn!("Shutting down at a client's request"),
+        () = rt::supervised("sentinel", engine.run()) => tracing::warn!("Shutting down at a client's request"),
         signal = signals.next() => tracing::warn!("Shutting down on a signal: {signal:?}"),
     }
     daemon::stopping();

@@ -30,8 +30,8 @@ impl Scripts {
         let ((switch, killed), inputs) = (oneshot::channel(), self.inputs.clone());
         self.kill_switches.retain(|_, switch| !switch.is_closed());
         self.kill_switches.insert(id, switch);
-        rt::spawn(async move {
-            let end = match supervise(id, &words, killed, &inputs).await {
+        rt::spawn_supervised("script", async move {
+            let end = match run_to_end(id, &words, killed, &inputs).await {
                 Ok(status) => match status.signal() {
                     Some(signal) => ScriptEvent::Killed(signal),
                     None => ScriptEvent::Exited(status.code().unwrap_or(CANNOT_RUN)),
@@ -52,7 +52,7 @@ impl Scripts {
     }
 }
 
-async fn supervise(
+async fn run_to_end(
     id: ScriptId,
     words: &[String],
     killed: oneshot::Receiver<()>,

@@ -41,3 +41,34 @@ impl Reclaimer {
         (self.queued.load(Relaxed).saturating_sub(freed), freed)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+    use std::process::Command;
+    use std::time::Duration;
+
+    use super::*;
+
+    const IS_CHILD: &str = "STANDFAST_TEST_CHILD";
+    const SIGABRT: i32 = 6;
+
+    struct PanicsWhenDropped;
+
+    impl Drop for PanicsWhenDropped {
+        fn drop(&mut self) {
+            panic!("injected");
+        }
+    }
+
+    #[test]
+    fn the_death_of_the_thread_ends_the_process() {
+        if std::env::var_os(IS_CHILD).is_some() {
+            Reclaimer::default().discard(Box::new(PanicsWhenDropped));
+            return rt::sleep_blocking(Duration::from_secs(60));
+        }
+        let mut child = Command::new(std::env::current_exe().unwrap());
+        child.arg("the_death_of_the_thread").current_dir(std::env::temp_dir()).env(IS_CHILD, "");
+        assert_eq!(child.output().unwrap().status.signal(), Some(SIGABRT));
+    }
+}
