@@ -43,12 +43,12 @@ pub(crate) fn routes(config: Arc<Config>, source: Arc<dyn StatusSource>) -> Rout
         .route("/v1/openapi.json", get(description))
         .merge(page::routes())
         .fallback((StatusCode::NOT_FOUND, NOT_FOUND))
-        .layer(middleware::map_response(take_as_sent))
+        .layer(middleware::map_response(forbid_caching_and_sniffing))
         .with_state(Api { daemon, source, readers: Arc::new(Semaphore::new(READERS)) })
 }
 
 /// No cache may answer for a daemon, and no browser may take a reply for markup.
-async fn take_as_sent(mut response: Response) -> Response {
+async fn forbid_caching_and_sniffing(mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));

@@ -3,8 +3,7 @@
 //! Going through the text keeps the two from ever disagreeing. Where a name is odd, or a total is
 //! typed as a gauge, that is how the dashboards in use know it.
 
-use std::collections::BTreeMap;
-
+use standfast_core::info::Info;
 use standfast_core::server::Report;
 use standfast_core::time::UnixMillis;
 
@@ -138,33 +137,13 @@ const IDENTITY: [&str; 8] = [
     "tcp_port",
 ];
 
-/// The `name:value` lines of a report.
-struct Fields<'a>(BTreeMap<&'a str, &'a str>);
+/// A field as a label, which is empty if the field is missing.
+fn label<'a>(info: &'a Info, field: &str) -> &'a str {
+    info.get(field).unwrap_or_default()
+}
 
-impl<'a> Fields<'a> {
-    fn of(report: &'a Report) -> Self {
-        Self(report.as_str().lines().filter_map(|line| line.split_once(':')).collect())
-    }
-
-    fn text(&self, name: &str) -> &'a str {
-        self.0.get(name).copied().unwrap_or_default()
-    }
-
-    fn number(&self, name: &str) -> Option<f64> {
-        number(self.text(name))
-    }
-
-    /// The fields whose names have a prefix, each with the rest of its name.
-    fn after(&self, prefix: &'static str) -> impl Iterator<Item = (&'a str, &'a str)> {
-        let from = self.0.range(prefix..);
-        from.map_while(move |(name, value)| Some((name.strip_prefix(prefix)?, *value)))
-    }
-
-    /// Those among them whose values are lists, such as `keys=1,expires=0`.
-    fn lists(&self, prefix: &'static str) -> impl Iterator<Item = (&'a str, Self)> {
-        let parts = |list: &'a str| list.split(',').filter_map(|part| part.split_once('='));
-        self.after(prefix).map(move |(name, list)| (name, Self(parts(list).collect())))
-    }
+fn figure(info: &Info, field: &str) -> Option<f64> {
+    number(info.get(field)?)
 }
 
 fn number(text: &str) -> Option<f64> {
@@ -178,16 +157,16 @@ fn number(text: &str) -> Option<f64> {
 impl Samples {
     /// Adds the figures of a daemon's `INFO`.
     pub fn add_info(&mut self, report: &Report) {
-        let info = Fields::of(report);
+        let info = Info::parse(report.as_str());
         self.gauge("redis_up", "Always 1. Prometheus's own `up` is 0 for a daemon that is down.")
             .set(true);
         self.gauge("redis_instance_info", "Always 1; the labels describe the daemon.")
-            .with(&IDENTITY.map(|field| (field, info.text(field))), true);
-        if let Some(uptime) = info.number("uptime_in_seconds") {
+            .with(&IDENTITY.map(|field| (field, label(&info, field))), true);
+        if let Some(uptime) = figure(&info, "uptime_in_seconds") {
             self.gauge("redis_start_time_seconds", "When the daemon started.")
                 .set(UnixMillis::now().seconds() as f64 - uptime);
         }
-        if let Some(micros) = info.number("latest_fork_usec") {
+        if let Some(micros) = figure(&info, "latest_fork_usec") {
             self.gauge("redis_latest_fork_seconds", "Always 0: nothing forks.").set(micros / 1e6);
         }
         self.add_plain_fields(&info);
@@ -199,11 +178,11 @@ impl Samples {
 
     /// Adds the figures of `CLUSTER INFO`.
     pub fn add_cluster_info(&mut self, report: &Report) {
-        self.add_plain_fields(&Fields::of(report));
+        self.add_plain_fields(&Info::parse(report.as_str()));
     }
 
-    fn add_plain_fields(&mut self, info: &Fields<'_>) {
-        for (&field, value) in &info.0 {
+    fn add_plain_fields(&mut self, info: &Info) {
+        for (field, value) in info.prefixed("") {
             let Some(value) = number(value) else { continue };
             let name_in = |table: &[(&str, &str)]| {
                 let (_, name) = table.iter().find(|(known, _)| *known == field)?;
@@ -220,11 +199,11 @@ impl Samples {
         }
     }
 
-    fn add_commands(&mut self, info: &Fields<'_>) {
+    fn add_commands(&mut self, info: &Info) {
         for (command, stats) in info.lists("cmdstat_") {
-            let (labels, figure) = ([("cmd", command)], |part| stats.number(part).unwrap_or(0.0));
-            let (calls, micros) = (figure("calls"), figure("usec"));
-            let (rejected, failed) = (figure("rejected_calls"), figure("failed_calls"));
+            let (labels, stat) = ([("cmd", command)], |part| figure(&stats, part).unwrap_or(0.0));
+            let (calls, micros) = (stat("calls"), stat("usec"));
+            let (rejected, failed) = (stat("rejected_calls"), stat("failed_calls"));
             for (name, help, value) in [
                 ("redis_commands_total", "Calls of each command.", calls),
                 ("redis_commands_duration_seconds_total", "Time spent in it.", micros / 1e6),
@@ -233,7 +212,7 @@ impl Samples {
             ] {
                 self.counter(name, help).with(&labels, value);
             }
-            if let Some(list) = info.0.get(&*format!("latency_percentiles_usec_{command}")) {
+            if let Some(list) = info.get(&format!("latency_percentiles_usec_{command}")) {
                 let percentiles = list.split(',').filter_map(|part| {
                     let (percent, micros) = part.strip_prefix('p')?.split_once('=')?;
                     number(percent).zip(number(micros))
@@ -245,17 +224,17 @@ impl Samples {
         }
         for (code, stats) in info.lists("errorstat_") {
             self.counter("redis_errors_total", "Error replies, by code.")
-                .with(&[("err", code)], stats.number("count").unwrap_or(0.0));
+                .with(&[("err", code)], figure(&stats, "count").unwrap_or(0.0));
         }
     }
 
-    fn add_databases(&mut self, info: &Fields<'_>) {
+    fn add_databases(&mut self, info: &Info) {
         for (number, size) in info.lists("db") {
-            let figure = |part| size.number(part).unwrap_or(0.0);
+            let stat = |part| figure(&size, part).unwrap_or(0.0);
             let db = format!("db{number}");
-            self.add_database(&db, figure("keys"), figure("expires"));
+            self.add_database(&db, stat("keys"), stat("expires"));
             self.gauge("redis_db_avg_ttl_seconds", "The mean time left to a sample of those.")
-                .with(&[("db", &db)], figure("avg_ttl") / 1e3);
+                .with(&[("db", &db)], stat("avg_ttl") / 1e3);
         }
     }
 
@@ -269,26 +248,26 @@ impl Samples {
         self.gauge("redis_db_keys_expiring", "Keys with an expiry.").with(&[("db", db)], expiring);
     }
 
-    fn add_replicas(&mut self, info: &Fields<'_>) {
-        for (_, replica) in info.lists("slave").filter(|(n, _)| n.parse::<usize>().is_ok()) {
+    fn add_replicas(&mut self, info: &Info) {
+        for (_, replica) in info.numbered("slave") {
             let labels = [("slave_ip", "ip"), ("slave_port", "port"), ("slave_state", "state")];
-            let labels = labels.map(|(label, part)| (label, replica.text(part)));
+            let labels = labels.map(|(name, part)| (name, label(&replica, part)));
             for (name, help, part) in [
                 ("redis_connected_slave_offset_bytes", "What a replica has applied.", "offset"),
                 ("redis_connected_slave_lag_seconds", "Time since it last said so.", "lag"),
             ] {
-                self.gauge(name, help).with(&labels, replica.number(part).unwrap_or(0.0));
+                self.gauge(name, help).with(&labels, figure(&replica, part).unwrap_or(0.0));
             }
         }
     }
 
-    fn add_master(&mut self, info: &Fields<'_>) {
-        if info.text("role") != "slave" {
+    fn add_master(&mut self, info: &Info) {
+        if label(info, "role") != "slave" {
             return;
         }
-        let [host, port] = ["master_host", "master_port"].map(|field| (field, info.text(field)));
+        let [host, port] = ["master_host", "master_port"].map(|field| (field, label(info, field)));
         self.gauge("redis_slave_info", "Always 1; the labels say whom this replica follows.")
-            .with(&[host, port, ("read_only", info.text("slave_read_only"))], true);
+            .with(&[host, port, ("read_only", label(info, "slave_read_only"))], true);
         for (name, field) in [
             ("redis_master_link_up", "master_link_status"),
             ("redis_master_last_io_seconds_ago", "master_last_io_seconds_ago"),
@@ -296,7 +275,7 @@ impl Samples {
             ("redis_slave_repl_offset", "slave_repl_offset"),
         ] {
             self.gauge(name, &format!("The field {field} of INFO."))
-                .with(&[host, port], info.number(field).unwrap_or(0.0));
+                .with(&[host, port], figure(info, field).unwrap_or(0.0));
         }
     }
 }

@@ -10,7 +10,7 @@ const BOUNDS: [u64; 13] =
 
 /// The figures of one group's completed failovers.
 #[derive(Clone, Debug, Default)]
-pub struct Tally {
+pub struct FailoverStats {
     by_cause: [u64; Cause::ALL.len()],
     /// How many took no longer than each of the [`BOUNDS`].
     within: [u64; BOUNDS.len()],
@@ -18,7 +18,7 @@ pub struct Tally {
     time: Duration,
 }
 
-impl Tally {
+impl FailoverStats {
     /// Counts a failover. One whose cause was not seen was not seen from its start, so is not timed.
     pub fn add(&mut self, failover: &Failover) {
         self.by_cause[failover.cause as usize] += 1;

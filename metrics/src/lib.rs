@@ -5,17 +5,19 @@
 
 mod api;
 mod exporter;
+mod failover_stats;
 mod page;
 mod samples;
 mod server;
-mod tally;
 mod timeline;
 pub mod topology;
 
+pub use failover_stats::FailoverStats;
+#[doc(hidden)]
+pub use failover_stats::FailoverStats as Tally;
 pub use samples::{Family, Figure, Samples};
 pub use serde_json::{Value, json};
 pub use server::{Error, serve};
-pub use tally::Tally;
 pub use timeline::{Cause, Events, Failover, Step, Timeline};
 use topology::{Role, Topology};
 

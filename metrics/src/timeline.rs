@@ -15,9 +15,9 @@ const HISTORY: usize = 100;
 /// How many steps of one failover are. Those in the middle make way.
 const MAX_STEPS: usize = 40;
 /// When a failover without news is taken to be over, if the master has nothing wrong with it.
-const LAPSE: Duration = Duration::from_secs(10);
+const ABANDONED_AFTER: Duration = Duration::from_secs(10);
 /// For how long after a failover the replicas' progress counts as a part of it.
-const AFTERMATH: Duration = Duration::from_secs(600);
+const REPOINTING_WINDOW: Duration = Duration::from_secs(600);
 
 /// Why a master is replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -157,7 +157,7 @@ impl Timeline {
     /// Adds to a group's latest failover, if that has just completed, that a replica has followed.
     pub fn note_repointed(&mut self, at: Instant, group: &str, detail: impl Into<String>) {
         if let Some(failover) = self.ended.iter_mut().find(|failover| failover.group == group)
-            && matches!(failover.outcome, Outcome::Completed { at: end, .. } if at < end + AFTERMATH)
+            && matches!(failover.outcome, Outcome::Completed { at: end, .. } if at < end + REPOINTING_WINDOW)
         {
             Arc::make_mut(failover).add(at, Step::Repointed, detail.into());
         }
@@ -173,7 +173,7 @@ impl Timeline {
     /// nobody, so this calls off a failover of which nothing more has been heard.
     pub fn note_calm(&mut self, now: Instant, group: &str) {
         let Some(failover) = self.open.get(group) else { return };
-        if failover.steps.last().is_none_or(|&(at, ..)| now >= at + LAPSE) {
+        if failover.steps.last().is_none_or(|&(at, ..)| now >= at + ABANDONED_AFTER) {
             self.call_off(now, group, "Nothing more has come of it");
         }
     }
@@ -183,7 +183,7 @@ impl Timeline {
         self.open.keys().map(String::as_str)
     }
 
-    /// What there is to tell.
+    /// The failovers in progress and the recent ones, to describe after the daemon's lock is let go.
     pub fn events(&self) -> Events {
         Events(self.open.values().chain(&self.ended).cloned().collect())
     }
@@ -302,7 +302,9 @@ mod tests {
         let (mut timeline, start) = (Timeline::default(), Instant::now());
         timeline.begin("g", "a:1", Cause::Planned);
         timeline.note(start, "g", Step::Voted, "");
-        for (after, outcome) in [(LAPSE / 2, "in_progress"), (LAPSE, "called_off")] {
+        for (after, outcome) in
+            [(ABANDONED_AFTER / 2, "in_progress"), (ABANDONED_AFTER, "called_off")]
+        {
             timeline.note_calm(start + after, "g");
             assert_eq!(failovers(&timeline)[0]["outcome"], outcome);
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use standfast_bus::{Bus, FailoverMode, Health, Milestone, Node};
 use standfast_core::id::Id;
 use standfast_core::rt;
-use standfast_metrics::{Cause, Step, Tally, Timeline};
+use standfast_metrics::{Cause, FailoverStats, Step, Timeline};
 
 const REVIEW_PERIOD: Duration = Duration::from_secs(1);
 
@@ -20,7 +20,7 @@ pub(super) struct Chronicle {
 #[derive(Clone, Default)]
 pub(super) struct Counts {
     /// Of this node's own shard. Every node sees them all, so a sum would count each many times.
-    pub(super) failovers: Tally,
+    pub(super) failovers: FailoverStats,
     pub(super) elections: u64,
     pub(super) elections_won: u64,
     pub(super) votes: u64,

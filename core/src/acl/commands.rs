@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::rule::{BadRule, Dialect, Fault};
+use super::rule::{BadRule, Fault, RuleContext};
 use super::selector::Selector;
 use super::users::{BAD_NAME, is_name};
 use super::{DEFAULT, User, file};
@@ -71,7 +71,7 @@ fn setuser(session: &mut Session, args: Args) -> Result {
     server.config.change_users(|settings, users| {
         let new_channels = settings.acl_pubsub_default;
         let old = settings.user(name).map_or_else(|| User::new(new_channels), |u| User::clone(&u));
-        let new = old.after(rules, Dialect { new_channels, commands: Some(&server.catalog) });
+        let new = old.after(rules, RuleContext { new_channels, commands: Some(&server.catalog) });
         users.insert(name, new.map_err(|bad| bad_rule(&bad))?);
         Ok(())
     })?;
@@ -217,7 +217,7 @@ fn load(session: &mut Session, _: Args) -> Result {
 }
 
 fn save(Session { server, reply, .. }: &mut Session, _: Args) -> Result {
-    // Older users must never replace newer ones.
+    // Two `ACL SAVE`s take turns, or the one that read the users first could write them last.
     static SAVING: Mutex<()> = Mutex::new(());
     let _saving = SAVING.lock();
     let settings = server.config.snapshot();

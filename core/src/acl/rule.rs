@@ -41,7 +41,7 @@ pub(super) struct BadRule {
 
 impl BadRule {
     /// For a log. A rule is quoted only if it cannot be a password, even a mistyped one.
-    pub(super) fn discreetly(&self) -> String {
+    pub(super) fn redacted(&self) -> String {
         match self.fault {
             Fault::UnknownCommand => {
                 format!("Error in applying operation '{}': {}", self.rule.text(), self.fault)
@@ -53,7 +53,7 @@ impl BadRule {
 
 /// What the meaning of a rule depends on.
 #[derive(Clone, Copy)]
-pub(super) struct Dialect<'a> {
+pub(super) struct RuleContext<'a> {
     pub new_channels: NewChannels,
     /// The commands that a rule may name. They are not known yet while settings are read.
     pub commands: Option<&'a Table<()>>,

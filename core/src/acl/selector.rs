@@ -1,6 +1,6 @@
 //! One set of commands, keys and channels. A request needs a single selector that allows it all.
 
-use super::rule::{Dialect, Fault, is_one_word};
+use super::rule::{Fault, RuleContext, is_one_word};
 use crate::command::{Access, Args, Categories, Spec, Table};
 use crate::glob;
 use crate::settings::{NewChannels, Word};
@@ -159,7 +159,11 @@ impl Selector {
         self.channels == [b"*"]
     }
 
-    pub(super) fn follow(&mut self, rule: &[u8], dialect: Dialect<'_>) -> Result<(), Fault> {
+    pub(super) fn follow(
+        &mut self,
+        rule: &[u8],
+        rule_context: RuleContext<'_>,
+    ) -> Result<(), Fault> {
         match &rule.to_ascii_lowercase()[..] {
             b"allkeys" | b"~*" => self.keys = Self::unrestricted().keys,
             b"resetkeys" => self.keys.clear(),
@@ -177,7 +181,7 @@ impl Selector {
             [b'&', ..] => self.add_channels(&rule[1..])?,
             [sign @ (b'+' | b'-'), name @ ..] => {
                 let (allow, commands) = (*sign == b'+', Commands::parse(name)?);
-                if dialect.commands.is_some_and(|table| !commands.exist(table, allow)) {
+                if rule_context.commands.is_some_and(|table| !commands.exist(table, allow)) {
                     return Err(Fault::UnknownCommand);
                 }
                 self.commands.retain(|(_, earlier)| !commands.supersede(earlier));

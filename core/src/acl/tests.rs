@@ -1,4 +1,4 @@
-use super::rule::{Dialect, Fault};
+use super::rule::{Fault, RuleContext};
 use super::*;
 use crate::command::{Access, Command, Flags, Table};
 use crate::settings::NewChannels;
@@ -20,8 +20,8 @@ fn table() -> Table<()> {
 }
 
 fn user(rules: &[impl AsRef<[u8]>]) -> Result<User, Fault> {
-    let dialect = Dialect { new_channels: NewChannels::None, commands: Some(&table()) };
-    User::new(NewChannels::None).after(rules, dialect).map_err(|bad| bad.fault)
+    let rule_context = RuleContext { new_channels: NewChannels::None, commands: Some(&table()) };
+    User::new(NewChannels::None).after(rules, rule_context).map_err(|bad| bad.fault)
 }
 
 fn words(line: &str) -> Vec<&[u8]> {

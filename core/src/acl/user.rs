@@ -5,7 +5,7 @@ use std::fmt;
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
-use super::rule::{self, BadRule, Dialect, Fault};
+use super::rule::{self, BadRule, Fault, RuleContext};
 use super::selector::{Denial, Selector};
 use crate::command::{Args, Flags, Spec};
 use crate::settings::{NewChannels, Secret, Word};
@@ -78,15 +78,15 @@ impl User {
     pub(super) fn after(
         mut self,
         words: &[impl AsRef<[u8]>],
-        dialect: Dialect<'_>,
+        rule_context: RuleContext<'_>,
     ) -> Result<Self, BadRule> {
         for rule in rule::join_selectors(words)? {
-            self.follow(&rule, dialect).map_err(|fault| BadRule { rule, fault })?;
+            self.follow(&rule, rule_context).map_err(|fault| BadRule { rule, fault })?;
         }
         Ok(self)
     }
 
-    fn follow(&mut self, rule: &[u8], dialect: Dialect<'_>) -> Result<(), Fault> {
+    fn follow(&mut self, rule: &[u8], rule_context: RuleContext<'_>) -> Result<(), Fault> {
         match &rule.to_ascii_lowercase()[..] {
             b"" => {}
             b"on" => self.enabled = true,
@@ -96,13 +96,13 @@ impl User {
             b"nopass" => self.passwords = Passwords::Any,
             b"resetpass" => self.passwords = Passwords::OneOf(Vec::new()),
             b"clearselectors" => self.selectors.clear(),
-            b"reset" => *self = Self::new(dialect.new_channels),
+            b"reset" => *self = Self::new(rule_context.new_channels),
             [b'>', ..] => self.add_password(Hash::of(&rule[1..])),
             [b'#', ..] => self.add_password(Hash::parse(&rule[1..])?),
             [b'<', ..] => self.remove_password(&Hash::of(&rule[1..]))?,
             [b'!', ..] => self.remove_password(&Hash::parse(&rule[1..])?)?,
-            [b'(', .., b')'] => self.add_selector(&rule[1..rule.len() - 1], dialect)?,
-            _ => self.root.follow(rule, dialect)?,
+            [b'(', .., b')'] => self.add_selector(&rule[1..rule.len() - 1], rule_context)?,
+            _ => self.root.follow(rule, rule_context)?,
         }
         Ok(())
     }
@@ -125,14 +125,14 @@ impl User {
         }
     }
 
-    fn add_selector(&mut self, rules: &[u8], dialect: Dialect<'_>) -> Result<(), Fault> {
-        let mut selector = Selector::new(dialect.new_channels);
+    fn add_selector(&mut self, rules: &[u8], rule_context: RuleContext<'_>) -> Result<(), Fault> {
+        let mut selector = Selector::new(rule_context.new_channels);
         for rule in rule::split(rules) {
             // Read back from a file, such a rule would end the selector.
             if rule.ends_with(b")") {
                 return Err(Fault::Syntax);
             }
-            selector.follow(rule, dialect)?;
+            selector.follow(rule, rule_context)?;
         }
         self.selectors.push(selector);
         Ok(())

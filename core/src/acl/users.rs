@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::rule::{Dialect, is_one_word};
+use super::rule::{RuleContext, is_one_word};
 use super::{User, UserName};
 use crate::command::{Argument, Table};
 use crate::settings::{NewChannels, Secret, Settings, Word};
@@ -33,8 +33,8 @@ impl Users {
         if !is_name(name.as_ref()) {
             return Err(BAD_NAME.into());
         }
-        let user = User::new(new_channels).after(rules, Dialect { new_channels, commands });
-        self.insert(name.as_ref(), user.map_err(|bad| bad.discreetly())?);
+        let user = User::new(new_channels).after(rules, RuleContext { new_channels, commands });
+        self.insert(name.as_ref(), user.map_err(|bad| bad.redacted())?);
         Ok(())
     }
 

@@ -18,7 +18,7 @@ const UNPROTECTED: &str = "STANDFAST_REDIS_UNPROTECTED";
 pub fn invoked_as() -> Option<Daemon> {
     match program()?.to_str()? {
         REDIS_SENTINEL => Some(Daemon::Sentinel),
-        // Any daemon can report a wrong command line.
+        // A wrong command line goes to the data node, which reports it as any daemon would.
         REDIS_SERVER => {
             let arguments = Arguments::parse(rt::process::args_os().skip(1));
             Some(arguments.map_or(Daemon::Node, |it| daemon_for(&it)))

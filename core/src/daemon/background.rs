@@ -10,7 +10,7 @@ use std::time::Duration;
 
 /// How long the foreground process stays to report a failed start. A taken port shows well
 /// within it, and a long load does not hold up the shell.
-const PATIENCE: Duration = Duration::from_secs(3);
+const START_TIMEOUT: Duration = Duration::from_secs(3);
 
 const STARTED: &str = "started";
 
@@ -38,7 +38,7 @@ impl Launcher {
 pub(super) fn detach() -> io::Result<Launcher> {
     let (foreground, background) = UnixStream::pair()?;
     let null = File::options().read(true).write(true).open("/dev/null")?;
-    foreground.set_read_timeout(Some(PATIENCE))?;
+    foreground.set_read_timeout(Some(START_TIMEOUT))?;
     // SAFETY: the daemon has started no thread yet, so the child inherits no lock that is held.
     match unsafe { libc::fork() } {
         -1 => Err(io::Error::last_os_error()),

@@ -8,7 +8,7 @@ use crate::settings::Config;
 const RESERVED: u64 = 128;
 
 /// Asked for at least, so that `CONFIG SET maxclients` finds room too.
-const AMPLE: u64 = 1 << 20;
+const MIN_REQUESTED: u64 = 1 << 20;
 
 /// Raises the limit as far as is allowed, and lowers `maxclients` if that is not enough.
 pub(super) fn make_room(config: &Config) -> Result<(), String> {
@@ -49,6 +49,6 @@ fn raise(needed: u64) -> u64 {
         let maximum = limit.maximum.map(|hard| hard.max(*wanted));
         setrlimit(Resource::Nofile, Rlimit { current: Some(*wanted), maximum }).is_ok()
     };
-    let attempts = [hard.min(AMPLE).max(needed), needed, hard];
+    let attempts = [hard.min(MIN_REQUESTED).max(needed), needed, hard];
     attempts.into_iter().filter(|wanted| *wanted > soft).find(set).unwrap_or(soft)
 }

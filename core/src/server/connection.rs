@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::io::AsyncWrite;
 
 use super::client::MAX_MESSAGES;
-use super::spare::{self, Spare};
+use super::thread_buffer::{self, ThreadBuffer};
 use super::{ClientKind, Input, Session};
 use crate::command::{Argument, Error};
 use crate::logging::Throttle;
@@ -24,7 +24,7 @@ const FLUSH_AT: usize = 64 * 1024;
 const BACKPRESSURE_AT: usize = 64 * 1024 * 1024;
 /// The most input that a client may have waiting before it has authenticated. It is also the least
 /// that `client-query-buffer-limit` can be.
-const STRANGERS_INPUT: usize = 1 << 20;
+const MAX_UNAUTHENTICATED_INPUT: usize = 1 << 20;
 /// How long a closing connection tries to send its last replies.
 const LINGER: Duration = Duration::from_secs(10);
 
@@ -103,7 +103,7 @@ impl Connection {
     ) -> Option<T> {
         let session = &mut self.session;
         if session.reply.buffer().capacity() == 0 {
-            *session.reply.buffer() = spare::OUTPUT.with(Spare::lend);
+            *session.reply.buffer() = thread_buffer::OUTPUT.with(ThreadBuffer::lend);
         }
         let settings = session.server.config.load();
         session.follow_rights(&settings);
@@ -144,8 +144,11 @@ impl Connection {
                 return Poll::Ready(Ok(outcome));
             }
             self.send(cx)?;
-            // What waits may be `AUTH`, and a long pipeline that relies on it.
-            while self.input.pending() < STRANGERS_INPUT / 4 || self.session.is_authenticated() {
+            // Stop reading short of the limit for unauthenticated clients: the unread input may be
+            // an `AUTH`, and a long pipeline that relies on it.
+            while self.input.pending() < MAX_UNAUTHENTICATED_INPUT / 4
+                || self.session.is_authenticated()
+            {
                 std::task::ready!(self.poll_receive(cx))?;
             }
             Poll::Pending
@@ -204,7 +207,7 @@ impl Connection {
         }
         if self.sent == output.len() {
             self.sent = 0;
-            spare::OUTPUT.with(|spare| spare.keep(std::mem::take(output)));
+            thread_buffer::OUTPUT.with(|pooled| pooled.keep(std::mem::take(output)));
         } else if self.sent * 2 >= output.len() {
             output.drain(..std::mem::take(&mut self.sent));
             output.shrink_to(2 * output.len().max(FLUSH_AT));
@@ -216,7 +219,7 @@ impl Connection {
     fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Closed>> {
         self.traffic.0 += std::task::ready!(self.input.poll_read(cx, &mut self.stream))? as u64;
         let server = &self.session.server;
-        if self.input.pending() > STRANGERS_INPUT
+        if self.input.pending() > MAX_UNAUTHENTICATED_INPUT
             && (!self.session.is_authenticated()
                 || self.input.pending() > server.config.load().client_query_buffer_limit)
         {
@@ -255,7 +258,8 @@ impl Connection {
         } else {
             limits.normal
         };
-        // Messages do not wait as requests do, so without a limit of the user's they get this one.
+        // Backpressure stops a client's requests but not the messages published to it. So a
+        // subscriber gets a limit even if none is configured.
         let unbounded = limit.hard == 0 && self.session.client.receives_messages();
         let limit = if unbounded { BufferLimit { hard: MAX_MESSAGES, ..limit } } else { limit };
         if limit.is_exceeded(unsent, &mut self.over_soft_limit_since) {

@@ -6,11 +6,11 @@ use std::task::{Context, Poll};
 
 use tokio::io::AsyncRead;
 
-use super::spare::{self, Spare};
+use super::thread_buffer::{self, ThreadBuffer};
 use crate::resp::{Pipeline, ProtocolError, RequestLimits, RequestParser};
 
 /// The least size of the buffer that is read into.
-const READ_SIZE: usize = spare::SIZE;
+const READ_SIZE: usize = thread_buffer::SIZE;
 /// Fewer bytes than this wait in an allocation of their own size, and the buffer is given back.
 const FEW: usize = READ_SIZE / 4;
 
@@ -59,7 +59,7 @@ impl Input {
         self.make_room();
         let read = tokio_util::io::poll_read_buf(Pin::new(from), cx, &mut self.bytes)?;
         match read {
-            Poll::Pending => self.settle(),
+            Poll::Pending => self.release_buffer(),
             Poll::Ready(0) => {
                 let closed = io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed");
                 return Poll::Ready(Err(closed));
@@ -73,7 +73,7 @@ impl Input {
     #[inline]
     fn make_room(&mut self) {
         if self.bytes.capacity() < READ_SIZE {
-            let mut buffer = spare::INPUT.with(Spare::lend);
+            let mut buffer = thread_buffer::INPUT.with(ThreadBuffer::lend);
             buffer.reserve(READ_SIZE);
             self.move_to(buffer);
         } else if self.start >= self.pending() {
@@ -84,11 +84,11 @@ impl Input {
 
     /// Gives the buffer back, unless much waits in it.
     #[inline]
-    fn settle(&mut self) {
+    fn release_buffer(&mut self) {
         let pending = self.pending();
         if pending == 0 || pending < FEW && self.bytes.capacity() >= READ_SIZE {
             let buffer = self.move_to(Vec::new());
-            spare::INPUT.with(|spare| spare.keep(buffer));
+            thread_buffer::INPUT.with(|pooled| pooled.keep(buffer));
         }
     }
 
@@ -120,7 +120,7 @@ impl Input {
             outcome
         });
         if !goes_on {
-            self.settle();
+            self.release_buffer();
         }
         outcome
     }

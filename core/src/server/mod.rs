@@ -14,7 +14,7 @@ mod listener;
 mod pubsub;
 mod registry;
 mod session;
-mod spare;
+mod thread_buffer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};

@@ -97,7 +97,7 @@ impl Clients {
 
     /// Does what the passing of time calls for, so that no connection needs a timer of its own.
     /// Those that have been silent for `timeout`, and are not waiting for anything, are closed.
-    pub(super) fn tend(&self, timeout: Duration) {
+    pub(super) fn check_timeouts(&self, timeout: Duration) {
         let now = rt::now();
         for client in self.all() {
             let Details { flags, active, output, .. } = *client.details();

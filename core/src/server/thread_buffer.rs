@@ -11,14 +11,14 @@ pub(super) const SIZE: usize = 128 * 1024;
 const LARGEST: usize = 4 * SIZE;
 
 thread_local! {
-    pub(super) static INPUT: Spare = Spare(Cell::new(Vec::with_capacity(SIZE)));
-    pub(super) static OUTPUT: Spare = Spare(Cell::new(Vec::with_capacity(SIZE)));
+    pub(super) static INPUT: ThreadBuffer = ThreadBuffer(Cell::new(Vec::with_capacity(SIZE)));
+    pub(super) static OUTPUT: ThreadBuffer = ThreadBuffer(Cell::new(Vec::with_capacity(SIZE)));
 }
 
 /// The place for one empty buffer.
-pub(super) struct Spare(Cell<Vec<u8>>);
+pub(super) struct ThreadBuffer(Cell<Vec<u8>>);
 
-impl Spare {
+impl ThreadBuffer {
     /// The buffer, or a new one if it has been lent.
     #[inline]
     pub(super) fn lend(&self) -> Vec<u8> {

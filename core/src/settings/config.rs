@@ -12,12 +12,12 @@ use tokio::sync::watch;
 use super::arguments::Arguments;
 use super::daemon::Daemon;
 use super::directive::{Directive, Error, Origin, Word};
-use super::foreign::Foreign;
 use super::load;
 use super::row::Change;
 use super::source::{Source, Stored};
 use super::syntax::Parsed;
 use super::table::{ROWS, Row, Settings, row_named};
+use super::unsupported::Unsupported;
 use crate::acl::Users;
 use crate::daemon::descriptors;
 use crate::rt::sync::Mutex;
@@ -161,8 +161,8 @@ impl Config {
         let names = ROWS.iter().flat_map(|row| row.names().map(move |name| (name, row)));
         let ours = names.filter(|(name, _)| wanted(name));
         let ours = ours.map(|(name, row)| (name.to_owned(), row.value(&settings)));
-        let foreign = Foreign::all().filter(|foreign| wanted(foreign.name));
-        ours.chain(foreign.map(|f| (f.name.to_owned(), f.value(&settings)))).collect()
+        let unsupported = Unsupported::all().filter(|unsupported| wanted(unsupported.name));
+        ours.chain(unsupported.map(|f| (f.name.to_owned(), f.value(&settings)))).collect()
     }
 
     /// `CONFIG SET`: changes every setting or none. `local` says that the client came over
@@ -266,25 +266,25 @@ impl Config {
 /// What a name in `CONFIG SET` stands for.
 enum Target {
     Ours(&'static Row),
-    Foreign(Foreign),
+    Unsupported(Unsupported),
 }
 
 impl Target {
     fn named(name: &str) -> Option<Self> {
-        row_named(name).map(Self::Ours).or_else(|| Foreign::named(name).map(Self::Foreign))
+        row_named(name).map(Self::Ours).or_else(|| Unsupported::named(name).map(Self::Unsupported))
     }
 
     fn name(&self) -> &'static str {
         match self {
             Self::Ours(row) => &row.name,
-            Self::Foreign(foreign) => foreign.name,
+            Self::Unsupported(unsupported) => unsupported.name,
         }
     }
 
     fn change(&self) -> Change {
         match self {
             Self::Ours(row) => row.change,
-            Self::Foreign(_) => Change::Live,
+            Self::Unsupported(_) => Change::Live,
         }
     }
 
@@ -296,7 +296,7 @@ impl Target {
         let (old_dir, old_maxclients) = (settings.dir.clone(), settings.maxclients);
         match self {
             Self::Ours(row) => row.set(settings, value)?,
-            Self::Foreign(foreign) => foreign.set(settings, value)?,
+            Self::Unsupported(unsupported) => unsupported.set(settings, value)?,
         }
         match self.name() {
             "requirepass" => settings.extras.users.require(settings.requirepass.as_ref()),

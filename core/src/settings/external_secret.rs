@@ -19,12 +19,12 @@ const SENTINEL_SECRETS: [&str; 2] = ["auth-pass", "sentinel-pass"];
 
 /// Where a secret is kept, if not in the configuration.
 #[derive(Clone, Copy)]
-pub(super) enum Place {
+pub(super) enum SecretSource {
     File,
     Environment,
 }
 
-impl Place {
+impl SecretSource {
     /// The place that a directive's name ends in, and the name before that.
     fn split(name: &str) -> Option<(&str, Self)> {
         let file = name.strip_suffix("-file").map(|stem| (stem, Self::File));
@@ -82,7 +82,7 @@ impl SentinelSecrets {
     pub(super) fn fetch(directives: &mut [Directive], dir: &Path) -> Result<Self, Error> {
         let mut fetched = Vec::new();
         for directive in directives {
-            let Some((option, place)) = Place::of_sentinel_option(&directive.words) else {
+            let Some((option, place)) = SecretSource::of_sentinel_option(&directive.words) else {
                 continue;
             };
             let (mut plain, last) = (directive.words.clone(), directive.words.len().max(2) - 1);

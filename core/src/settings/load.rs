@@ -10,13 +10,13 @@ use std::sync::{Arc, LazyLock};
 use super::arguments::Arguments;
 use super::daemon::Daemon;
 use super::directive::{Directive, Error, Origin, Word};
-use super::external_secret::Place;
-use super::foreign::Foreign;
+use super::external_secret::SecretSource;
 use super::row::words_of;
 use super::secret::Secret;
 use super::syntax::{Parsed, WRONG_COUNT};
 use super::table::{ROWS, Row, Settings, row_named};
 use super::text::Text;
+use super::unsupported::Unsupported;
 use super::values::Rename;
 use super::{conf, include, yaml};
 use crate::acl::{self, Users};
@@ -26,7 +26,7 @@ use crate::words;
 const MAX_FILES: usize = 1000;
 const MAX_INCLUDE_DEPTH: usize = 16;
 
-/// The directives that are neither in the table nor foreign.
+/// The directives that are neither in the table nor known to be unsupported.
 const STRUCTURAL: [&str; 5] = ["include", "loadmodule", "rename-command", "sentinel", "user"];
 
 /// The directives that a file holds, without following any of them.
@@ -50,7 +50,7 @@ pub(super) struct Loader {
     /// The `user` directives. They are followed last, since other settings affect their meaning.
     pub users: Vec<Directive>,
     /// The secrets to fetch once `dir` is known, by the name of their setting.
-    external: BTreeMap<&'static str, (&'static Row, Place, Directive)>,
+    external: BTreeMap<&'static str, (&'static Row, SecretSource, Directive)>,
     /// `requirepass` was given as a flag, so it overrides the files' `user default`.
     password_flag: bool,
     /// The last `cluster-enabled`, which is the one that must fit the daemon.
@@ -163,14 +163,15 @@ impl Loader {
             }),
             ("include" | "rename-command", _) => return Err(WRONG_COUNT.into()),
             (name, _) if let Some(row) = row_named(name) => self.set(row, directive)?,
-            (name, words) if let Some(foreign) = Foreign::named(name) => {
+            (name, words) if let Some(unsupported) = Unsupported::named(name) => {
                 if words.is_empty() {
                     return Err(WRONG_COUNT.into());
                 }
-                foreign.set(&mut self.settings, &words.join(&b' '))?;
-                self.without_effect.extend(foreign.refusal.is_none().then_some(foreign.name));
+                unsupported.set(&mut self.settings, &words.join(&b' '))?;
+                self.without_effect
+                    .extend(unsupported.refusal.is_none().then_some(unsupported.name));
             }
-            (name, _) if let Some((row, place)) = Place::of_setting(name) => {
+            (name, _) if let Some((row, place)) = SecretSource::of_setting(name) => {
                 self.external.insert(&row.name, (row, place, directive.clone()));
             }
             (name, _) => return Err(unknown(name)),
@@ -344,7 +345,8 @@ fn unknown(name: &str) -> String {
         return format!("unknown directive; it holds the character U+{:04X}", u32::from(odd));
     }
     let names = ROWS.iter().flat_map(Row::names);
-    let names = names.chain(Foreign::all().map(|foreign| foreign.name)).chain(STRUCTURAL);
+    let names =
+        names.chain(Unsupported::all().map(|unsupported| unsupported.name)).chain(STRUCTURAL);
     let distance = |known: &&str| strsim::damerau_levenshtein(name, known);
     let nearest = names.min_by_key(distance).unwrap_or_default();
     let is_yaml = name.strip_suffix(':') == Some(nearest);

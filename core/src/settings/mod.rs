@@ -14,7 +14,6 @@ mod daemon;
 mod directive;
 mod edit;
 mod external_secret;
-mod foreign;
 mod include;
 mod load;
 mod reference;
@@ -28,6 +27,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod text;
+mod unsupported;
 mod values;
 mod yaml;
 

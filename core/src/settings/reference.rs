@@ -49,8 +49,8 @@ Masters:
 
 #[cfg(test)]
 mod tests {
-    use super::super::foreign::Foreign;
     use super::super::row::{Change, Scope};
+    use super::super::unsupported::Unsupported;
     use super::*;
 
     const INTRODUCTION: &str = "# Settings
@@ -91,7 +91,7 @@ takes `enable-protected-configs`.
         page += "\n## Accepted only when switched off\n\n";
         page += "| Directive | Accepted value | Why no other |\n| --- | --- | --- |\n";
         let mut inert = Vec::new();
-        for Foreign { name, default, refusal } in Foreign::all() {
+        for Unsupported { name, default, refusal } in Unsupported::all() {
             match refusal {
                 Some(why) => page += &format!("| `{name}` | `{default:?}` | {why} |\n"),
                 None => inert.push(format!("`{name}`")),

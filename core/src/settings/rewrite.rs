@@ -6,10 +6,10 @@ use std::path::Path;
 use super::daemon::Daemon;
 use super::directive::{Error, Word};
 use super::edit::Edit;
-use super::foreign::Foreign;
 use super::load::Loader;
 use super::table::{ROWS, Settings};
 use super::text::Text;
+use super::unsupported::Unsupported;
 use super::{conf, yaml};
 use crate::durable;
 use crate::rt::fs::{self, File};
@@ -73,8 +73,12 @@ fn differences(stated: &Settings, actual: &Settings, has_includes: bool) -> Vec<
         }
         edits.push(Edit::new(&row.name, lines));
     }
-    let foreign = Foreign::all().filter(|foreign| foreign.value(stated) != foreign.value(actual));
-    edits.extend(foreign.map(|foreign| Edit::new(foreign.name, vec![vec![foreign.value(actual)]])));
+    let unsupported = Unsupported::all()
+        .filter(|unsupported| unsupported.value(stated) != unsupported.value(actual));
+    edits.extend(
+        unsupported
+            .map(|unsupported| Edit::new(unsupported.name, vec![vec![unsupported.value(actual)]])),
+    );
     edits
 }
 

@@ -54,7 +54,7 @@ impl StateFile {
             .extend(self.configured.lock().iter().map(|words| conf::line(&configured, words)));
         text.lines.extend(current.iter().map(|words| conf::line(self.name, words)));
         let mut file = Replacement::create(&self.path)?;
-        // It may hold passwords.
+        // A sentinel's state may hold passwords.
         file.file().set_permissions(Permissions::from_mode(0o600))?;
         file.write_all(&text.to_bytes())?;
         file.commit()

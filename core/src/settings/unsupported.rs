@@ -155,13 +155,13 @@ const REFUSED: &[(&str, &str, &str)] = &[
 
 /// One such directive.
 #[derive(Clone, Copy)]
-pub(super) struct Foreign {
+pub(super) struct Unsupported {
     pub name: &'static str,
     pub default: &'static str,
     pub refusal: Option<&'static str>,
 }
 
-impl Foreign {
+impl Unsupported {
     pub(super) fn all() -> impl Iterator<Item = Self> {
         let inert = INERT.iter().map(|&(name, default)| Self { name, default, refusal: None });
         let refused = REFUSED.iter();
@@ -171,7 +171,7 @@ impl Foreign {
     /// The directive with this name, in lower case. A few were once spelt with underscores.
     pub(super) fn named(name: &str) -> Option<Self> {
         let name = name.replace('_', "-");
-        Self::all().find(|foreign| foreign.name == name)
+        Self::all().find(|unsupported| unsupported.name == name)
     }
 
     pub(super) fn value(self, settings: &Settings) -> Word {

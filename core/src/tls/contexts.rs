@@ -41,11 +41,11 @@ impl Connector {
         let trusted = trusted.map(pem::certificates).transpose()?;
         let own = own.map(|(chain, key)| pem::identity(chain, key)).transpose()?;
         let trusted = trusted.map(Authorities::new).transpose()?;
-        Self::with(&Dialects::of(&Settings::default())?, trusted, own)
+        Self::with(&Protocols::of(&Settings::default())?, trusted, own)
     }
 
     fn with(
-        dialects: &Dialects,
+        dialects: &Protocols,
         trusted: Option<Arc<Authorities>>,
         own: Option<Arc<SingleCertAndKey>>,
     ) -> Result<Self, Error> {
@@ -71,12 +71,12 @@ impl Connector {
 }
 
 /// The versions and the cipher suites that may be used.
-struct Dialects {
+struct Protocols {
     provider: Arc<CryptoProvider>,
     versions: Vec<&'static SupportedProtocolVersion>,
 }
 
-impl Dialects {
+impl Protocols {
     fn of(settings: &Settings) -> Result<Self, Error> {
         let mut provider = super::provider();
         if let Some(names) = &settings.tls_ciphersuites {
@@ -125,7 +125,7 @@ pub(crate) struct Contexts {
 
 impl Contexts {
     pub(super) fn load(settings: &Settings) -> Result<Self, Error> {
-        let (dialects, trusted) = (Dialects::of(settings)?, authorities(settings)?);
+        let (dialects, trusted) = (Protocols::of(settings)?, authorities(settings)?);
         let own = identity(settings, "tls", &settings.tls_cert_file, &settings.tls_key_file)?;
         let own = own.ok_or_else(|| Error("TLS needs tls-cert-file and tls-key-file".into()))?;
         let (chain, key) = (&settings.tls_client_cert_file, &settings.tls_client_key_file);

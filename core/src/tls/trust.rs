@@ -83,7 +83,7 @@ impl Authorities {
     }
 
     /// The verdict on one of the two old kinds of certificate; `None` for any other.
-    fn judge_old(&self, peer: &CertificateDer<'_>, now: UnixTime) -> Option<Result<(), Error>> {
+    fn verify_legacy(&self, peer: &CertificateDer<'_>, now: UnixTime) -> Option<Result<(), Error>> {
         let parsed = parse(peer).ok()?;
         if self.certificates.iter().any(|trusted| trusted == peer) {
             return Some(check_dates(&parsed, now));
@@ -157,7 +157,7 @@ impl ServerCertVerifier for Servers {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         if let Some(authorities) = &self.0 {
-            authorities.judge_old(peer, now).unwrap_or_else(|| {
+            authorities.verify_legacy(peer, now).unwrap_or_else(|| {
                 rustls::client::verify_server_cert_signed_by_trust_anchor(
                     &peer.try_into()?,
                     &authorities.anchors,
@@ -196,7 +196,7 @@ impl ClientCertVerifier for Clients {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        match self.authorities.judge_old(peer, now) {
+        match self.authorities.verify_legacy(peer, now) {
             Some(verdict) => verdict.map(|()| ClientCertVerified::assertion()),
             None => self.authorities.clients.verify_client_cert(peer, intermediates, now),
         }

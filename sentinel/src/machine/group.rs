@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use standfast_core::address::Address;
 use standfast_core::id::{Epoch, Id};
 use standfast_core::resp::Frame;
-use standfast_metrics::Tally;
+use standfast_metrics::FailoverStats;
 
 use super::GroupName;
 use super::context::{Context, Task};
@@ -67,7 +67,7 @@ pub(super) struct Group {
     pub(super) seeds_greeted: Option<Instant>,
     pub(super) elections: u64,
     pub(super) elections_won: u64,
-    pub(super) failovers: Tally,
+    pub(super) failovers: FailoverStats,
 }
 
 impl Group {
@@ -95,7 +95,7 @@ impl Group {
             seeds_greeted: None,
             elections: 0,
             elections_won: 0,
-            failovers: Tally::default(),
+            failovers: FailoverStats::default(),
         };
         for address in config.replicas {
             group.add_replica(ctx, address);

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
-use standfast_metrics::Tally;
+use standfast_metrics::FailoverStats;
 
 use super::Sentinel;
 use super::context::Context;
@@ -62,7 +62,7 @@ pub struct GroupStatus {
     /// The other sentinels.
     pub sentinels: Vec<MemberStatus>,
     #[serde(skip)]
-    pub(crate) tally: Tally,
+    pub(crate) tally: FailoverStats,
     #[serde(skip)]
     pub(crate) timing: Timing,
     /// The answer to `SENTINEL CKQUORUM`.

@@ -65,7 +65,7 @@ impl Executor<'_> {
         let ranges = slots.0.ranges().map(|range| format!("{}-{}", range.first(), range.last()));
         let (ranges, start) = (ranges.collect::<Vec<_>>().join(" "), Instant::now());
         // The nodes give up on a migration that stalls, so only one in doubt needs a limit here.
-        let mut in_doubt = self.patience();
+        let mut in_doubt = self.begin_wait();
         loop {
             let exports = self.session.exports(&from.address).await?;
             let job = exports.iter().find(|job| job.get("slot_ranges") == Some(&ranges));
@@ -94,7 +94,7 @@ impl Executor<'_> {
                 Some(_) => {
                     let pause = start.elapsed() / 8;
                     sleep(pause.clamp(Duration::from_millis(2), Duration::from_millis(200))).await;
-                    in_doubt = self.patience();
+                    in_doubt = self.begin_wait();
                 }
             }
         }

@@ -28,15 +28,16 @@ impl Executor<'_> {
 
     /// Has each of `nodes` meet the members before it, until all members know all of `nodes`.
     pub(super) async fn join(&self, nodes: &[Peer]) -> Result<()> {
-        let patience = self.patience();
+        let wait = self.begin_wait();
         for node in nodes {
             while !self.introduce(node).await? {
                 let awaited = || format!("{node} to meet the others; are their bus ports open?");
-                patience.pause(awaited).await?;
+                wait.pause(awaited).await?;
             }
         }
         let news = "the new nodes have joined";
-        self.agree(news, |view| nodes.iter().all(|node| view.get(node.id).is_some())).await
+        self.await_agreement(news, |view| nodes.iter().all(|node| view.get(node.id).is_some()))
+            .await
     }
 
     /// Sends `node` the introductions that it lacks, and says whether it needed none.
@@ -96,7 +97,7 @@ impl Executor<'_> {
         }
         self.promote(node, command).await?;
         let deposed = |view: &View| view.get(old.id).is_none_or(|entry| entry.slots.is_empty());
-        self.agree(&format!("{node} has taken over"), deposed).await?;
+        self.await_agreement(&format!("{node} has taken over"), deposed).await?;
         if self.members.contains(old) {
             self.await_role(old, Some(node)).await?;
         }
@@ -105,26 +106,26 @@ impl Executor<'_> {
 
     /// The master would pause its clients in vain for a replica that is still loading.
     async fn await_sync(&self, node: &Peer, master: &Peer) -> Result<()> {
-        let patience = self.patience();
+        let wait = self.begin_wait();
         let replication = || self.session.info(&node.address, &["INFO", "replication"]);
         while !replication().await?.is_linked() {
-            patience.pause(|| format!("{node} to be in sync with {master}")).await?;
+            wait.pause(|| format!("{node} to be in sync with {master}")).await?;
         }
         Ok(())
     }
 
     async fn promote(&self, node: &Peer, command: Command) -> Result<()> {
         let awaited = || format!("{node} to be promoted; its log says why it was not");
-        let (patience, mut attempts) = (self.patience(), 0);
+        let (wait, mut attempts) = (self.begin_wait(), 0);
         while self.session.view(&node.address).await?.myself.master.is_some() {
-            if patience.start.elapsed() >= FAILOVER_ATTEMPT * attempts {
+            if wait.start.elapsed() >= FAILOVER_ATTEMPT * attempts {
                 if attempts == FAILOVER_ATTEMPTS {
                     return Err(Error::TimedOut(awaited()));
                 }
                 self.call(node, command.clone()).await?;
                 attempts += 1;
             }
-            patience.pause(awaited).await?;
+            wait.pause(awaited).await?;
         }
         Ok(())
     }

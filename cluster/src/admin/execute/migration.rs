@@ -106,7 +106,7 @@ impl Executor<'_> {
         let owns = |view: &View| {
             view.get(node.id).is_some_and(|entry| slots.iter().all(|s| entry.slots.contains(s)))
         };
-        self.agree(&format!("{node} owns {}", slots.describe()), owns).await
+        self.await_agreement(&format!("{node} owns {}", slots.describe()), owns).await
     }
 
     /// Runs commands, of which any may fail with an error that contains `harmless`.

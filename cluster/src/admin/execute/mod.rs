@@ -57,7 +57,7 @@ pub async fn execute(
         observer.begin(step);
         executor.run(step).await?;
     }
-    executor.conclude(plan).await
+    executor.await_effects(plan).await
 }
 
 struct Executor<'a> {
@@ -93,8 +93,8 @@ impl Executor<'_> {
         }
     }
 
-    /// Waits for what nothing else had to wait for: new roles are known, and new slots served.
-    async fn conclude(&self, plan: &Plan) -> Result<()> {
+    /// After the last step, waits until every node knows the new roles and serves the new slots.
+    async fn await_effects(&self, plan: &Plan) -> Result<()> {
         for step in &plan.steps {
             match step {
                 Step::Assign { node, slots, .. } => self.await_owner(node, slots).await?,
@@ -113,16 +113,16 @@ impl Executor<'_> {
         if self.observer.is_interrupted() { Err(Error::Interrupted) } else { Ok(()) }
     }
 
-    fn patience(&self) -> Patience<'_> {
-        Patience { executor: self, start: Instant::now() }
+    fn begin_wait(&self) -> Wait<'_> {
+        Wait { executor: self, start: Instant::now() }
     }
 
     /// Waits until the view of every member satisfies `condition`.
-    async fn agree(&self, news: &str, condition: impl Fn(&View) -> bool) -> Result<()> {
-        let patience = self.patience();
+    async fn await_agreement(&self, news: &str, condition: impl Fn(&View) -> bool) -> Result<()> {
+        let wait = self.begin_wait();
         for member in self.members {
             while !condition(&self.session.view(&member.address).await?) {
-                patience.pause(|| format!("{member} to learn that {news}")).await?;
+                wait.pause(|| format!("{member} to learn that {news}")).await?;
             }
         }
         Ok(())
@@ -134,16 +134,17 @@ impl Executor<'_> {
             None => format!("{node} is a master"),
         };
         let master = master.map(|master| master.id);
-        self.agree(&news, |view| view.get(node.id).is_some_and(|e| e.master == master)).await
+        self.await_agreement(&news, |view| view.get(node.id).is_some_and(|e| e.master == master))
+            .await
     }
 
     /// Waits until these nodes take commands, which they do not while a slot is unserved.
     async fn await_service(&self, nodes: &[Peer]) -> Result<()> {
-        let patience = self.patience();
+        let wait = self.begin_wait();
         for node in nodes {
             let state = || self.session.info(&node.address, &["CLUSTER", "INFO"]);
             while state().await?.get("cluster_state") != Some("ok") {
-                patience.pause(|| format!("{node} to report cluster_state:ok")).await?;
+                wait.pause(|| format!("{node} to report cluster_state:ok")).await?;
             }
         }
         Ok(())
@@ -151,12 +152,12 @@ impl Executor<'_> {
 }
 
 /// Paces one wait, and ends it at the timeout or at an interrupt.
-struct Patience<'a> {
+struct Wait<'a> {
     executor: &'a Executor<'a>,
     start: Instant,
 }
 
-impl Patience<'_> {
+impl Wait<'_> {
     async fn pause(&self, awaited: impl FnOnce() -> String) -> Result<()> {
         self.executor.check_interrupt()?;
         let waited = self.start.elapsed();

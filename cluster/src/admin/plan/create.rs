@@ -49,7 +49,7 @@ pub fn create(nodes: Vec<Node>, replicas: usize) -> Result<Plan> {
         steps.push(Step::Join { nodes: topology.nodes.iter().map(|n| n.peer.clone()).collect() });
     }
     steps.extend(replications);
-    Ok(Plan::new(&topology, steps).until_all_serve().warn(crowding(&shards)))
+    Ok(Plan::new(&topology, steps).until_all_serve().warn(colocation_warning(&shards)))
 }
 
 /// Whether the cluster has been formed, though slots may have moved and roles changed since.
@@ -106,7 +106,7 @@ pub(super) fn require_empty(node: &Node) -> Result<()> {
     )
 }
 
-fn crowding(shards: &[Shard<'_>]) -> Option<String> {
+fn colocation_warning(shards: &[Shard<'_>]) -> Option<String> {
     let hosts: BTreeSet<_> = shards.iter().flat_map(Shard::nodes).map(Node::host).collect();
     let crowded = shards.iter().filter(|shard| shard.is_crowded());
     match crowded.map(|shard| shard.master).collect::<Vec<_>>() {

@@ -58,7 +58,7 @@ pub fn ensure(
     let planner = Planner { topology, counts, wanted, shape };
     planner.require_one_cluster()?;
     let stages = [
-        Planner::bury,
+        Planner::remove_dead,
         Planner::join,
         Planner::cover,
         Planner::hand_over,
@@ -66,7 +66,7 @@ pub fn ensure(
         Planner::place_replicas,
         Planner::await_copies,
         Planner::balance,
-        Planner::dismiss,
+        Planner::remove_unwanted,
     ];
     let mut stages = stages.into_iter().map(|stage| stage(&planner));
     stages.find(|stage| !matches!(stage, Ok(Stage::Done))).unwrap_or(Ok(Stage::Done))
@@ -127,7 +127,7 @@ impl<'a> Planner<'a> {
                  out or, if its data can go, send it FLUSHALL and CLUSTER RESET HARD"
             );
         }
-        // Its claim could win, and bring back the data of before it was removed.
+        // Do not meet a removed node again: its old claim could win, and bring back stale data.
         for (member, outcast) in holders.iter().flat_map(|a| holders.iter().map(move |b| (a, b))) {
             let is_forgotten =
                 outcast.knows.contains(&member.id()) && !member.knows.contains(&outcast.id());
@@ -141,8 +141,8 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    /// Replaces and removes the nodes that are dead. The tool's own word is not enough for that.
-    fn bury(&self) -> Result<Stage> {
+    /// Replaces and removes the nodes that are dead. The cluster must have found them failed too.
+    fn remove_dead(&self) -> Result<Stage> {
         let silent = self.topology.nodes.iter().filter(|node| !node.is_reachable());
         let Some(dead) = silent.max_by_key(|node| node.slots.len()) else { return Ok(Stage::Done) };
         let heirs = self.topology.replicas(dead).filter(|node| node.is_reachable());
@@ -264,7 +264,7 @@ impl<'a> Planner<'a> {
         let head =
             |node: &'a Node| node.master.and_then(|id| self.topology.get(id)).unwrap_or(node);
         let mut idle: Vec<_> = self.wanted().filter(|node| !is_needed(head(node))).collect();
-        // An idle master's replicas leave it first.
+        // Replicas first, so that a master without slots has none left when its own turn comes.
         idle.sort_by_key(|node| node.is_master());
         let mut steps = Vec::new();
         while let Some(poorest) = (0..shards.len()).min_by_key(|&i| shards[i].len()) {
@@ -296,7 +296,7 @@ impl<'a> Planner<'a> {
     fn balance(&self) -> Result<Stage> {
         let masters = self.masters();
         let owners = self.topology.masters().filter(|node| !node.slots.is_empty());
-        // The later of two weights counts.
+        // Every owner gets the weight 0, which the 1 of each wanted master then overrides.
         let weights =
             owners.clone().map(|node| (node, 0.0)).chain(masters.iter().map(|&it| (it, 1.0)));
         let weights = weights.map(|(node, weight)| (node.id().to_string(), weight)).collect();
@@ -308,7 +308,7 @@ impl<'a> Planner<'a> {
         self.act(copies.chain(rebalance(self.topology, &wish, Duplicates::Refuse)?.steps).collect())
     }
 
-    fn dismiss(&self) -> Result<Stage> {
+    fn remove_unwanted(&self) -> Result<Stage> {
         let unwanted = self.topology.nodes.iter().filter(|node| !self.is_wanted(node));
         match unwanted.min_by_key(|node| node.is_master()) {
             Some(node) => del_node(self.topology, node.id().as_str()).map(Stage::Act),

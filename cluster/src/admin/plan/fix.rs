@@ -43,7 +43,7 @@ pub fn fix(topology: &Topology, counts: &KeyCounts, options: Fix) -> Result<Plan
     let mut claimants = topology.claimants();
     claimants.iter_mut().for_each(|nodes| nodes.retain(|node| node.is_reachable()));
     let no_keys = BTreeMap::new();
-    let case = |slot| Case { topology, slot, keys: counts.get(&slot).unwrap_or(&no_keys) };
+    let case = |slot| SlotState { topology, slot, keys: counts.get(&slot).unwrap_or(&no_keys) };
 
     let mut repairs = BTreeMap::<Repair<'_>, Vec<Slot>>::new();
     let mut note = |slot, needed: Vec<_>| {
@@ -97,13 +97,13 @@ fn abandoned_masters(topology: &Topology, options: Fix) -> Result<Vec<String>> {
 
 /// One slot, and where its keys are.
 #[derive(Clone, Copy)]
-struct Case<'a> {
+struct SlotState<'a> {
     topology: &'a Topology,
     slot: Slot,
     keys: &'a BTreeMap<Id, u64>,
 }
 
-impl<'a> Case<'a> {
+impl<'a> SlotState<'a> {
     /// `None` when no master has more right to the slot than any other.
     fn repairs(self, claimants: &[&'a Node]) -> Option<Vec<Repair<'a>>> {
         // Gossip would let the highest epoch win, so any other choice would race with it.

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use super::tree::{self, Entry, Invalid, Node};
 use crate::settings::directive::{Directive, Error, Origin, Word};
-use crate::settings::foreign::Foreign;
 use crate::settings::row::words_of;
 use crate::settings::table::row_named;
 use crate::settings::text::Text;
+use crate::settings::unsupported::Unsupported;
 use crate::words;
 
 /// The `sentinel` options whose value is several words.
@@ -213,7 +213,7 @@ impl Translator<'_> {
 fn takes_no(name: &str) -> bool {
     match row_named(name) {
         Some(row) => row.form.split([' ', ',']).any(|choice| choice == "no"),
-        None => Foreign::named(name).is_some_and(Foreign::is_switch),
+        None => Unsupported::named(name).is_some_and(Unsupported::is_switch),
     }
 }
 
