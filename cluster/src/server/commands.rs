@@ -100,7 +100,7 @@ fn apply<T>(
     cx: &mut Context,
     change: impl FnOnce(&mut Bus, Instant) -> Result<T>,
 ) -> Result<T> {
-    driver.operate(change).inspect(|_| driver.do_duties(cx.db()))
+    driver.operate(change).inspect(|_| driver.reconcile(cx.db()))
 }
 
 /// Makes a change, and confirms it once a crash can no longer undo it.
@@ -114,10 +114,11 @@ fn commit(
 }
 
 fn reply_when_saved(driver: &Arc<Driver>, cx: &mut Context, status: String) -> Result {
-    reply_when(cx, status, driver.flush())
+    reply_when(cx, status, driver.save_conf())
 }
 
-/// A transaction cannot wait, so there only the reply does, and it cannot tell of a failure.
+/// Replies with `status` once `done` has ended. A transaction cannot wait half way, so there the
+/// reply is written at once and only its sending waits, and a failure of `done` is not reported.
 pub(super) fn reply_when(
     cx: &mut Context,
     status: String,
@@ -220,16 +221,16 @@ fn reset(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
         bus.reset(now, hard);
         Ok(())
     })?;
-    // A replica's keys were its master's.
+    // A replica that is reset drops its keys, which were its master's.
     driver.node.leave_group().map_err(Error::err)?;
     let node = Arc::clone(&driver.node);
     let emptied = has_keys.then(|| rt::spawn(async move { node.discard_data().await }));
-    let (saved, node) = (driver.flush(), Arc::clone(&driver.node));
+    let (saved, node) = (driver.save_conf(), Arc::clone(&driver.node));
     reply_when(cx, "OK".into(), async move {
         if let Some(emptied) = emptied {
             emptied.await.map_err(Error::err)?;
         }
-        // After a crash, the keys of an old snapshot would have it claim their slots.
+        // Replace the snapshot: after a crash, this node would claim the slots of its old keys.
         if let Some(snapshot) = node.save_soon() {
             snapshot.await;
         }
@@ -269,7 +270,7 @@ fn flush_slots(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
 
 fn set_slot(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
     let slot = slot(args[2])?;
-    migration::check_unmoved(driver, slot)?;
+    migration::check_not_migrating(driver, slot)?;
     let change = match args[3..] {
         [step] if step.is("stable") => SlotChange::Stable,
         [step, id] if step.is("migrating") => SlotChange::Open(Transfer::MigratingTo(node_id(id)?)),
@@ -293,7 +294,7 @@ fn set_slot(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
     apply(driver, cx, |bus, now| bus.set_slot(now, slot, change))?;
     // A source that forgot the step in a crash would deny the keys that it has sent since. A
     // reshard makes thousands of steps, so those of one pipeline share their saves.
-    cx.hold_reply(driver.flush());
+    cx.hold_reply(driver.save_conf());
     cx.reply().ok();
     Ok(())
 }

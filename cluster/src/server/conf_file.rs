@@ -51,7 +51,7 @@ impl ConfFile {
                 NodesConf::parse(&text, tls).map_err(|e| ConfError::Damaged(path.to_owned(), e))?
             }
         };
-        // A node that cannot save could not vote, and had better say so now.
+        // A node that cannot save cannot vote, so find that out now and not during a failover.
         file.save(&conf).map_err(failed)?;
         Ok((file, conf))
     }

@@ -15,7 +15,7 @@ use standfast_core::tls::{self, Handshakes, Visitors};
 
 use super::driver::Driver;
 use super::link::{Connection, Link, Outgoing};
-use super::seal::End;
+use super::signing::End;
 
 /// How many links there may be besides the two for each known node.
 const SPARE_LINKS: usize = 4096;
@@ -31,7 +31,7 @@ impl Driver {
                 Ok((tcp, peer)) => {
                     let admission = Arc::clone(&self).admit(tcp);
                     handshakes.run(async move {
-                        admission.await.unwrap_or_else(|error| complain(&peer, &error));
+                        admission.await.unwrap_or_else(|error| log_failure(&peer, &error));
                     });
                 }
                 Err(error) => {
@@ -78,7 +78,7 @@ impl Driver {
                 self.serve(id, connection, End::Dialler, outgoing).await;
             }
             Err(error) => {
-                complain(&address, &error);
+                log_failure(&address, &error);
                 let refused = error.kind() == io::ErrorKind::ConnectionRefused;
                 self.end(id, if refused { Closure::Refused } else { Closure::Broken });
             }
@@ -101,7 +101,7 @@ impl Driver {
         if let Err(error) = connection.exchange(end, outgoing, deliver).await
             && let Ok((peer, _)) = connection.stream.addresses()
         {
-            complain(&peer, &error);
+            log_failure(&peer, &error);
         }
         self.end(id, Closure::Broken);
     }
@@ -114,8 +114,8 @@ impl Driver {
     }
 }
 
-/// Links break all the time. Only a refusal of ours is worth a warning.
-fn complain(peer: &dyn std::fmt::Display, error: &io::Error) {
+/// Links break all the time, so this warns only if this node has refused the peer.
+fn log_failure(peer: &dyn std::fmt::Display, error: &io::Error) {
     // One for each reason, so that a flood of one does not hide another.
     static WARNINGS: Mutex<Vec<(String, Throttle)>> = Mutex::new(Vec::new());
     let is_news = || {

@@ -23,11 +23,11 @@ use standfast_core::time::UnixMillis;
 use standfast_node::{Node, StartError};
 use tokio::sync::{Notify, watch};
 
-use super::chronicle::Chronicle;
 use super::conf_file::ConfFile;
-use super::duties::Duties;
+use super::failover_history::FailoverHistory;
 use super::link::Link;
 use super::migration::Migrations;
+use super::reconcile::Reconciler;
 use super::routes::{Router, Routes};
 use super::settings;
 
@@ -39,8 +39,8 @@ pub(super) struct Driver {
     pub(super) config: Arc<Config>,
     pub(super) router: Router,
     pub(super) migrations: Migrations,
-    /// Wakes the task that does the [`Duties`].
-    pub(super) duty_calls: Notify,
+    /// Wakes the task that does the [`Reconciler`].
+    pub(super) reconcile_needed: Notify,
     state: Mutex<State>,
     pub(super) runtime: rt::Handle,
     timer_moved: Notify,
@@ -51,15 +51,15 @@ pub(super) struct Driver {
 
 pub(super) struct State {
     pub(super) bus: Bus,
-    pub(super) duties: Duties,
+    pub(super) reconciler: Reconciler,
     pub(super) links: HashMap<LinkId, Link>,
     /// Links that were closed because too much waited to be sent on them.
     pub(super) overflows: u64,
     pub(super) bytes_sent: u64,
     pub(super) bytes_received: u64,
-    pub(super) chronicle: Chronicle,
+    pub(super) history: FailoverHistory,
     /// When the timer goes off.
-    alarm: Instant,
+    deadline: Instant,
 }
 
 impl Driver {
@@ -77,21 +77,21 @@ impl Driver {
 
         let runtime = rt::Builder::new_current_thread().enable_all().build()?;
         let (saves, to_save) = mpsc::channel();
-        let (duties, links) = Default::default();
+        let (reconciler, links) = Default::default();
         let driver = Arc::new(Self {
             router: Router::new(Routes::of(&bus)),
             state: Mutex::new(State {
                 bus,
-                duties,
+                reconciler,
                 links,
                 overflows: 0,
                 bytes_sent: 0,
                 bytes_received: 0,
-                chronicle: Chronicle::default(),
-                alarm: now,
+                history: FailoverHistory::default(),
+                deadline: now,
             }),
             migrations: Migrations::default(),
-            duty_calls: Notify::new(),
+            reconcile_needed: Notify::new(),
             runtime: runtime.handle().clone(),
             timer_moved: Notify::new(),
             saved: watch::Sender::new((0, Ok(()))),
@@ -105,13 +105,13 @@ impl Driver {
         }
         runtime.spawn(Arc::clone(&driver).search());
         runtime.spawn(Arc::clone(&driver).relay_fitness());
-        let (saver, timer) = (Arc::clone(&driver), Arc::clone(&driver).keep_time());
+        let (saver, timer) = (Arc::clone(&driver), Arc::clone(&driver).run_timer());
         rt::thread("bus-disk", move || saver.save(file, to_save))?;
         rt::thread("bus", move || runtime.block_on(timer))?;
         Ok(driver)
     }
 
-    /// The bus and the links, to look at. Heartbeats wait meanwhile.
+    /// Locks the bus and the links for reading. Heartbeats wait meanwhile.
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock();
         self.sample_replication(&mut state, rt::now());
@@ -137,15 +137,15 @@ impl Driver {
         while let Some(event) = state.bus.poll_event() {
             self.react(state, event);
         }
-        if state.bus.poll_timeout() < state.alarm {
-            state.alarm = state.bus.poll_timeout();
+        if state.bus.poll_timeout() < state.deadline {
+            state.deadline = state.bus.poll_timeout();
             self.timer_moved.notify_one();
         }
         outcome
     }
 
     /// Saves the present state, and says how that went.
-    pub(super) fn flush(self: &Arc<Self>) -> impl Future<Output = Result> + use<> {
+    pub(super) fn save_conf(self: &Arc<Self>) -> impl Future<Output = Result> + use<> {
         let (mut saved, wanted) = (self.saved.subscribe(), self.operate(Bus::save));
         async move {
             let ended = saved.wait_for(|(count, _)| *count >= wanted).await;
@@ -154,7 +154,7 @@ impl Driver {
     }
 
     fn sample_replication(&self, state: &mut State, now: Instant) {
-        let linked = state.duties.follows(state.bus.myself().master())
+        let linked = state.reconciler.follows(state.bus.myself().master())
             && self.node.master_link_downtime() == Some(Duration::ZERO);
         let offset = self.node.replication_offset();
         state.bus.set_replication(now, Replication { offset, linked });
@@ -169,10 +169,10 @@ impl Driver {
             Event::Published { scope: Scope::Shard, channel, payload } => {
                 pubsub.publish_to_shard(&channel, &payload);
             }
-            Event::Milestone(master, what) => state.chronicle.note(&state.bus, master, what),
-            duty => {
-                state.duties.note(duty);
-                self.duty_calls.notify_one();
+            Event::Milestone(master, what) => state.history.note(&state.bus, master, what),
+            change => {
+                state.reconciler.note(change);
+                self.reconcile_needed.notify_one();
             }
         }
     }
@@ -211,19 +211,19 @@ impl Driver {
         }
     }
 
-    async fn keep_time(self: Arc<Self>) {
+    async fn run_timer(self: Arc<Self>) {
         let mut changes = self.config.subscribe();
         changes.mark_changed();
         loop {
-            let alarm = self.with_state(|state, now| {
+            let deadline = self.with_state(|state, now| {
                 state.bus.set_wall_clock(now, UnixMillis::now());
                 state.bus.handle_timeout(now);
-                state.chronicle.review(&state.bus, now);
-                state.alarm = state.bus.poll_timeout();
-                state.alarm
+                state.history.review(&state.bus, now);
+                state.deadline = state.bus.poll_timeout();
+                state.deadline
             });
             tokio::select! {
-                () = tokio::time::sleep_until(alarm.into()) => {}
+                () = tokio::time::sleep_until(deadline.into()) => {}
                 () = self.timer_moved.notified() => {}
                 // `CONFIG SET` has refused whatever the bus could not use.
                 Ok(()) = changes.changed() => if let Ok(new) = settings::for_bus(&self.config.load()) {

@@ -15,10 +15,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 
-use super::seal::{self, End, Seal, Seals};
+use super::signing::{self, End, Signer, Signers};
 
 /// How long a peer may take over its proof of the secret, and over its first frame.
-const FIRST_WORD: Duration = Duration::from_secs(10);
+const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Room for a heartbeat or two. A large cluster has thousands of links, nearly all idle.
 const READ_SIZE: usize = 4096;
@@ -53,7 +53,7 @@ impl Link {
 
     pub(super) fn send(&self, frame: Bytes) {
         self.backlog.fetch_add(frame.len(), Relaxed);
-        // If the task has ended, it is about to report that.
+        // Sending fails only if the link's task has ended, and that task tells the bus itself.
         _ = self.frames.send(frame);
     }
 }
@@ -64,20 +64,21 @@ impl Drop for Link {
     }
 }
 
-/// A connection on which frames can be believed.
+/// A connection whose other end has proved that it knows the `cluster-secret`, if there is one.
 pub(super) struct Connection {
     pub(super) stream: Stream,
-    seals: Option<Seals>,
+    signers: Option<Signers>,
 }
 
 impl Connection {
     /// With a `cluster-secret`, waits until the other end has proved that it knows it.
     pub(super) async fn open(mut stream: Stream, config: &Config, end: End) -> io::Result<Self> {
         let Some(secret) = config.snapshot().cluster_secret.clone() else {
-            return Ok(Self { stream, seals: None });
+            return Ok(Self { stream, signers: None });
         };
-        let seals = within(FIRST_WORD, seal::handshake(&mut stream, &secret, end)).await?;
-        Ok(Self { stream, seals: Some(seals) })
+        let signers =
+            within(GREETING_TIMEOUT, signing::handshake(&mut stream, &secret, end)).await?;
+        Ok(Self { stream, signers: Some(signers) })
     }
 
     /// Carries frames both ways until the connection ends, and delivers each message with its
@@ -89,9 +90,12 @@ impl Connection {
         deliver: impl FnMut(Message, usize),
     ) -> io::Result<()> {
         let (reader, writer) = tokio::io::split(&mut self.stream);
-        let (theirs, ours) =
-            self.seals.as_mut().map(|seals| (&mut seals.incoming, &mut seals.outgoing)).unzip();
-        let reader = Reader { stream: reader, seal: theirs, input: Default::default() };
+        let (theirs, ours) = self
+            .signers
+            .as_mut()
+            .map(|signers| (&mut signers.incoming, &mut signers.outgoing))
+            .unzip();
+        let reader = Reader { stream: reader, signer: theirs, input: Default::default() };
         tokio::select! {
             outcome = reader.run(end, deliver) => outcome,
             outcome = write(writer, ours, outgoing) => outcome,
@@ -101,7 +105,7 @@ impl Connection {
 
 struct Reader<'a, R> {
     stream: R,
-    seal: Option<&'a mut Seal>,
+    signer: Option<&'a mut Signer>,
     input: Input,
 }
 
@@ -115,9 +119,9 @@ struct Input {
 
 impl<R: AsyncRead + Unpin> Reader<'_, R> {
     async fn run(mut self, end: End, mut deliver: impl FnMut(Message, usize)) -> io::Result<()> {
-        // The bus watches the links that it dials. One that a stranger holds open is ours to end.
-        let patience = if end == End::Listener { FIRST_WORD } else { Duration::MAX };
-        let mut next = within(patience, self.next()).await?;
+        // The bus times out only the links that it dials, so a silent inbound one is closed here.
+        let timeout = if end == End::Listener { GREETING_TIMEOUT } else { Duration::MAX };
+        let mut next = within(timeout, self.next()).await?;
         while let Some((message, len)) = next {
             deliver(message, len);
             next = self.next().await?;
@@ -132,7 +136,7 @@ impl<R: AsyncRead + Unpin> Reader<'_, R> {
             match Message::decode(&mut input.frames) {
                 Ok(Some(message)) => return Ok(Some((message, buffered - input.frames.len()))),
                 Ok(None) => {}
-                Err(_) if input.frames.starts_with(seal::SIGNATURE) => {
+                Err(_) if input.frames.starts_with(signing::SIGNATURE) => {
                     return Err(invalid("it has a cluster-secret, and this node has none"));
                 }
                 Err(error) => return Err(invalid(error)),
@@ -140,13 +144,13 @@ impl<R: AsyncRead + Unpin> Reader<'_, R> {
             if input.has_grown && input.frames.is_empty() && input.records.is_empty() {
                 *input = Input::default();
             }
-            let buffer = if self.seal.is_some() { &mut input.records } else { &mut input.frames };
+            let buffer = if self.signer.is_some() { &mut input.records } else { &mut input.frames };
             buffer.reserve(READ_SIZE);
             if self.stream.read_buf(buffer).await? == 0 {
                 return Ok(None);
             }
-            if let Some(seal) = &mut self.seal {
-                seal.unwrap(&mut input.records, &mut input.frames)?;
+            if let Some(signer) = &mut self.signer {
+                signer.verify(&mut input.records, &mut input.frames)?;
             }
             input.has_grown |= input.frames.len() > MAX_IDLE_BUFFER;
         }
@@ -159,7 +163,7 @@ fn invalid(error: impl Into<Box<dyn Error + Send + Sync>>) -> io::Error {
 
 async fn write(
     mut writer: impl AsyncWrite + Unpin,
-    mut seal: Option<&mut Seal>,
+    mut signer: Option<&mut Signer>,
     mut outgoing: Outgoing,
 ) -> io::Result<()> {
     while let Some(mut frame) = outgoing.frames.recv().await {
@@ -173,9 +177,9 @@ async fn write(
             }
             frame = batch.freeze();
         }
-        if let Some(seal) = &mut seal {
-            for piece in frame.chunks(seal::MAX_RECORD) {
-                writer.write_all(&seal.wrap(piece)).await?;
+        if let Some(signer) = &mut signer {
+            for piece in frame.chunks(signing::MAX_RECORD) {
+                writer.write_all(&signer.sign(piece)).await?;
             }
         } else {
             writer.write_all(&frame).await?;

@@ -1,22 +1,22 @@
 //! `standfast-cluster`: a data node joined to the bus.
 //!
 //! The `driver` runs the bus on a thread of its own, so no command can delay a heartbeat. What the
-//! bus decides reaches the data through `duties`, between commands, and commands find their way
+//! bus decides reaches the data through `reconciler`, between commands, and commands find their way
 //! through `routes`, without a lock.
 
-mod chronicle;
 mod commands;
 mod conf_file;
 mod connections;
 mod driver;
-mod duties;
+mod failover_history;
 mod link;
 mod migration;
+mod reconcile;
 mod routes;
-mod seal;
 mod search;
 mod settings;
 mod shards;
+mod signing;
 mod status;
 mod topology;
 
@@ -85,7 +85,7 @@ impl Cluster for Member {
 
     fn start(self: Arc<Self>, node: Arc<Node>) -> std::result::Result<(), StartError> {
         let driver = Driver::start(Arc::clone(&self.config), node)?;
-        self.driver.get_or_init(|| driver).begin_duties();
+        self.driver.get_or_init(|| driver).start_reconciling();
         Ok(())
     }
 
@@ -96,7 +96,7 @@ impl Cluster for Member {
         let occupied = occupied.map(SlotRange::from).collect::<SlotSet>();
         let occupied = occupied.without(&driver.migrations.slots());
         driver.operate(|bus, now| bus.account_for_keys(now, &occupied));
-        driver.do_duties(db);
+        driver.reconcile(db);
         driver.node.runtime().spawn(Arc::clone(driver).settle_moves());
     }
 

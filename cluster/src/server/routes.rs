@@ -18,10 +18,11 @@ const DOWN_FOR_WRITES: Error =
 const UNSERVED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
 const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
 
-/// What commands consult. It changes only while none is running.
+/// The routing table that commands read. It changes only while no command is running.
 pub(super) struct Router {
-    /// A bit for each slot that is served here with nothing more to consider.
-    plain: [AtomicU8; SlotSet::BITMAP_LEN],
+    /// The fast path: a bit for each slot that this node owns, that is not moving key by key, and
+    /// whose cluster is up.
+    served_here: [AtomicU8; SlotSet::BITMAP_LEN],
     routes: ArcSwap<Routes>,
 }
 
@@ -31,7 +32,7 @@ pub(super) struct Routes {
     pub(super) coverage: Coverage,
     me: Id,
     /// This node, or its master.
-    head: Id,
+    shard_master: Id,
     mine: SlotSet,
     owners: SlotMap<Id>,
     transfers: BTreeMap<Slot, Transfer>,
@@ -41,11 +42,17 @@ pub(super) struct Routes {
 
 impl Router {
     pub(super) fn new(routes: Routes) -> Self {
-        Self { plain: routes.plain().map(AtomicU8::new), routes: ArcSwap::from_pointee(routes) }
+        Self {
+            served_here: routes.served_here().map(AtomicU8::new),
+            routes: ArcSwap::from_pointee(routes),
+        }
     }
 
     pub(super) fn install(&self, routes: Arc<Routes>) {
-        self.plain.iter().zip(routes.plain()).for_each(|(cell, bits)| cell.store(bits, Relaxed));
+        self.served_here
+            .iter()
+            .zip(routes.served_here())
+            .for_each(|(cell, bits)| cell.store(bits, Relaxed));
         self.routes.store(routes);
     }
 
@@ -56,7 +63,7 @@ impl Router {
     #[inline]
     pub(super) fn route(&self, request: Route<'_>, config: &Config) -> Result {
         let slot = request.slot.index();
-        if self.plain[slot / 8].load(Relaxed) & (1 << (slot % 8)) != 0 {
+        if self.served_here[slot / 8].load(Relaxed) & (1 << (slot % 8)) != 0 {
             return Ok(());
         }
         self.routes().decide(request, &config.load())
@@ -70,7 +77,7 @@ impl Routes {
             up: bus.is_up(),
             coverage: bus.coverage(),
             me: bus.myself().id,
-            head: bus.my_head().id,
+            shard_master: bus.my_head().id,
             mine: bus.myself().slots.clone(),
             owners: bus.owners().clone(),
             transfers: bus.transfers().clone(),
@@ -78,14 +85,14 @@ impl Routes {
         }
     }
 
-    fn plain(&self) -> [u8; SlotSet::BITMAP_LEN] {
+    fn served_here(&self) -> [u8; SlotSet::BITMAP_LEN] {
         let moving = self.transfers.keys().map(|&slot| slot.into()).collect();
         if self.up { self.mine.without(&moving) } else { SlotSet::default() }.to_bitmap()
     }
 
     /// Whether this node or its master owns a slot.
     pub(super) fn is_in_shard(&self, slot: Slot) -> bool {
-        self.owners.get(slot) == Some(self.head)
+        self.owners.get(slot) == Some(self.shard_master)
     }
 
     fn decide(&self, request: Route<'_>, settings: &Settings) -> Result {
@@ -103,7 +110,7 @@ impl Routes {
         }
         let mut missing = || if is_channel { 0 } else { (request.missing)() };
         match self.transfers.get(&slot) {
-            // Whoever is moving the keys knows best where they are.
+            // `MIGRATE` is never redirected while its slot is moving, wherever its keys are.
             Some(_) if flags.contains(Flags::MOVES_KEYS) => Ok(()),
             Some(&Transfer::MigratingTo(target)) if owner == self.me => match missing() {
                 0 => Ok(()),
@@ -114,20 +121,22 @@ impl Routes {
                 if request.keys > 1 && missing() > 0 { Err(TRY_AGAIN) } else { Ok(()) }
             }
             _ if owner == self.me => Ok(()),
-            _ if owner == self.head && !writes && (request.readonly || is_channel) => Ok(()),
+            _ if owner == self.shard_master && !writes && (request.readonly || is_channel) => {
+                Ok(())
+            }
             _ => Err(self.redirect("MOVED", slot, owner, encrypted, settings)),
         }
     }
 
-    /// Why a client that is blocked on a key would wait here in vain, if it would.
-    pub(super) fn end_of_wait(
+    /// The error that wakes a client blocked on `key`, if the key is no longer served here.
+    pub(super) fn redirect_blocked(
         &self,
         key: &[u8],
         writes: bool,
         encrypted: bool,
         settings: &Settings,
     ) -> Option<Error> {
-        // It was admitted once, so it has said whatever it had to.
+        // The command was routed here before it blocked, so any `ASKING` or `READONLY` was sent.
         let request = Route {
             slot: Slot::of(key),
             flags: if writes { Flags::WRITE } else { Flags::empty() },

@@ -15,14 +15,14 @@ const DNS_TIMEOUT: Duration = Duration::from_secs(5);
 impl Driver {
     pub(super) async fn search(self: Arc<Self>) {
         loop {
-            let addresses = resolve_all(&self.leads(), DNS_TIMEOUT).await;
+            let addresses = resolve_all(&self.search_addresses(), DNS_TIMEOUT).await;
             self.operate(|bus, now| bus.search(now, addresses));
             tokio::time::sleep(PERIOD).await;
         }
     }
 
     /// The bus addresses at which missing members may be.
-    fn leads(&self) -> Vec<Address> {
+    fn search_addresses(&self) -> Vec<Address> {
         let (settings, state) = (self.config.snapshot(), self.state());
         if state.bus.missing().next().is_none() {
             return Vec::new();
@@ -37,7 +37,7 @@ impl Driver {
             .iter()
             .filter_map(|it| Some(Address::new(&it.host, bus_port(it)?)));
         let by_name = |node: &Node| match node.endpoint.bus_port {
-            // It has lost its address to another node, and its ports with that.
+            // Its ports were cleared when another node took its address, so guess this node's.
             0 => Address::new(&node.hostname, state.bus.myself().endpoint.bus_port),
             port => Address::new(&node.hostname, port),
         };

@@ -14,7 +14,7 @@ pub(super) fn check_at_start(config: &Config) -> Result<(), settings::Error> {
     for_bus(&config.load()).map(drop).map_err(refusal)
 }
 
-/// Of a plain and a TLS port, the one that is like the bus and then the other.
+/// Orders a plain and a TLS port: first the one that matches `tls-cluster`, then the other.
 fn bus_first(settings: &Settings, plain: u16, tls: u16) -> (u16, u16) {
     if settings.tls_cluster { (tls, plain) } else { (plain, tls) }
 }

@@ -12,7 +12,7 @@ use standfast_metrics::topology::{self, Condition, Group, Member, Move, Role};
 use standfast_metrics::{Value, json};
 
 /// What the bus knew of its nodes at one moment.
-pub(super) struct Census {
+pub(super) struct NodesSnapshot {
     me: Id,
     nodes: Vec<Entry>,
     transfers: BTreeMap<Slot, Transfer>,
@@ -33,7 +33,7 @@ struct Entry {
     slots: SlotSet,
 }
 
-impl Census {
+impl NodesSnapshot {
     pub(super) fn of(bus: &Bus) -> Self {
         let nodes = bus.nodes().iter().map(Entry::of).collect();
         Self { me: bus.myself().id, nodes, transfers: bus.transfers().clone() }
@@ -78,7 +78,7 @@ impl Census {
                 false => !it.myself && it.address == member.address,
             };
             if let Some(seen) = local.members.iter().find(is_same).filter(|_| is_own) {
-                correct(&mut member, seen);
+                apply_link_state(&mut member, seen);
             }
             member
         });
@@ -107,8 +107,8 @@ impl Census {
     }
 }
 
-/// A replication link knows more than heartbeats do, and knows it sooner.
-fn correct(member: &mut Member, seen: &Member) {
+/// Prefers what a replication link shows of a member, which is newer than its last heartbeat.
+fn apply_link_state(member: &mut Member, seen: &Member) {
     if member.health == topology::Health::Up {
         member.health = seen.health;
     }

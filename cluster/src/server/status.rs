@@ -7,9 +7,9 @@ use standfast_metrics::topology::{Group, Topology};
 use standfast_metrics::{Events, Samples, Value, json};
 use standfast_node::ClusterStatus;
 
-use super::chronicle::Counts;
 use super::driver::State;
-use super::shards::Census;
+use super::failover_history::Counts;
+use super::shards::NodesSnapshot;
 use super::{Member, topology};
 
 impl ClusterStatus for Member {
@@ -36,28 +36,28 @@ impl ClusterStatus for Member {
     }
 
     fn status(&self) -> Value {
-        let (census, is_up, id, epoch) = {
+        let (snapshot, is_up, id, epoch) = {
             let bus = &self.driver().state().bus;
-            (Census::of(bus), bus.is_up(), bus.myself().id, bus.current_epoch())
+            (NodesSnapshot::of(bus), bus.is_up(), bus.myself().id, bus.current_epoch())
         };
         json!({
             "state": if is_up { "ok" } else { "fail" },
             "id": id,
             "current_epoch": epoch.0,
             "migrations": self.driver().migrations.jobs.status(),
-            "nodes": census.nodes(),
+            "nodes": snapshot.nodes(),
         })
     }
 
     fn topology(&self, local: &Group) -> Topology {
-        let census = Census::of(&self.driver().state().bus);
+        let snapshot = NodesSnapshot::of(&self.driver().state().bus);
         let mut moves = self.driver().migrations.jobs.moves();
-        moves.extend(census.transfers());
-        Topology { groups: census.shards(local), moves }
+        moves.extend(snapshot.transfers());
+        Topology { groups: snapshot.shards(local), moves }
     }
 
     fn events(&self) -> Events {
-        self.driver().state().chronicle.timeline.events()
+        self.driver().state().history.timeline.events()
     }
 
     fn metrics(&self, samples: &mut Samples) {
@@ -86,7 +86,7 @@ struct Figures {
 }
 
 impl Figures {
-    fn of(State { bus, chronicle, bytes_sent, bytes_received, .. }: &State) -> Self {
+    fn of(State { bus, history, bytes_sent, bytes_received, .. }: &State) -> Self {
         let mut nodes = [("reachable", 0), ("suspected", 0), ("failed", 0)];
         for node in bus.nodes().iter().filter(|node| !node.in_handshake()) {
             let index = match node.health {
@@ -107,7 +107,7 @@ impl Figures {
             traffic: bus.traffic().clone(),
             bytes_sent: *bytes_sent,
             bytes_received: *bytes_received,
-            counts: chronicle.counts.clone(),
+            counts: history.counts.clone(),
         }
     }
 

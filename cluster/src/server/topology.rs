@@ -50,15 +50,15 @@ pub(super) fn report(driver: &Driver) -> Report {
 }
 
 /// Whether the client differs from the bus in its use of TLS.
-fn differs(driver: &Driver, cx: &mut Context) -> bool {
+fn tls_differs(driver: &Driver, cx: &mut Context) -> bool {
     cx.session().client.encrypted != driver.config.load().tls_cluster
 }
 
 pub(super) fn nodes(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    let differs = differs(driver, cx);
+    let tls_differs = tls_differs(driver, cx);
     let lines: Vec<_> = {
         let bus = &driver.state().bus;
-        bus.nodes().iter().map(|node| bus.describe(node).for_client(differs)).collect()
+        bus.nodes().iter().map(|node| bus.describe(node).for_client(tls_differs)).collect()
     };
     let mut text = String::new();
     lines.iter().for_each(|line| _ = writeln!(text, "{line}"));
@@ -72,8 +72,8 @@ pub(super) fn replicas(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Re
     if !master.is_master() {
         return Err(Error::err("The specified node is not a master"));
     }
-    let differs = differs(driver, cx);
-    let describe = |node| bus.describe(node).for_client(differs).to_string();
+    let tls_differs = tls_differs(driver, cx);
+    let describe = |node| bus.describe(node).for_client(tls_differs).to_string();
     let lines: Vec<_> = replicas_of(bus, master).map(describe).collect();
     cx.reply().bulks(lines);
     Ok(())
@@ -87,7 +87,7 @@ pub(super) fn count_failure_reports(driver: &Arc<Driver>, cx: &mut Context, args
 
 pub(super) fn slots(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
     let preference = driver.config.load().cluster_preferred_endpoint_type;
-    let differs = differs(driver, cx);
+    let tls_differs = tls_differs(driver, cx);
     let (bus, reply) = (&driver.state().bus, cx.reply());
     let runs: Vec<_> =
         bus.owners().runs().filter_map(|(run, id)| Some((run, bus.node(id)?))).collect();
@@ -101,16 +101,16 @@ pub(super) fn slots(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
         [owner]
             .into_iter()
             .chain(readable)
-            .for_each(|node| put_server(reply, node, preference, differs));
+            .for_each(|node| put_server(reply, node, preference, tls_differs));
     }
     Ok(())
 }
 
 /// A node in `CLUSTER SLOTS`: its preferred name, and then the names that were not preferred.
-fn put_server(reply: &mut Reply, node: &Node, preference: EndpointType, differs: bool) {
+fn put_server(reply: &mut Reply, node: &Node, preference: EndpointType, tls_differs: bool) {
     reply.array(4);
     reply.bulk_or_null(preferred_host(&node.endpoint, &node.hostname, preference));
-    reply.count(node.endpoint.for_client(differs).port);
+    reply.count(node.endpoint.for_client(tls_differs).port);
     reply.bulk(node.id.as_str());
     let ip = (preference != EndpointType::Ip).then(|| ["ip", node.endpoint.host.as_str()]);
     let hostname = (preference != EndpointType::Hostname && !node.hostname.is_empty())

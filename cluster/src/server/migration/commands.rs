@@ -18,10 +18,10 @@ use crate::server::commands::{reply_when, slot};
 use crate::server::driver::Driver;
 
 /// How long `MIGRATESLOTS` waits for a refusal. A later one shows only in `GETSLOTMIGRATIONS`.
-const REFUSAL_TIME: Duration = Duration::from_secs(1);
+const REFUSAL_WAIT: Duration = Duration::from_secs(1);
 const MAX_EXPORTS: usize = 128;
 
-pub(super) const FOREIGN: Error = Error::fixed(
+pub(super) const NOT_STANDFAST: Error = Error::fixed(
     "ERR Atomic migration needs Standfast on both masters and on their replicas. Move the slots \
      key by key, as standfast cluster reshard does.",
 );
@@ -32,34 +32,34 @@ pub(in crate::server) fn migrate_slots(
     args: Args,
 ) -> Result {
     let jobs = &driver.migrations.jobs;
-    let (me, orders) = {
+    let (me, plan) = {
         let bus = &driver.state().bus;
-        (bus.myself().id, parse_orders(bus, &args[2..])?)
+        (bus.myself().id, parse_plan(bus, &args[2..])?)
     };
     let ongoing = jobs.ongoing(Operation::Export);
-    let mut pairs = orders.iter().flat_map(|new| ongoing.iter().map(move |(_, old)| (new, old)));
+    let mut pairs = plan.iter().flat_map(|new| ongoing.iter().map(move |(_, old)| (new, old)));
     if let Some(slot) = pairs.find_map(|(new, old)| new.slots.shared_with(old).slots().next()) {
         return Err(Error::err(format_args!("I am already migrating slot {slot}.")));
-    } else if ongoing.len() + orders.len() > MAX_EXPORTS {
+    } else if ongoing.len() + plan.len() > MAX_EXPORTS {
         return Err(Error::err(format_args!(
             "At most {MAX_EXPORTS} migrations can go on at once."
         )));
     }
-    orders.iter().for_each(|it| jobs.add(it.name, Operation::Export, &it.slots, me, it.peer));
-    let (accepted, verdict) = oneshot::channel();
-    rt::spawn(Arc::clone(driver).export_all(orders, accepted));
+    plan.iter().for_each(|it| jobs.add(it.name, Operation::Export, &it.slots, me, it.peer));
+    let (accepted, answer) = oneshot::channel();
+    rt::spawn(Arc::clone(driver).export_all(plan, accepted));
     reply_when(cx, "OK".into(), async move {
-        let verdict = tokio::time::timeout(REFUSAL_TIME, verdict).await;
-        verdict.ok().and_then(|verdict| verdict.ok()).unwrap_or(Ok(()))
+        let answer = tokio::time::timeout(REFUSAL_WAIT, answer).await;
+        answer.ok().and_then(|answer| answer.ok()).unwrap_or(Ok(()))
     })
 }
 
-fn parse_orders(bus: &Bus, mut words: Args) -> Result<Vec<Move>> {
+fn parse_plan(bus: &Bus, mut words: Args) -> Result<Vec<Move>> {
     check_shard(bus, bus.myself())?;
     if !bus.transfers().is_empty() {
         return Err(Error::err("Slots are being manually migrated"));
     }
-    let (mut orders, mut named) = (Vec::new(), SlotSet::default());
+    let (mut plan, mut named) = (Vec::new(), SlotSet::default());
     while let [keyword, rest @ ..] = words {
         if !keyword.is("slotsrange") {
             return Err(Error::SYNTAX);
@@ -71,10 +71,10 @@ fn parse_orders(bus: &Bus, mut words: Args) -> Result<Vec<Move>> {
         let [_node, name, rest @ ..] = rest else { return Err(Error::SYNTAX) };
         let Node { id: peer, shard: peer_shard, .. } = *target(bus, name)?;
         slots.ranges().for_each(|range| named.insert(range));
-        orders.push(Move { name: Id::random(), slots, peer, peer_shard, stage: Stage::Sealed });
+        plan.push(Move { name: Id::random(), slots, peer, peer_shard, stage: Stage::Sealed });
         words = rest;
     }
-    Ok(orders)
+    Ok(plan)
 }
 
 /// Reads ranges up to `NODE`, and returns the words from there on.
@@ -129,7 +129,7 @@ fn target<'a>(bus: &'a Bus, name: &[u8]) -> Result<&'a Node> {
         Some(node) if !node.is_master() => {
             Err(Error::err("Target node is a replica; name its primary."))
         }
-        Some(node) if node.is_foreign() => Err(FOREIGN),
+        Some(node) if node.is_foreign() => Err(NOT_STANDFAST),
         Some(node) => check_shard(bus, node).map(|()| node),
     }
 }
@@ -139,7 +139,7 @@ pub(super) fn check_shard(bus: &Bus, master: &Node) -> Result {
     if !master.is_master() {
         return Err(NOT_MASTER);
     }
-    if replicas(bus, master).any(Node::is_foreign) { Err(FOREIGN) } else { Ok(()) }
+    if replicas(bus, master).any(Node::is_foreign) { Err(NOT_STANDFAST) } else { Ok(()) }
 }
 
 pub(in crate::server) fn list(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
@@ -156,7 +156,7 @@ pub(in crate::server) fn cancel(driver: &Arc<Driver>, cx: &mut Context, _: Args)
 }
 
 /// Keeps a move key by key away from a slot that is moving atomically.
-pub(in crate::server) fn check_unmoved(driver: &Driver, slot: Slot) -> Result {
+pub(in crate::server) fn check_not_migrating(driver: &Driver, slot: Slot) -> Result {
     let is_in = |kind| driver.migrations.jobs.ongoing(kind).iter().any(|it| it.1.contains(slot));
     if is_in(Operation::Import) {
         Err(Error::err("Slot import in progress."))

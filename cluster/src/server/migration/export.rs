@@ -11,7 +11,7 @@ use standfast_node::Export;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::jobs::State;
+use super::jobs::JobState;
 use super::ledger::Move;
 use super::wire::{self, Kind};
 use super::{NOT_MASTER, until};
@@ -19,7 +19,7 @@ use crate::server::driver::Driver;
 
 /// How many bytes are sent before the target's replicas must have them, which keeps those within
 /// their buffer limits.
-const STRIDE: usize = 16 << 20;
+const BARRIER_INTERVAL: usize = 16 << 20;
 /// The slots are sealed once so little of the log is left, or after so many rounds of catching up.
 const SHORT_LAG: u64 = 64 << 10;
 const MAX_ROUNDS: usize = 10;
@@ -30,56 +30,56 @@ impl Driver {
     /// Carries out the orders of one command. None starts unless every target has accepted.
     pub(super) async fn export_all(
         self: Arc<Self>,
-        orders: Vec<Move>,
+        plan: Vec<Move>,
         accepted: oneshot::Sender<Result>,
     ) {
         let mut links = Vec::new();
-        for order in &orders {
-            match self.unless_interrupted(order, self.propose(order)).await {
+        for planned in &plan {
+            match self.unless_interrupted(planned, self.propose(planned)).await {
                 Ok(link) => links.push(link),
                 Err(error) => {
-                    orders.iter().for_each(|order| self.migrations.jobs.fail(order.name, &error));
+                    plan.iter().for_each(|planned| self.migrations.jobs.fail(planned.name, &error));
                     _ = accepted.send(Err(error));
                     return;
                 }
             }
         }
         _ = accepted.send(Ok(()));
-        for (order, link) in orders.into_iter().zip(links) {
-            rt::spawn(Exporter { driver: Arc::clone(&self), order, link, unconfirmed: 0 }.run());
+        for (planned, link) in plan.into_iter().zip(links) {
+            rt::spawn(Exporter { driver: Arc::clone(&self), planned, link, unconfirmed: 0 }.run());
         }
     }
 
-    async fn propose(&self, order: &Move) -> Result<Link> {
-        self.await_clearance(&order.slots).await?;
+    async fn propose(&self, planned: &Move) -> Result<Link> {
+        self.await_earlier_moves(&planned.slots).await?;
         let keyspace = self.node.keyspace();
-        let size: usize = order.slots.slots().map(|slot| keyspace.slot_size(slot)).sum();
-        let address = self.state().bus.node(order.peer).map(|it| it.endpoint.client_address());
+        let size: usize = planned.slots.slots().map(|slot| keyspace.slot_size(slot)).sum();
+        let address = self.state().bus.node(planned.peer).map(|it| it.endpoint.client_address());
         let address = address.ok_or(Error::err("The target has left the cluster"))?;
-        Ok(self.request(&address, "BEGIN", order, size as u64).await?.1)
+        Ok(self.request(&address, "BEGIN", planned, size as u64).await?.1)
     }
 
     async fn unless_interrupted<T>(
         &self,
-        order: &Move,
+        planned: &Move,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         tokio::select! {
             biased;
-            error = self.migrations.jobs.stopped(order.name) => Err(error),
-            error = until(|| self.check_order(order).err()) => Err(error),
+            error = self.migrations.jobs.stopped(planned.name) => Err(error),
+            error = until(|| self.check_export(planned).err()) => Err(error),
             outcome = work => outcome,
         }
     }
 
     /// Fails if the cluster has changed in a way that rules out a move.
-    fn check_order(&self, order: &Move) -> Result {
+    fn check_export(&self, planned: &Move) -> Result {
         let bus = &self.state().bus;
         if !bus.myself().is_master() {
             Err(NOT_MASTER)
-        } else if !order.slots.without(&bus.myself().slots).is_empty() {
+        } else if !planned.slots.without(&bus.myself().slots).is_empty() {
             Err(Error::err("Slots are no longer served by this node"))
-        } else if !bus.node(order.peer).is_some_and(|it| it.is_master() && !it.has_failed()) {
+        } else if !bus.node(planned.peer).is_some_and(|it| it.is_master() && !it.has_failed()) {
             Err(Error::err("The target has failed, or is no longer a master"))
         } else {
             Ok(())
@@ -90,7 +90,7 @@ impl Driver {
 struct Exporter {
     driver: Arc<Driver>,
     /// As it will be recorded, at the seal.
-    order: Move,
+    planned: Move,
     link: Link,
     /// The bytes sent since the last barrier.
     unconfirmed: usize,
@@ -98,55 +98,57 @@ struct Exporter {
 
 impl Exporter {
     async fn run(mut self) {
-        let (driver, order) = (Arc::clone(&self.driver), self.order.clone());
-        let _attendance = driver.attend(order.name);
+        let (driver, planned) = (Arc::clone(&self.driver), self.planned.clone());
+        let _lock = driver.lock_move(planned.name);
         let jobs = &driver.migrations.jobs;
-        let prepared = driver.unless_interrupted(&order, self.prepare()).await;
-        match prepared.and_then(|()| jobs.enter(order.name, State::Committing)) {
+        let prepared = driver.unless_interrupted(&planned, self.prepare()).await;
+        match prepared.and_then(|()| jobs.enter(planned.name, JobState::Committing)) {
             // Whatever the answer is, and if there is none, only the target's ledger counts.
             Ok(()) => {
                 let commit = wire::exchange(&mut self.link, Kind::Commit);
-                if let Ok(Err(error)) = timeout(driver.sealed_patience(), commit).await {
-                    tracing::warn!("Migration {} is in doubt: {error}", order.name);
+                if let Ok(Err(error)) = timeout(driver.sealed_timeout(), commit).await {
+                    tracing::warn!("Migration {} is in doubt: {error}", planned.name);
                 }
             }
             // The target has not been asked to commit, so the seal can go. If this node has been
             // replaced, its successor sees to that.
             Err(error) => {
-                jobs.fail(order.name, &error);
+                jobs.fail(planned.name, &error);
                 drop(self);
-                _ = driver.advance(&order, None).await;
+                _ = driver.advance(&planned, None).await;
             }
         }
     }
 
     /// Ends with the slots sealed, and with all of their data secured on the target.
     async fn prepare(&mut self) -> Result {
-        let (driver, slots) = (Arc::clone(&self.driver), self.order.slots.clone());
+        let (driver, slots) = (Arc::clone(&self.driver), self.planned.slots.clone());
         let start = Export::start(&driver.node, move |slot| slots.contains(slot));
         let mut export = self.keeping_alive(start).await?;
-        self.enter(State::Snapshotting).await?;
+        self.enter(JobState::Snapshotting).await?;
         while let Some((records, progress)) = export.records().await? {
             self.send(Kind::Records, &records, export.lag()).await?;
-            driver.migrations.jobs.note_snapshot(self.order.name, progress);
+            driver.migrations.jobs.note_snapshot(self.planned.name, progress);
         }
-        self.enter(State::Replicating).await?;
+        self.enter(JobState::Replicating).await?;
         for _ in 0..MAX_ROUNDS {
-            self.keeping_alive(driver.secure_within(driver.patience())).await?;
+            self.keeping_alive(driver.secure_within(driver.step_timeout())).await?;
             self.catch_up(&mut export).await?;
             if export.lag() < SHORT_LAG {
                 break;
             }
         }
-        let order = self.order.clone();
+        let planned = self.planned.clone();
         let seal = driver.node.as_master(|_| {
-            driver.check_order(&order).map(|()| driver.record(order.name, Some(order.clone())))
+            driver
+                .check_export(&planned)
+                .map(|()| driver.record(planned.name, Some(planned.clone())))
         });
         self.keeping_alive(seal).await?;
         let finish = async { tokio::try_join!(self.catch_up(&mut export), driver.secure()) };
         let late = Error::err("The last writes were not confirmed within cluster-node-timeout");
-        timeout(driver.sealed_patience(), finish).await.or(Err(late))??;
-        self.enter(State::Sealed).await
+        timeout(driver.sealed_timeout(), finish).await.or(Err(late))??;
+        self.enter(JobState::Sealed).await
     }
 
     /// Sends the writes so far, and waits until the target's shard has them.
@@ -160,9 +162,9 @@ impl Exporter {
 
     async fn send(&mut self, kind: Kind, content: &[u8], lag: u64) -> Result {
         wire::send(&mut self.link, kind, content).await?;
-        self.driver.migrations.jobs.note_progress(self.order.name, content.len(), lag);
+        self.driver.migrations.jobs.note_progress(self.planned.name, content.len(), lag);
         self.unconfirmed += content.len();
-        if self.unconfirmed >= STRIDE { self.barrier().await } else { Ok(()) }
+        if self.unconfirmed >= BARRIER_INTERVAL { self.barrier().await } else { Ok(()) }
     }
 
     async fn barrier(&mut self) -> Result {
@@ -170,9 +172,9 @@ impl Exporter {
         wire::exchange(&mut self.link, Kind::Barrier).await
     }
 
-    async fn enter(&mut self, state: State) -> Result {
+    async fn enter(&mut self, state: JobState) -> Result {
         let driver = Arc::clone(&self.driver);
-        driver.migrations.jobs.enter(self.order.name, state)?;
+        driver.migrations.jobs.enter(self.planned.name, state)?;
         self.keeping_alive(async {
             driver.node.pass_debug_hold(state.name()).await;
             Ok(())

@@ -10,7 +10,7 @@ use standfast_node::Import;
 use tokio::io::AsyncWriteExt;
 
 use super::commands::{Request, check_shard};
-use super::jobs::{Operation, State};
+use super::jobs::{JobState, Operation};
 use super::ledger::{Move, Stage};
 use super::wire::{self, Kind};
 use crate::server::driver::Driver;
@@ -18,13 +18,14 @@ use crate::server::driver::Driver;
 impl Driver {
     /// Serves the connection of a source that has sent `BEGIN`.
     pub(super) async fn import(self: Arc<Self>, request: Request, mut stream: Stream) {
-        let Some(attendance) = self.attend(request.name) else { return };
+        let Some(lock) = self.lock_move(request.name) else { return };
         let Err(error) = self.receive(&request, &mut stream).await else { return };
         self.migrations.jobs.fail(request.name, &error);
-        drop(attendance);
+        drop(lock);
         // The source reads this at its next barrier. Closing before that might lose it.
         if self.answer(&mut stream, Err(error)).await.is_ok() {
-            _ = within(self.patience(), tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+            _ = within(self.step_timeout(), tokio::io::copy(&mut stream, &mut tokio::io::sink()))
+                .await;
         }
     }
 
@@ -34,14 +35,14 @@ impl Driver {
         self.answer(stream, Ok(())).await?;
         tokio::select! {
             error = jobs.stopped(name) => return Err(error),
-            outcome = self.take_in(&receiving, &import, stream) => outcome?,
+            outcome = self.apply_stream(&receiving, &import, stream) => outcome?,
         }
         let commit = self.node.as_master(|_| {
             import.check()?;
             if self.migrations.find(name).as_ref() != Some(&receiving) {
                 return Err(Error::err("The import has been given up"));
             }
-            jobs.enter(name, State::Committing)?;
+            jobs.enter(name, JobState::Committing)?;
             self.record(name, Some(receiving.at(Stage::Committed)));
             Ok(())
         });
@@ -62,7 +63,7 @@ impl Driver {
                 jobs.fail(older, &Error::err("A newer import has taken its place"));
             }
         }
-        self.await_clearance(slots).await?;
+        self.await_earlier_moves(slots).await?;
         let accept = self.node.as_master(|_| {
             let (me, peer_shard) = {
                 let bus = &self.state().bus;
@@ -98,17 +99,17 @@ impl Driver {
     }
 
     /// Returns when the source asks for the commit.
-    async fn take_in(&self, receiving: &Move, import: &Import, stream: &mut Stream) -> Result {
+    async fn apply_stream(&self, receiving: &Move, import: &Import, stream: &mut Stream) -> Result {
         loop {
             let (kind, content) =
-                wire::receive(stream, self.patience(), |len| import.admit(len)).await?;
+                wire::receive(stream, self.step_timeout(), |len| import.admit(len)).await?;
             self.migrations.jobs.note_progress(receiving.name, content.len(), 0);
             match kind {
                 Kind::Records => import.add_records(&content).await?,
                 Kind::Writes => import.apply_writes(content).await?,
                 Kind::Barrier => {
                     import.check()?;
-                    self.secure_within(self.patience()).await?;
+                    self.secure_within(self.step_timeout()).await?;
                     self.answer(stream, Ok(())).await?;
                 }
                 Kind::Commit => return Ok(()),
@@ -126,6 +127,6 @@ impl Driver {
             stream.write_all(reply.as_bytes()).await?;
             stream.flush().await
         };
-        within(self.patience(), write).await.map_err(wire::broken)
+        within(self.step_timeout(), write).await.map_err(wire::broken)
     }
 }

@@ -36,9 +36,9 @@ impl Operation {
     }
 }
 
-/// In the order in which they come.
+/// The states of a job, in the order in which it passes through them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum State {
+pub(super) enum JobState {
     Connecting,
     Receiving,
     Snapshotting,
@@ -52,7 +52,7 @@ pub(super) enum State {
     Cancelled,
 }
 
-impl State {
+impl JobState {
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::Connecting => "connecting",
@@ -79,7 +79,7 @@ struct Job {
     slots: SlotSet,
     source: Id,
     target: Id,
-    state: State,
+    state: JobState,
     message: String,
     created: UnixMillis,
     updated: UnixMillis,
@@ -93,19 +93,19 @@ struct Job {
 }
 
 #[derive(Default)]
-struct Book {
+struct JobTable {
     /// The newest comes first.
     jobs: VecDeque<Job>,
-    outcomes: BTreeMap<(Operation, State), u64>,
+    outcomes: BTreeMap<(Operation, JobState), u64>,
     bytes: BTreeMap<Operation, u64>,
 }
 
-impl Book {
+impl JobTable {
     fn ongoing(&mut self, name: Id) -> Option<&mut Job> {
         self.jobs.iter_mut().find(|job| job.name == name && !job.state.has_ended())
     }
 
-    fn enter(&mut self, name: Id, state: State, message: &str) -> Result {
+    fn enter(&mut self, name: Id, state: JobState, message: &str) -> Result {
         let job = self.ongoing(name).ok_or(STOPPED)?;
         (job.state, job.updated) = (state, UnixMillis::now());
         if state.has_ended() {
@@ -122,7 +122,7 @@ impl Book {
 }
 
 #[derive(Default)]
-pub(in crate::server) struct Jobs(Mutex<Book>);
+pub(in crate::server) struct Jobs(Mutex<JobTable>);
 
 impl Jobs {
     /// Lists a job, unless it is listed already.
@@ -137,8 +137,8 @@ impl Jobs {
             !job.state.has_ended() || ended < HISTORY
         });
         let (source, target, state) = match operation {
-            Operation::Export => (me, peer, State::Connecting),
-            Operation::Import => (peer, me, State::Receiving),
+            Operation::Export => (me, peer, JobState::Connecting),
+            Operation::Import => (peer, me, JobState::Receiving),
         };
         let now = UnixMillis::now();
         jobs.push_front(Job {
@@ -160,27 +160,27 @@ impl Jobs {
     }
 
     /// Fails if the job has ended.
-    pub(super) fn enter(&self, name: Id, state: State) -> Result {
+    pub(super) fn enter(&self, name: Id, state: JobState) -> Result {
         self.0.lock().enter(name, state, "")
     }
 
-    /// The first end of a job is the one that counts.
+    /// Does nothing if the job has ended already, and neither does [`Self::fail`].
     pub(super) fn succeed(&self, name: Id) {
-        _ = self.enter(name, State::Success);
+        _ = self.enter(name, JobState::Success);
     }
 
     pub(super) fn fail(&self, name: Id, cause: &Error) {
-        _ = self.0.lock().enter(name, State::Failed, super::wire::reason(cause.message()));
+        _ = self.0.lock().enter(name, JobState::Failed, super::wire::reason(cause.message()));
     }
 
-    /// Cancels the exports that can still be, and says whether any were going on.
+    /// Cancels the exports that are not committing yet, and says whether any were going on.
     pub(super) fn cancel_exports(&self) -> bool {
-        let book = &mut *self.0.lock();
-        let ongoing = book.jobs.iter().filter(|job| !job.state.has_ended());
+        let table = &mut *self.0.lock();
+        let ongoing = table.jobs.iter().filter(|job| !job.state.has_ended());
         let exports = ongoing.filter(|job| job.operation == Operation::Export);
         let exports: Vec<_> = exports.map(|job| (job.name, job.state)).collect();
-        for &(name, _) in exports.iter().filter(|(_, state)| *state < State::Committing) {
-            _ = book.enter(name, State::Cancelled, "");
+        for &(name, _) in exports.iter().filter(|(_, state)| *state < JobState::Committing) {
+            _ = table.enter(name, JobState::Cancelled, "");
         }
         !exports.is_empty()
     }
@@ -195,11 +195,11 @@ impl Jobs {
     }
 
     pub(super) fn note_progress(&self, name: Id, bytes: usize, lag: u64) {
-        let book = &mut *self.0.lock();
-        let Some(job) = book.ongoing(name) else { return };
+        let table = &mut *self.0.lock();
+        let Some(job) = table.ongoing(name) else { return };
         (job.bytes, job.lag, job.last_heard) = (job.bytes + bytes as u64, lag, UnixMillis::now());
         let operation = job.operation;
-        *book.bytes.entry(operation).or_default() += bytes as u64;
+        *table.bytes.entry(operation).or_default() += bytes as u64;
     }
 
     pub(super) fn note_snapshot(&self, name: Id, progress: f64) {
@@ -303,12 +303,12 @@ impl Jobs {
             samples
                 .gauge("standfast_cluster_migrations", "Atomic migrations that are going on.")
                 .with(&[label], ongoing.len());
-            let book = self.0.lock();
+            let table = self.0.lock();
             samples
                 .counter("standfast_cluster_migration_bytes_total", "Data that migrations carried.")
-                .with(&[label], book.bytes.get(&operation).copied().unwrap_or(0));
-            for state in [State::Success, State::Failed, State::Cancelled] {
-                let count = book.outcomes.get(&(operation, state)).copied().unwrap_or(0);
+                .with(&[label], table.bytes.get(&operation).copied().unwrap_or(0));
+            for state in [JobState::Success, JobState::Failed, JobState::Cancelled] {
+                let count = table.outcomes.get(&(operation, state)).copied().unwrap_or(0);
                 samples
                     .counter("standfast_cluster_migrations_ended_total", "How migrations ended.")
                     .with(&[label, ("outcome", state.name())], count);

@@ -3,13 +3,13 @@
 //! `export` streams slots to `import`, up to the commit. All that follows the commit, or a failure,
 //! is done by `settle` from the `ledger` alone, so it is the same after a restart or a failover.
 
+mod answers;
 pub(super) mod commands;
 mod export;
 mod import;
 mod jobs;
 mod ledger;
 mod settle;
-mod verdict;
 mod wire;
 
 use std::collections::HashSet;
@@ -36,9 +36,9 @@ pub(super) struct Migrations {
     ledger: Mutex<Ledger>,
     pub(super) jobs: Jobs,
     /// The moves that some task is working on.
-    attended: Mutex<HashSet<Id>>,
+    locked: Mutex<HashSet<Id>>,
     /// The ledger may have a move that none is.
-    unattended: Notify,
+    changed: Notify,
 }
 
 impl Migrations {
@@ -62,22 +62,22 @@ impl Migrations {
 }
 
 /// The sole right to work on a move.
-struct Attendance {
+struct MoveLock {
     driver: Arc<Driver>,
     name: Id,
 }
 
-impl Drop for Attendance {
+impl Drop for MoveLock {
     fn drop(&mut self) {
-        self.driver.migrations.attended.lock().remove(&self.name);
-        self.driver.migrations.unattended.notify_one();
+        self.driver.migrations.locked.lock().remove(&self.name);
+        self.driver.migrations.changed.notify_one();
     }
 }
 
 impl Driver {
-    fn attend(self: &Arc<Self>, name: Id) -> Option<Attendance> {
-        let is_free = self.migrations.attended.lock().insert(name);
-        is_free.then(|| Attendance { driver: Arc::clone(self), name })
+    fn lock_move(self: &Arc<Self>, name: Id) -> Option<MoveLock> {
+        let is_free = self.migrations.locked.lock().insert(name);
+        is_free.then(|| MoveLock { driver: Arc::clone(self), name })
     }
 
     /// Takes over the ledger of a master, or of a file.
@@ -100,7 +100,7 @@ impl Driver {
         let change = self.node.as_master(|db| {
             if self.migrations.find(seen.name).as_ref() == Some(seen) {
                 // Commands that have waited for the seal must wake to the new routes.
-                self.do_duties(db);
+                self.reconcile(db);
                 if !self.state().bus.myself().is_master() {
                     return Err(NOT_MASTER);
                 }
@@ -129,12 +129,12 @@ impl Driver {
         if !decided.without(&kept).is_empty() && !self.config.load().appendonly {
             _ = self.node.save_soon();
         }
-        self.seal();
-        self.migrations.unattended.notify_one();
+        self.update_seals();
+        self.migrations.changed.notify_one();
     }
 
     /// Has commands wait for the moves that are being decided.
-    fn seal(&self) {
+    fn update_seals(&self) {
         let promised = self.migrations.ledger.lock().slots(|stage| stage == Stage::Committed);
         let unclaimed = promised.without(&self.state().bus.myself().slots);
         self.node.seal_slots(self.migrations.sealed().slots().collect(), !unclaimed.is_empty());
@@ -156,19 +156,19 @@ impl Driver {
     }
 
     /// Waits until earlier moves of these slots have been cleared away.
-    async fn await_clearance(&self, slots: &SlotSet) -> Result {
+    async fn await_earlier_moves(&self, slots: &SlotSet) -> Result {
         let cleared = until(|| self.migrations.slots().shared_with(slots).is_empty().then_some(()));
         let busy = Error::fixed("ERR An earlier migration of these slots has yet to be settled");
-        tokio::time::timeout(self.patience(), cleared).await.or(Err(busy))
+        tokio::time::timeout(self.step_timeout(), cleared).await.or(Err(busy))
     }
 
     /// How long a step may take while clients are being served.
-    fn patience(&self) -> Duration {
+    fn step_timeout(&self) -> Duration {
         self.config.load().repl_timeout.clamp(Duration::from_secs(5), Duration::from_secs(86_400))
     }
 
     /// How long a step may take while they wait.
-    fn sealed_patience(&self) -> Duration {
+    fn sealed_timeout(&self) -> Duration {
         let timeout = self.config.load().cluster_node_timeout;
         timeout.clamp(Duration::from_secs(1), Duration::from_secs(60))
     }

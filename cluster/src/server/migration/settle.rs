@@ -10,14 +10,14 @@ use standfast_core::resp::Frame;
 use standfast_core::rt;
 use tokio::time::{sleep, timeout};
 
-use super::jobs::{Operation, State};
+use super::jobs::{JobState, Operation};
 use super::ledger::{Move, Stage};
-use super::{Attendance, until};
+use super::{MoveLock, until};
 use crate::server::driver::Driver;
 
 const RETRY: Duration = Duration::from_millis(50);
 /// How long a target waits for its source to close a move, before it asks.
-const CLOSING_TIME: Duration = Duration::from_secs(1);
+const CLOSE_WAIT: Duration = Duration::from_secs(1);
 
 const CHANGED: Error = Error::fixed("ERR The cluster has changed");
 const REPLACED: Error =
@@ -28,15 +28,14 @@ impl Driver {
         loop {
             let moves = self.migrations.ledger.lock().moves().to_vec();
             let is_master = self.state().bus.myself().is_master();
-            for attendance in
-                moves.iter().filter(|_| is_master).filter_map(|it| self.attend(it.name))
+            for lock in moves.iter().filter(|_| is_master).filter_map(|it| self.lock_move(it.name))
             {
-                rt::spawn(Arc::clone(&self).settle(attendance));
+                rt::spawn(Arc::clone(&self).settle(lock));
             }
             if !is_master {
                 self.abandon_jobs();
             }
-            let news = self.migrations.unattended.notified();
+            let news = self.migrations.changed.notified();
             if moves.is_empty() { news.await } else { _ = timeout(RETRY, news).await }
         }
     }
@@ -57,8 +56,8 @@ impl Driver {
         }
     }
 
-    async fn settle(self: Arc<Self>, attendance: Attendance) {
-        let (name, mut last_complaint) = (attendance.name, None);
+    async fn settle(self: Arc<Self>, lock: MoveLock) {
+        let (name, mut last_complaint) = (lock.name, None);
         while let Ok(Some(seen)) = self.node.as_master(|_| Ok(self.migrations.find(name))).await {
             let step = match seen.stage {
                 Stage::Receiving => self.give_up(&seen).await,
@@ -86,10 +85,10 @@ impl Driver {
     /// The source drives a move to its end, unless it has gone or has lost its ledger.
     async fn await_closing(self: &Arc<Self>, seen: &Move) -> Result {
         self.list(seen, Operation::Import);
-        _ = self.migrations.jobs.enter(seen.name, State::Committing);
+        _ = self.migrations.jobs.enter(seen.name, JobState::Committing);
         let is_closed = || self.migrations.find(seen.name).is_none();
         let is_gone = || counterpart(&self.state().bus, seen).is_none();
-        _ = timeout(CLOSING_TIME, until(|| (is_closed() || is_gone()).then_some(()))).await;
+        _ = timeout(CLOSE_WAIT, until(|| (is_closed() || is_gone()).then_some(()))).await;
         if is_closed() || self.ask(seen, "PENDING").await?.is_some_and(|(_, yes)| yes != 0) {
             return Ok(());
         }
@@ -97,7 +96,7 @@ impl Driver {
         if taken == seen.slots {
             self.migrations.jobs.fail(seen.name, &Error::err("The source has kept the slots"));
         } else {
-            self.stand_by_answer().await?;
+            self.secure_answer().await?;
             self.claim(&seen.slots.without(&taken), Epoch(0)).await?;
             self.migrations.jobs.succeed(seen.name);
         }
@@ -108,8 +107,8 @@ impl Driver {
     async fn resolve(self: &Arc<Self>, seen: &Move) -> Result {
         let jobs = &self.migrations.jobs;
         self.list(seen, Operation::Export);
-        _ = jobs.enter(seen.name, State::Committing);
-        self.node.pass_debug_hold(State::Committing.name()).await;
+        _ = jobs.enter(seen.name, JobState::Committing);
+        self.node.pass_debug_hold(JobState::Committing.name()).await;
         if self.winner(seen).is_none() && !self.learn_outcome(seen, "OUTCOME").await? {
             let lost = owned_elsewhere(&self.state().bus, &seen.slots);
             self.advance(seen, seen.discarding(lost)).await?;
@@ -118,20 +117,20 @@ impl Driver {
         }
         // This node may have taken a higher epoch meanwhile. Then it asks again.
         let (peer, epoch) = self.winner(seen).ok_or(CHANGED)?;
-        _ = jobs.enter(seen.name, State::Releasing);
-        self.node.pass_debug_hold(State::Releasing.name()).await;
+        _ = jobs.enter(seen.name, JobState::Releasing);
+        self.node.pass_debug_hold(JobState::Releasing.name()).await;
         self.advance(seen, Some(Move { peer, ..seen.at(Stage::Released(epoch)) })).await?;
         // From now on, an older snapshot of the data must not count.
-        let saved = self.flush().await;
+        let saved = self.save_conf().await;
         jobs.succeed(seen.name);
         saved
     }
 
     /// Tells the target that no node of this shard will claim the slots again.
     async fn request_closing(self: &Arc<Self>, seen: &Move) -> Result {
-        self.node.pass_debug_hold(State::Success.name()).await;
-        self.flush().await?;
-        self.stand_by_answer().await?;
+        self.node.pass_debug_hold(JobState::Success.name()).await;
+        self.save_conf().await?;
+        self.secure_answer().await?;
         self.learn_outcome(seen, "CLOSE").await?;
         self.advance(seen, Some(seen.at(Stage::Discarding))).await
     }

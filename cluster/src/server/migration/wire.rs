@@ -58,11 +58,11 @@ pub(super) async fn exchange(link: &mut Link, kind: Kind) -> Result {
 /// Reads a message, if `admit` accepts its length.
 pub(super) async fn receive(
     stream: &mut Stream,
-    patience: Duration,
+    step_timeout: Duration,
     admit: impl FnOnce(u64) -> Result,
 ) -> Result<(Kind, Vec<u8>)> {
     let mut header = [0; 5];
-    within(patience, stream.read_exact(&mut header)).await.map_err(broken)?;
+    within(step_timeout, stream.read_exact(&mut header)).await.map_err(broken)?;
     let [kind, len @ ..] = header;
     let kinds = [Kind::Records, Kind::Writes, Kind::Barrier, Kind::Commit];
     let kind = kinds.into_iter().find(|&it| it as u8 == kind).ok_or(Error::SYNTAX)?;
@@ -71,7 +71,7 @@ pub(super) async fn receive(
     while left > 0 {
         let mut piece = (&mut *stream).take(left.min(PIECE));
         content.reserve(piece.limit() as usize);
-        match within(patience, piece.read_to_end(&mut content)).await.map_err(broken)? {
+        match within(step_timeout, piece.read_to_end(&mut content)).await.map_err(broken)? {
             0 => return Err(broken(io::Error::from(io::ErrorKind::UnexpectedEof))),
             read => left -= read as u64,
         }
@@ -90,11 +90,11 @@ impl Driver {
     ) -> Result<(Frame, Link)> {
         let (settings, me) = (self.config.snapshot(), self.state().bus.myself().id);
         let dialer = Dialer::new(&self.config, Purpose::Cluster).map_err(Error::err)?;
-        let link = Link::connect(address, &dialer, self.sealed_patience()).await;
+        let link = Link::connect(address, &dialer, self.sealed_timeout()).await;
         let mut link = link.map_err(|e| Error::err(format_args!("Cannot reach {address}: {e}")))?;
         link.set_max_reply(64 * 1024);
         // The other side's own waits end first, so that it can say what it waited for.
-        link.set_timeout(self.patience().max(self.sealed_patience()) * 2);
+        link.set_timeout(self.step_timeout().max(self.sealed_timeout()) * 2);
         if let Some(password) = settings.masterauth.clone() {
             let credentials = Credentials { user: settings.masteruser.clone(), password };
             match link.call(&credentials.request()).await {
@@ -110,7 +110,7 @@ impl Driver {
     }
 }
 
-/// An error's text without the code that says nothing.
+/// An error's text without the generic code `ERR`.
 pub(super) fn reason(error: &str) -> &str {
     error.strip_prefix("ERR ").unwrap_or(error)
 }
@@ -128,7 +128,7 @@ fn failure(error: LinkError) -> Error {
 
 fn refused(text: &str) -> Error {
     if text.to_lowercase().contains("unknown subcommand") {
-        super::commands::FOREIGN
+        super::commands::NOT_STANDFAST
     } else if ["NOAUTH", "WRONGPASS", "NOPERM"].iter().any(|code| text.starts_with(code)) {
         Error::err(format_args!(
             "The target refused access; check masteruser and masterauth: {text}"

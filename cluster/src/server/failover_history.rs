@@ -1,4 +1,4 @@
-//! Tells the story of each shard's failovers from the bus's milestones, and counts this node's part.
+//! Records each shard's failovers from the bus's milestones, and counts this node's elections.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
@@ -11,7 +11,7 @@ use standfast_metrics::{Cause, FailoverStats, Step, Timeline};
 const REVIEW_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Chronicle {
+pub(super) struct FailoverHistory {
     pub(super) timeline: Timeline,
     pub(super) counts: Counts,
     reviewed: Option<Instant>,
@@ -19,14 +19,15 @@ pub(super) struct Chronicle {
 
 #[derive(Clone, Default)]
 pub(super) struct Counts {
-    /// Of this node's own shard. Every node sees them all, so a sum would count each many times.
+    /// Only those of this node's shard. Every node sees every failover, so a sum over the nodes
+    /// would otherwise count each many times.
     pub(super) failovers: FailoverStats,
     pub(super) elections: u64,
     pub(super) elections_won: u64,
     pub(super) votes: u64,
 }
 
-impl Chronicle {
+impl FailoverHistory {
     pub(super) fn note(&mut self, bus: &Bus, master: Id, milestone: Milestone) {
         let Some(master) = bus.node(master) else { return };
         let (now, shard, timeline) = (rt::now(), master.shard.as_str(), &mut self.timeline);
@@ -78,7 +79,7 @@ impl Chronicle {
         timeline.note(now, shard, step, detail);
     }
 
-    /// Lets those failovers lapse whose master works, has been forgotten, or has no slots left.
+    /// Closes the unfinished failovers whose master works again, was forgotten or has no slots.
     pub(super) fn review(&mut self, bus: &Bus, now: Instant) {
         let is_due = self.reviewed.is_none_or(|at| now >= at + REVIEW_PERIOD);
         if !is_due || self.timeline.troubled().next().is_none() {

@@ -16,7 +16,7 @@ impl Driver {
     /// On the target: claims the slots and gives the epoch if the move was committed, and otherwise
     /// makes sure that it never is.
     pub(super) async fn outcome(self: &Arc<Self>, request: &Request) -> Result<Option<Epoch>> {
-        let Request { name, ref slots, number: rival, .. } = *request;
+        let Request { name, ref slots, number: source_epoch, .. } = *request;
         let decide = self.node.as_master(|_| {
             let found = self.consult(name)?;
             if let Some(open) = found.as_ref().filter(|it| it.stage == Stage::Receiving) {
@@ -27,11 +27,11 @@ impl Driver {
             Ok(owns || found.is_some_and(|it| it.stage == Stage::Committed && it.slots == *slots))
         });
         let is_committed = decide.await?;
-        self.stand_by_answer().await?;
+        self.secure_answer().await?;
         if !is_committed {
             return Ok(None);
         }
-        let epoch = self.claim(slots, Epoch(rival)).await?;
+        let epoch = self.claim(slots, Epoch(source_epoch)).await?;
         self.migrations.jobs.succeed(name);
         Ok(Some(epoch))
     }
@@ -49,20 +49,24 @@ impl Driver {
     /// On the source: whether it has yet to ask for the outcome, or to close.
     pub(super) async fn is_pending(&self, name: Id) -> Result<bool> {
         let found = self.node.as_master(|_| self.consult(name)).await?;
-        self.stand_by_answer().await?;
+        self.secure_answer().await?;
         Ok(found.is_some_and(|it| matches!(it.stage, Stage::Sealed | Stage::Released(_))))
     }
 
     /// Takes slots whose keys are here, and returns once a crash can no longer undo that.
-    pub(super) async fn claim(self: &Arc<Self>, slots: &SlotSet, rival: Epoch) -> Result<Epoch> {
+    pub(super) async fn claim(
+        self: &Arc<Self>,
+        slots: &SlotSet,
+        source_epoch: Epoch,
+    ) -> Result<Epoch> {
         let claim = self.node.as_master(|db| {
-            let epoch = self.operate(|bus, now| bus.claim_imported(now, slots, rival));
-            self.do_duties(db);
-            self.seal();
+            let epoch = self.operate(|bus, now| bus.claim_imported(now, slots, source_epoch));
+            self.reconcile(db);
+            self.update_seals();
             epoch.ok_or(UNSURE)
         });
         let epoch = claim.await?;
-        self.flush().await.map(|()| epoch)
+        self.save_conf().await.map(|()| epoch)
     }
 
     fn consult(&self, name: Id) -> Result<Option<Move>> {
@@ -71,8 +75,8 @@ impl Driver {
 
     /// Waits until a successor would answer the same. Without `sync-replication`, a replica that is
     /// far behind is not waited for without end, as a failover to it loses writes anyway.
-    pub(super) async fn stand_by_answer(&self) -> Result {
-        let secured = self.secure_within(self.sealed_patience()).await;
+    pub(super) async fn secure_answer(&self) -> Result {
+        let secured = self.secure_within(self.sealed_timeout()).await;
         if self.config.load().sync_replication { secured } else { Ok(()) }
     }
 }

@@ -32,13 +32,13 @@ pub(super) enum End {
 }
 
 /// Both directions of a link whose other end has proved that it knows the secret.
-pub(super) struct Seals {
-    pub(super) incoming: Seal,
-    pub(super) outgoing: Seal,
+pub(super) struct Signers {
+    pub(super) incoming: Signer,
+    pub(super) outgoing: Signer,
 }
 
-/// One direction of a link.
-pub(super) struct Seal {
+/// Signs or verifies the records of one direction of a link.
+pub(super) struct Signer {
     key: Key,
     records: u64,
 }
@@ -48,7 +48,7 @@ pub(super) async fn handshake(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     secret: &Secret,
     end: End,
-) -> io::Result<Seals> {
+) -> io::Result<Signers> {
     let mine = [SIGNATURE, &[VERSION][..], Id::random().as_bytes()].concat();
     let theirs = async |stream: &mut _| {
         let greeting = receive::<GREETING_LEN>(stream).await?;
@@ -60,22 +60,22 @@ pub(super) async fn handshake(
     };
     if end == End::Dialler {
         send(stream, &mine).await?;
-        let (outgoing, incoming) = Seal::pair(secret, &mine, &theirs(stream).await?);
-        let mut seals = Seals { incoming, outgoing };
-        seals.outgoing.prove(stream).await?;
-        seals.incoming.check(stream).await?;
-        Ok(seals)
+        let (outgoing, incoming) = Signer::pair(secret, &mine, &theirs(stream).await?);
+        let mut signers = Signers { incoming, outgoing };
+        signers.outgoing.prove(stream).await?;
+        signers.incoming.check(stream).await?;
+        Ok(signers)
     } else {
-        let (incoming, outgoing) = Seal::pair(secret, &theirs(stream).await?, &mine);
-        let mut seals = Seals { incoming, outgoing };
+        let (incoming, outgoing) = Signer::pair(secret, &theirs(stream).await?, &mine);
+        let mut signers = Signers { incoming, outgoing };
         send(stream, &mine).await?;
-        seals.incoming.check(stream).await?;
-        seals.outgoing.prove(stream).await?;
-        Ok(seals)
+        signers.incoming.check(stream).await?;
+        signers.outgoing.prove(stream).await?;
+        Ok(signers)
     }
 }
 
-impl Seal {
+impl Signer {
     /// For what the dialler sends, and for what the listener sends.
     fn pair(secret: &Secret, dialler: &[u8], listener: &[u8]) -> (Self, Self) {
         let secret = Key::new(HMAC_SHA256, secret.expose());
@@ -87,7 +87,7 @@ impl Seal {
     }
 
     /// Makes a record of at most [`MAX_RECORD`] bytes.
-    pub(super) fn wrap(&mut self, bytes: &[u8]) -> Vec<u8> {
+    pub(super) fn sign(&mut self, bytes: &[u8]) -> Vec<u8> {
         let mut record = Vec::with_capacity(LENGTH_LEN + bytes.len() + TAG_LEN);
         record.put_u16(bytes.len().try_into().expect("the caller cuts what is longer"));
         record.put_slice(bytes);
@@ -96,7 +96,7 @@ impl Seal {
     }
 
     /// Moves the content of every whole record in `records` to `content`.
-    pub(super) fn unwrap(
+    pub(super) fn verify(
         &mut self,
         records: &mut BytesMut,
         content: &mut BytesMut,
@@ -115,7 +115,7 @@ impl Seal {
     }
 
     async fn prove(&mut self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
-        send(stream, &self.wrap(&[])).await
+        send(stream, &self.sign(&[])).await
     }
 
     async fn check(&mut self, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<()> {
@@ -158,7 +158,7 @@ fn refusal(reason: &'static str) -> io::Error {
 mod tests {
     use super::*;
 
-    async fn connect(dialler: &str, listener: &str) -> (io::Result<Seals>, io::Result<Seals>) {
+    async fn connect(dialler: &str, listener: &str) -> (io::Result<Signers>, io::Result<Signers>) {
         let shake = async |mut stream, secret: &str, end| {
             handshake(&mut stream, &Secret::new(secret), end).await
         };
@@ -166,16 +166,16 @@ mod tests {
         tokio::join!(shake(near, dialler, End::Dialler), shake(far, listener, End::Listener))
     }
 
-    async fn link() -> (Seals, Seals) {
+    async fn link() -> (Signers, Signers) {
         let (dialler, listener) = connect("same", "same").await;
         (dialler.unwrap(), listener.unwrap())
     }
 
-    fn read(seal: &mut Seal, records: &[u8]) -> io::Result<BytesMut> {
+    fn read(signer: &mut Signer, records: &[u8]) -> io::Result<BytesMut> {
         let (mut pending, mut content) = Default::default();
         for piece in records.chunks(7) {
             BytesMut::extend_from_slice(&mut pending, piece);
-            seal.unwrap(&mut pending, &mut content)?;
+            signer.verify(&mut pending, &mut content)?;
         }
         Ok(content)
     }
@@ -183,9 +183,9 @@ mod tests {
     #[tokio::test]
     async fn records_arrive_whole_in_both_directions() {
         let (mut near, mut far) = link().await;
-        let records = [near.outgoing.wrap(b"one"), near.outgoing.wrap(&[7; MAX_RECORD])].concat();
+        let records = [near.outgoing.sign(b"one"), near.outgoing.sign(&[7; MAX_RECORD])].concat();
         assert_eq!(read(&mut far.incoming, &records).unwrap().len(), 3 + MAX_RECORD);
-        assert_eq!(read(&mut near.incoming, &far.outgoing.wrap(b"two")).unwrap(), "two");
+        assert_eq!(read(&mut near.incoming, &far.outgoing.sign(b"two")).unwrap(), "two");
     }
 
     #[tokio::test]
@@ -198,14 +198,14 @@ mod tests {
     #[tokio::test]
     async fn a_record_cannot_be_altered_repeated_reflected_or_moved_to_another_link() {
         let (mut near, mut far) = link().await;
-        let record = near.outgoing.wrap(b"vote");
+        let record = near.outgoing.sign(b"vote");
         assert!(read(&mut near.incoming, &record).is_err());
         assert!(read(&mut link().await.1.incoming, &record).is_err());
         assert_eq!(read(&mut far.incoming, &record).unwrap(), "vote");
         assert!(read(&mut far.incoming, &record).is_err());
 
         let (mut near, mut far) = link().await;
-        let mut record = near.outgoing.wrap(b"vote");
+        let mut record = near.outgoing.sign(b"vote");
         record[LENGTH_LEN] ^= 1;
         assert!(read(&mut far.incoming, &record).is_err());
     }

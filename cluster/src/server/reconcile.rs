@@ -16,7 +16,7 @@ use super::routes::Routes;
 
 /// What the bus has asked of the data node, and what is in force there.
 #[derive(Default)]
-pub(super) struct Duties {
+pub(super) struct Reconciler {
     /// Slots that another master has won, whose keys are still here.
     lost: SlotSet,
     pause_wanted: bool,
@@ -25,7 +25,7 @@ pub(super) struct Duties {
     master: Option<Id>,
 }
 
-impl Duties {
+impl Reconciler {
     pub(super) fn note(&mut self, event: Event) {
         match event {
             Event::SlotsLost(slots) => slots.ranges().for_each(|range| self.lost.insert(range)),
@@ -45,34 +45,34 @@ impl Duties {
 
 impl Driver {
     /// Gives the node its role while it has no clients yet, and keeps it in line from then on.
-    pub(super) fn begin_duties(self: &Arc<Self>) {
-        self.with_state(|state, _| self.assume_role(state));
+    pub(super) fn start_reconciling(self: &Arc<Self>) {
+        self.with_state(|state, _| self.apply_role(state));
         let driver = Arc::clone(self);
         self.node.runtime().spawn(async move {
             loop {
-                driver.duty_calls.notified().await;
-                driver.node.exclusively(|db| driver.do_duties(db)).await;
+                driver.reconcile_needed.notified().await;
+                driver.node.exclusively(|db| driver.reconcile(db)).await;
             }
         });
     }
 
     /// The caller excludes all commands.
-    pub(super) fn do_duties(self: &Arc<Self>, db: &mut Db<'_>) {
+    pub(super) fn reconcile(self: &Arc<Self>, db: &mut Db<'_>) {
         let (routes, stale) = self.with_state(|state, now| {
-            self.assume_role(state);
-            let State { bus, duties, .. } = state;
-            if duties.pause_wanted {
-                duties.pause.get_or_insert_with(|| self.node.pause(Pause::Writes));
+            self.apply_role(state);
+            let State { bus, reconciler, .. } = state;
+            if reconciler.pause_wanted {
+                reconciler.pause.get_or_insert_with(|| self.node.pause(Pause::Writes));
                 bus.writes_paused(now, self.node.replication_offset());
             } else {
-                duties.pause = None;
+                reconciler.pause = None;
             }
-            (Arc::new(Routes::of(bus)), stale_slots(bus, std::mem::take(&mut duties.lost)))
+            (Arc::new(Routes::of(bus)), stale_slots(bus, std::mem::take(&mut reconciler.lost)))
         });
         self.router.install(Arc::clone(&routes));
         let settings = self.config.load();
         self.node.release_blocked(|key, writes, client| {
-            routes.end_of_wait(key, writes, client.encrypted, &settings)
+            routes.redirect_blocked(key, writes, client.encrypted, &settings)
         });
         let pubsub = &self.node.server().pubsub;
         pubsub.close_shard_channels(|channel| !routes.is_in_shard(Slot::of(channel)));
@@ -83,17 +83,19 @@ impl Driver {
             .for_each(|slot| self.drop_keys(db, slot));
     }
 
-    fn assume_role(&self, State { bus, duties, .. }: &mut State) {
+    fn apply_role(&self, State { bus, reconciler, .. }: &mut State) {
         // First, so that a node that has left its shard does not claim it on becoming a master.
         self.node.set_electorate(bus.electorate(), self.config.load().cluster_node_timeout);
         let master = bus.myself().master().and_then(|id| bus.node(id));
         let address = match master {
             // A master that has lost its address is tried at the old one, until it is replaced.
-            Some(master) if !master.endpoint.host.is_known() && duties.master.is_some() => return,
+            Some(master) if !master.endpoint.host.is_known() && reconciler.master.is_some() => {
+                return;
+            }
             Some(master) => Some(master.endpoint.client_address()),
             None => None,
         };
-        duties.master = master.map(|master| master.id);
+        reconciler.master = master.map(|master| master.id);
         self.node.set_master(address);
     }
 
@@ -106,7 +108,8 @@ impl Driver {
     }
 }
 
-/// Those of the lost slots whose keys are still of no use. A replica's keys are its master's affair.
+/// The lost slots whose keys must be deleted: those that have not come back and are not being
+/// imported. A replica deletes nothing, because its master sends the deletions.
 fn stale_slots(bus: &Bus, lost: SlotSet) -> Vec<Slot> {
     let wanted =
         |slot: &Slot| bus.myself().slots.contains(*slot) || bus.transfers().contains_key(slot);
