@@ -1,27 +1,27 @@
 //! `standfast-cluster`: a data node joined to the bus.
 //!
-//! The `driver` runs the bus on a thread of its own, so no command can delay a heartbeat. What the
-//! bus decides reaches the data through `reconciler`, between commands, and commands find their way
-//! through `routes`, without a lock.
+//! The `bus_driver` runs the bus on a thread of its own, so no command can delay a heartbeat. It
+//! reconciles the data node with the bus between commands, and commands read the resulting `routes`
+//! without a lock.
+//!
+//! The modules are layers. From the top: this file, `status`, `commands`, `member`, `migration`,
+//! `bus_driver`, and then the rest. None uses one above it.
 
+mod bus_driver;
 mod commands;
 mod conf_file;
-mod connections;
-mod driver;
 mod failover_history;
 mod link;
+mod member;
 mod migration;
-mod reconcile;
 mod routes;
-mod search;
 mod settings;
 mod shards;
 mod signing;
 mod status;
-mod topology;
 
 use std::process::ExitCode;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use standfast_bus::{Scope, SlotRange, SlotSet};
 use standfast_core::command::{Command, Result, Spec};
@@ -32,13 +32,12 @@ use standfast_core::slot::Slot;
 use standfast_node::{Cluster, ClusterHandler, Node, Route, StartError, Succession};
 use standfast_store::Db;
 
-use self::driver::Driver;
-use self::routes::Router;
+use self::member::Member;
 
 /// All of `standfast-cluster`.
 pub fn main() -> ExitCode {
     daemon::run_checked(Daemon::Cluster, check, |config| {
-        let member = Member { config: Arc::clone(&config), driver: OnceLock::new() };
+        let member = Member::new(Arc::clone(&config));
         standfast_node::run(config, Some(Arc::new(member)))
     })
 }
@@ -51,24 +50,6 @@ fn check(config: &Config) -> std::result::Result<(), standfast_core::settings::E
     standfast_node::check_commands(config, Some(commands.collect()))
 }
 
-/// This process's membership of a cluster, as the data node sees it.
-struct Member {
-    config: Arc<Config>,
-    driver: OnceLock<Arc<Driver>>,
-}
-
-impl Member {
-    #[inline]
-    fn driver(&self) -> &Arc<Driver> {
-        self.driver.get().expect("a node starts its cluster before it serves anyone")
-    }
-
-    #[inline]
-    fn router(&self) -> &Router {
-        &self.driver().router
-    }
-}
-
 /// The subcommands of `CLUSTER`.
 pub fn command_specs() -> Vec<Spec> {
     commands::table().into_iter().map(|command| command.spec).collect()
@@ -78,15 +59,13 @@ impl Cluster for Member {
     fn commands(self: Arc<Self>) -> Vec<Command<ClusterHandler>> {
         let bind = |handler: commands::Handler| -> ClusterHandler {
             let member = Arc::clone(&self);
-            Box::new(move |cx, args| handler(member.driver(), cx, args))
+            Box::new(move |cx, args| handler(&member, cx, args))
         };
         commands::table().into_iter().map(|command| command.map(bind)).collect()
     }
 
     fn start(self: Arc<Self>, node: Arc<Node>) -> std::result::Result<(), StartError> {
-        let driver = Driver::start(Arc::clone(&self.config), node)?;
-        self.driver.get_or_init(|| driver).start_reconciling();
-        Ok(())
+        self.start_parts(node)
     }
 
     fn loaded(&self, db: &mut Db<'_>) {
@@ -94,10 +73,10 @@ impl Cluster for Member {
         let keyspace = driver.node.keyspace();
         let occupied = Slot::all().filter(|&slot| keyspace.count_in_slot(slot) > 0);
         let occupied = occupied.map(SlotRange::from).collect::<SlotSet>();
-        let occupied = occupied.without(&driver.migrations.slots());
+        let occupied = occupied.without(&self.migrations().slots());
         driver.operate(|bus, now| bus.account_for_keys(now, &occupied));
         driver.reconcile(db);
-        driver.node.runtime().spawn(Arc::clone(driver).settle_moves());
+        driver.node.runtime().spawn(Arc::clone(self.migrations()).settle_moves());
     }
 
     fn replicas(&self) -> usize {
@@ -118,7 +97,7 @@ impl Cluster for Member {
 
     #[inline]
     fn route(&self, route: Route<'_>) -> Result {
-        self.router().route(route, &self.config)
+        self.driver().router.route(route, &self.config)
     }
 
     fn is_rejoining(&self) -> bool {
@@ -126,11 +105,11 @@ impl Cluster for Member {
     }
 
     fn transit(&self) -> String {
-        self.driver().migrations.note()
+        self.migrations().note()
     }
 
     fn restore_transit(&self, note: &[u8]) -> Result {
-        self.driver().restore_ledger(note)
+        self.migrations().restore(note)
     }
 
     fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]) {

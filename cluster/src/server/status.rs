@@ -7,14 +7,15 @@ use standfast_metrics::topology::{Group, Topology};
 use standfast_metrics::{Events, Samples, Value, json};
 use standfast_node::ClusterStatus;
 
-use super::driver::State;
+use super::bus_driver::State;
+use super::commands::report;
 use super::failover_history::Counts;
+use super::member::Member;
 use super::shards::NodesSnapshot;
-use super::{Member, topology};
 
 impl ClusterStatus for Member {
     fn readiness(&self) -> Result<(), String> {
-        let routes = self.router().routes();
+        let routes = self.driver().router.routes();
         let coverage = routes.coverage;
         let (unowned, failed) = (Slot::COUNT - coverage.assigned(), coverage.failed);
         let needs_all = self.config.load().cluster_require_full_coverage;
@@ -44,14 +45,14 @@ impl ClusterStatus for Member {
             "state": if is_up { "ok" } else { "fail" },
             "id": id,
             "current_epoch": epoch.0,
-            "migrations": self.driver().migrations.jobs.status(),
+            "migrations": self.migrations().jobs.status(),
             "nodes": snapshot.nodes(),
         })
     }
 
     fn topology(&self, local: &Group) -> Topology {
         let snapshot = NodesSnapshot::of(&self.driver().state().bus);
-        let mut moves = self.driver().migrations.jobs.moves();
+        let mut moves = self.migrations().jobs.moves();
         moves.extend(snapshot.transfers());
         Topology { groups: snapshot.shards(local), moves }
     }
@@ -61,13 +62,12 @@ impl ClusterStatus for Member {
     }
 
     fn metrics(&self, samples: &mut Samples) {
-        let driver = self.driver();
-        samples.add_cluster_info(&topology::report(driver));
-        driver.migrations.jobs.metrics(samples);
+        samples.add_cluster_info(&report(self));
+        self.migrations().jobs.metrics(samples);
         samples
             .gauge("standfast_cluster_slots_sealed", "Slots whose commands wait for a migration.")
-            .set(driver.migrations.sealed().count());
-        let figures = Figures::of(&driver.state());
+            .set(self.migrations().sealed().count());
+        let figures = Figures::of(&self.driver().state());
         figures.sample(samples);
     }
 }

@@ -25,7 +25,7 @@ const LISTED: usize = 20;
 const STOPPED: Error = Error::fixed("ERR The migration has been called off");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Operation {
+pub(crate) enum Operation {
     Export,
     Import,
 }
@@ -38,7 +38,7 @@ impl Operation {
 
 /// The states of a job, in the order in which it passes through them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum JobState {
+pub(crate) enum JobState {
     Connecting,
     Receiving,
     Snapshotting,
@@ -122,11 +122,11 @@ impl JobTable {
 }
 
 #[derive(Default)]
-pub(in crate::server) struct Jobs(Mutex<JobTable>);
+pub(crate) struct Jobs(Mutex<JobTable>);
 
 impl Jobs {
     /// Lists a job, unless it is listed already.
-    pub(super) fn add(&self, name: Id, operation: Operation, slots: &SlotSet, me: Id, peer: Id) {
+    pub(crate) fn add(&self, name: Id, operation: Operation, slots: &SlotSet, me: Id, peer: Id) {
         let jobs = &mut self.0.lock().jobs;
         if jobs.iter().any(|job| job.name == name) {
             return;
@@ -170,11 +170,11 @@ impl Jobs {
     }
 
     pub(super) fn fail(&self, name: Id, cause: &Error) {
-        _ = self.0.lock().enter(name, JobState::Failed, super::wire::reason(cause.message()));
+        _ = self.0.lock().enter(name, JobState::Failed, reason(cause.message()));
     }
 
     /// Cancels the exports that are not committing yet, and says whether any were going on.
-    pub(super) fn cancel_exports(&self) -> bool {
+    pub(crate) fn cancel_exports(&self) -> bool {
         let table = &mut *self.0.lock();
         let ongoing = table.jobs.iter().filter(|job| !job.state.has_ended());
         let exports = ongoing.filter(|job| job.operation == Operation::Export);
@@ -211,14 +211,14 @@ impl Jobs {
     }
 
     /// The name and the slots of each job of one kind that has not ended.
-    pub(super) fn ongoing(&self, operation: Operation) -> Vec<(Id, SlotSet)> {
+    pub(crate) fn ongoing(&self, operation: Operation) -> Vec<(Id, SlotSet)> {
         let jobs = &self.0.lock().jobs;
         let ongoing = jobs.iter().filter(|it| it.operation == operation && !it.state.has_ended());
         ongoing.map(|job| (job.name, job.slots.clone())).collect()
     }
 
     /// The reply to `CLUSTER GETSLOTMIGRATIONS`.
-    pub(super) fn describe(&self, reply: &mut Reply) {
+    pub(crate) fn describe(&self, reply: &mut Reply) {
         let jobs = &self.0.lock().jobs;
         reply.array(jobs.len());
         for job in jobs {
@@ -239,7 +239,7 @@ impl Jobs {
         }
     }
 
-    pub(in crate::server) fn status(&self) -> Value {
+    pub(crate) fn status(&self) -> Value {
         let describe = |job: &Job| {
             json!({
                 "name": job.name.as_str(),
@@ -262,7 +262,7 @@ impl Jobs {
         self.0.lock().jobs.iter().filter(is_listed).map(describe).collect()
     }
 
-    pub(in crate::server) fn moves(&self) -> Vec<Move> {
+    pub(crate) fn moves(&self) -> Vec<Move> {
         let describe = |job: &Job| Move {
             slots: runs(&job.slots),
             source: job.source.to_string(),
@@ -285,7 +285,7 @@ impl Jobs {
         ((slots > 0.0).then(|| sent / slots), lag)
     }
 
-    pub(in crate::server) fn metrics(&self, samples: &mut Samples) {
+    pub(crate) fn metrics(&self, samples: &mut Samples) {
         let (progress, lag) = self.export_progress();
         if let Some(progress) = progress {
             samples
@@ -315,4 +315,9 @@ impl Jobs {
             }
         }
     }
+}
+
+/// An error's text without the generic code `ERR`.
+pub(super) fn reason(error: &str) -> &str {
+    error.strip_prefix("ERR ").unwrap_or(error)
 }

@@ -8,7 +8,7 @@ use standfast_core::id::{Epoch, Id};
 const VERSION: &str = "v1";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(crate) enum Stage {
     /// On the target: the keys are arriving.
     Receiving,
     /// On the target: the slots are this shard's, though the source may not know yet.
@@ -22,6 +22,12 @@ pub(super) enum Stage {
 }
 
 impl Stage {
+    /// On the source: whether it has yet to hear the target's answer to `CLOSE`.
+    pub(super) fn awaits_target(self) -> bool {
+        matches!(self, Self::Sealed | Self::Released(_))
+    }
+
+    /// Whether clients must not see the slots' keys.
     pub(super) fn hides(self) -> bool {
         !matches!(self, Self::Committed | Self::Sealed)
     }
@@ -29,13 +35,13 @@ impl Stage {
 
 /// One side's record of a move.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Move {
-    pub(super) name: Id,
-    pub(super) slots: SlotSet,
+pub(crate) struct Move {
+    pub(crate) name: Id,
+    pub(crate) slots: SlotSet,
     /// The other side's master, which may have been replaced since.
-    pub(super) peer: Id,
-    pub(super) peer_shard: Id,
-    pub(super) stage: Stage,
+    pub(crate) peer: Id,
+    pub(crate) peer_shard: Id,
+    pub(crate) stage: Stage,
 }
 
 impl Move {
@@ -81,7 +87,7 @@ impl fmt::Display for Move {
 
 /// Moves of distinct slots. As text it is empty, or a version and then a line for each.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Ledger(Vec<Move>);
+pub(crate) struct Ledger(Vec<Move>);
 
 impl Ledger {
     pub(super) fn parse(note: &[u8]) -> Option<Self> {
@@ -96,6 +102,11 @@ impl Ledger {
 
     pub(super) fn find(&self, name: Id) -> Option<&Move> {
         self.0.iter().find(|it| it.name == name)
+    }
+
+    /// Whether a move is still as it was `seen`.
+    pub(super) fn contains(&self, seen: &Move) -> bool {
+        self.find(seen.name) == Some(seen)
     }
 
     pub(super) fn set(&mut self, name: Id, next: Option<Move>) {
@@ -124,7 +135,7 @@ pub(super) fn format_slots(slots: &SlotSet, separator: &str) -> String {
 }
 
 /// Reads ranges with commas between them.
-pub(super) fn parse_slots(text: &str) -> Option<SlotSet> {
+pub(crate) fn parse_slots(text: &str) -> Option<SlotSet> {
     text.split(',').map(SlotRange::parse).collect()
 }
 

@@ -10,18 +10,17 @@
 use std::io;
 use std::time::Duration;
 
-use standfast_core::address::Address;
 use standfast_core::command::{Error, Result};
-use standfast_core::link::{Credentials, Dialer, Link, LinkError, Purpose, within};
+use standfast_core::link::{Link, LinkError, within};
 use standfast_core::resp::Frame;
 use standfast_core::stream::Stream;
 use tokio::io::AsyncReadExt;
 
-use super::ledger::{Move, format_slots};
-use crate::server::driver::Driver;
+use super::jobs::reason;
+use super::machine::NOT_STANDFAST;
 
 /// The version of these exchanges.
-pub(super) const VERSION: &str = "1";
+pub(crate) const VERSION: &str = "1";
 
 /// How much is read at a time, so that a length takes memory only as its bytes arrive.
 const PIECE: u64 = 1 << 20;
@@ -79,47 +78,11 @@ pub(super) async fn receive(
     Ok((kind, content))
 }
 
-impl Driver {
-    /// Makes a request about a move, and returns the answer and the link.
-    pub(super) async fn request(
-        &self,
-        address: &Address,
-        step: &str,
-        about: &Move,
-        number: u64,
-    ) -> Result<(Frame, Link)> {
-        let (settings, me) = (self.config.snapshot(), self.state().bus.myself().id);
-        let dialer = Dialer::new(&self.config, Purpose::Cluster).map_err(Error::err)?;
-        let link = Link::connect(address, &dialer, self.sealed_timeout()).await;
-        let mut link = link.map_err(|e| Error::err(format_args!("Cannot reach {address}: {e}")))?;
-        link.set_max_reply(64 * 1024);
-        // The other side's own waits end first, so that it can say what it waited for.
-        link.set_timeout(self.step_timeout().max(self.sealed_timeout()) * 2);
-        if let Some(password) = settings.masterauth.clone() {
-            let credentials = Credentials { user: settings.masteruser.clone(), password };
-            match link.call(&credentials.request()).await {
-                Err(LinkError::Refused(text)) if text.contains("without any password") => {}
-                other => drop(other.map_err(failure)?),
-            }
-        }
-        let (name, slots, number) =
-            (about.name, format_slots(&about.slots, ","), number.to_string());
-        let request =
-            ["CLUSTER", "IMPORTSLOTS", VERSION, step, name.as_str(), me.as_str(), &slots, &number];
-        Ok((link.call(&request).await.map_err(failure)?, link))
-    }
-}
-
-/// An error's text without the generic code `ERR`.
-pub(super) fn reason(error: &str) -> &str {
-    error.strip_prefix("ERR ").unwrap_or(error)
-}
-
 pub(super) fn broken(cause: impl std::fmt::Display) -> Error {
     Error::err(format_args!("The connection to the other node was lost: {cause}"))
 }
 
-fn failure(error: LinkError) -> Error {
+pub(super) fn failure(error: LinkError) -> Error {
     match error {
         LinkError::Refused(text) => refused(&text),
         other => broken(other),
@@ -128,7 +91,7 @@ fn failure(error: LinkError) -> Error {
 
 fn refused(text: &str) -> Error {
     if text.to_lowercase().contains("unknown subcommand") {
-        super::commands::NOT_STANDFAST
+        NOT_STANDFAST
     } else if ["NOAUTH", "WRONGPASS", "NOPERM"].iter().any(|code| text.starts_with(code)) {
         Error::err(format_args!(
             "The target refused access; check masteruser and masterauth: {text}"

@@ -4,6 +4,10 @@
 //! task or a command, takes the lock and hands on the output, so nothing hops between threads but
 //! the bytes to write.
 
+mod connections;
+mod reconcile;
+mod search;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::thread;
@@ -23,26 +27,24 @@ use standfast_core::time::UnixMillis;
 use standfast_node::{Node, StartError};
 use tokio::sync::{Notify, watch};
 
+use self::reconcile::Reconciler;
 use super::conf_file::ConfFile;
 use super::failover_history::FailoverHistory;
 use super::link::Link;
-use super::migration::Migrations;
-use super::reconcile::Reconciler;
 use super::routes::{Router, Routes};
 use super::settings;
 
 /// What may wait to be sent on one link when `cluster-link-sendbuf-limit` sets no limit.
 const MAX_BACKLOG: usize = 1 << 30;
 
-pub(super) struct Driver {
+pub(super) struct BusDriver {
     pub(super) node: Arc<Node>,
     pub(super) config: Arc<Config>,
     pub(super) router: Router,
-    pub(super) migrations: Migrations,
-    /// Wakes the task that does the [`Reconciler`].
-    pub(super) reconcile_needed: Notify,
+    /// Wakes the task that calls [`Self::reconcile`].
+    reconcile_needed: Notify,
     state: Mutex<State>,
-    pub(super) runtime: rt::Handle,
+    runtime: rt::Handle,
     timer_moved: Notify,
     saves: mpsc::Sender<Box<NodesConf>>,
     /// How many saves have ended, and how the last one did.
@@ -62,7 +64,7 @@ pub(super) struct State {
     deadline: Instant,
 }
 
-impl Driver {
+impl BusDriver {
     pub(super) fn start(
         config: Arc<Config>,
         node: Arc<Node>,
@@ -90,7 +92,6 @@ impl Driver {
                 history: FailoverHistory::default(),
                 deadline: now,
             }),
-            migrations: Migrations::default(),
             reconcile_needed: Notify::new(),
             runtime: runtime.handle().clone(),
             timer_moved: Notify::new(),

@@ -7,12 +7,12 @@ use standfast_bus::{Node, PORT_OFFSET};
 use standfast_core::address::Address;
 use standfast_core::link::resolve_all;
 
-use super::driver::Driver;
+use super::BusDriver;
 
 const PERIOD: Duration = Duration::from_secs(1);
 const DNS_TIMEOUT: Duration = Duration::from_secs(5);
 
-impl Driver {
+impl BusDriver {
     pub(super) async fn search(self: Arc<Self>) {
         loop {
             let addresses = resolve_all(&self.search_addresses(), DNS_TIMEOUT).await;

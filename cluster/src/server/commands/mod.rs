@@ -1,5 +1,9 @@
 //! The table of `CLUSTER` subcommands, and those that change something.
 
+mod common;
+mod migration;
+mod topology;
+
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -14,11 +18,11 @@ use standfast_core::rt;
 use standfast_core::slot::Slot;
 use standfast_node::Context;
 
-use super::driver::Driver;
-use super::migration::commands as migration;
-use super::topology::{self, unknown_node};
+use self::common::{reply_when, slot, unknown_node};
+pub(super) use self::topology::report;
+use super::member::Member;
 
-pub(super) type Handler = fn(&Arc<Driver>, &mut Context<'_>, Args<'_>) -> Result;
+pub(super) type Handler = fn(&Member, &mut Context<'_>, Args<'_>) -> Result;
 
 pub(super) fn table() -> Vec<Command<Handler>> {
     let reads =
@@ -69,10 +73,12 @@ pub(super) fn table() -> Vec<Command<Handler>> {
             "SLOTSRANGE first last [first last ...] NODE node-id [SLOTSRANGE ...]",
             "Starts to move slots atomically to other masters.",
         ),
-        describes("cluster|myid", |it, cx, _| reply_id(cx, it.state().bus.myself().id))
+        describes("cluster|myid", |it, cx, _| reply_id(cx, it.driver().state().bus.myself().id))
             .doc("", "Gives this node's ID."),
-        describes("cluster|myshardid", |it, cx, _| reply_id(cx, it.state().bus.myself().shard))
-            .doc("", "Gives the ID of this node's shard."),
+        describes("cluster|myshardid", |it, cx, _| {
+            reply_id(cx, it.driver().state().bus.myself().shard)
+        })
+        .doc("", "Gives the ID of this node's shard."),
         describes("cluster|nodes", topology::nodes).doc("", "Lists the known nodes."),
         admin("cluster|replicas", 3, topology::replicas)
             .doc("node-id", "Lists a master's replicas."),
@@ -96,45 +102,25 @@ pub(super) fn table() -> Vec<Command<Handler>> {
 
 /// Makes a change, and puts it into effect before any other command runs.
 fn apply<T>(
-    driver: &Arc<Driver>,
+    member: &Member,
     cx: &mut Context,
     change: impl FnOnce(&mut Bus, Instant) -> Result<T>,
 ) -> Result<T> {
-    driver.operate(change).inspect(|_| driver.reconcile(cx.db()))
+    member.driver().operate(change).inspect(|_| member.driver().reconcile(cx.db()))
 }
 
 /// Makes a change, and confirms it once a crash can no longer undo it.
 fn commit(
-    driver: &Arc<Driver>,
+    member: &Member,
     cx: &mut Context,
     change: impl FnOnce(&mut Bus, Instant) -> Result,
 ) -> Result {
-    apply(driver, cx, change)?;
-    reply_when_saved(driver, cx, "OK".into())
+    apply(member, cx, change)?;
+    reply_when_saved(member, cx, "OK".into())
 }
 
-fn reply_when_saved(driver: &Arc<Driver>, cx: &mut Context, status: String) -> Result {
-    reply_when(cx, status, driver.save_conf())
-}
-
-/// Replies with `status` once `done` has ended. A transaction cannot wait half way, so there the
-/// reply is written at once and only its sending waits, and a failure of `done` is not reported.
-pub(super) fn reply_when(
-    cx: &mut Context,
-    status: String,
-    done: impl Future<Output = Result> + Send + 'static,
-) -> Result {
-    if !cx.may_wait() {
-        cx.hold_reply(done);
-        cx.reply().simple(status);
-        return Ok(());
-    }
-    cx.defer(|mut reply| async move {
-        done.await?;
-        reply.simple(status);
-        Ok(reply)
-    });
-    Ok(())
+fn reply_when_saved(member: &Member, cx: &mut Context, status: String) -> Result {
+    reply_when(cx, status, member.driver().save_conf())
 }
 
 fn reply_id(cx: &mut Context, id: Id) -> Result {
@@ -142,27 +128,27 @@ fn reply_id(cx: &mut Context, id: Id) -> Result {
     Ok(())
 }
 
-fn key_slot(_: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
+fn key_slot(_: &Member, cx: &mut Context, args: Args) -> Result {
     cx.reply().count(Slot::of(args[2]).index());
     Ok(())
 }
 
-fn count_keys(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
+fn count_keys(member: &Member, cx: &mut Context, args: Args) -> Result {
     let slot = Slot::new(args[2].integer()?).ok_or(Error::fixed("ERR Invalid slot"))?;
-    cx.reply().count(driver.node.keyspace().count_in_slot(slot));
+    cx.reply().count(member.driver().node.keyspace().count_in_slot(slot));
     Ok(())
 }
 
-fn list_keys(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
+fn list_keys(member: &Member, cx: &mut Context, args: Args) -> Result {
     let (Some(slot), Ok(limit)) = (Slot::new(args[2].integer()?), args[3].integer()?.try_into())
     else {
         return Err(Error::err("Invalid slot or number of keys"));
     };
-    cx.reply().bulks(driver.node.keyspace().keys_in_slot(slot, limit));
+    cx.reply().bulks(member.driver().node.keyspace().keys_in_slot(slot, limit));
     Ok(())
 }
 
-fn meet(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
+fn meet(member: &Member, cx: &mut Context, args: Args) -> Result {
     let number = |what: &str, word: &[u8]| {
         let refusal = || Error::err(format_args!("Invalid {what} port specified: {}", word.text()));
         parse_integer(word).ok_or_else(refusal)
@@ -180,39 +166,39 @@ fn meet(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
         return Err(Error::err(format_args!("Invalid node address specified: {host}:{port}")));
     };
     let endpoint = Endpoint { host: ip.into(), port, bus_port, other_port: 0 };
-    driver.operate(|bus, now| bus.meet(now, endpoint));
+    member.driver().operate(|bus, now| bus.meet(now, endpoint));
     cx.reply().ok();
     Ok(())
 }
 
-fn forget(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
+fn forget(member: &Member, cx: &mut Context, args: Args) -> Result {
     let id = node_id(args[2])?;
-    commit(driver, cx, |bus, now| bus.forget(now, id))
+    commit(member, cx, |bus, now| bus.forget(now, id))
 }
 
-fn replicate(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
-    let (id, has_keys) = (node_id(args[2])?, has_keys(driver));
-    commit(driver, cx, |bus, now| bus.replicate(now, id, has_keys))
+fn replicate(member: &Member, cx: &mut Context, args: Args) -> Result {
+    let (id, has_keys) = (node_id(args[2])?, has_keys(member));
+    commit(member, cx, |bus, now| bus.replicate(now, id, has_keys))
 }
 
-fn failover(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
+fn failover(member: &Member, cx: &mut Context, args: Args) -> Result {
     let mode = match args[2..] {
         [] => FailoverMode::Coordinated,
         [word] if word.is("force") => FailoverMode::Force,
         [word] if word.is("takeover") => FailoverMode::Takeover,
         _ => return Err(Error::SYNTAX),
     };
-    apply(driver, cx, |bus, now| bus.failover(now, mode)).map(|()| cx.reply().ok())
+    apply(member, cx, |bus, now| bus.failover(now, mode)).map(|()| cx.reply().ok())
 }
 
-fn reset(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
+fn reset(member: &Member, cx: &mut Context, args: Args) -> Result {
     let hard = match args[2..] {
         [] => false,
         [word] if word.is("hard") || word.is("soft") => word.is("hard"),
         _ => return Err(Error::SYNTAX),
     };
-    let has_keys = has_keys(driver);
-    apply(driver, cx, |bus, now| {
+    let has_keys = has_keys(member);
+    apply(member, cx, |bus, now| {
         if bus.myself().is_master() && has_keys {
             return Err(Error::err(
                 "CLUSTER RESET can't be called with master nodes containing keys",
@@ -222,10 +208,10 @@ fn reset(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
         Ok(())
     })?;
     // A replica that is reset drops its keys, which were its master's.
-    driver.node.leave_group().map_err(Error::err)?;
-    let node = Arc::clone(&driver.node);
+    member.driver().node.leave_group().map_err(Error::err)?;
+    let node = Arc::clone(&member.driver().node);
     let emptied = has_keys.then(|| rt::spawn(async move { node.discard_data().await }));
-    let (saved, node) = (driver.save_conf(), Arc::clone(&driver.node));
+    let (saved, node) = (member.driver().save_conf(), Arc::clone(&member.driver().node));
     reply_when(cx, "OK".into(), async move {
         if let Some(emptied) = emptied {
             emptied.await.map_err(Error::err)?;
@@ -238,39 +224,39 @@ fn reset(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
     })
 }
 
-fn bump_epoch(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    let status = apply(driver, cx, |bus, now| {
+fn bump_epoch(member: &Member, cx: &mut Context, _: Args) -> Result {
+    let status = apply(member, cx, |bus, now| {
         let outcome = if bus.bump_epoch(now) { "BUMPED" } else { "STILL" };
         Ok(format!("{outcome} {}", bus.myself().config_epoch))
     })?;
-    reply_when_saved(driver, cx, status)
+    reply_when_saved(member, cx, status)
 }
 
-fn set_config_epoch(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
+fn set_config_epoch(member: &Member, cx: &mut Context, args: Args) -> Result {
     let number = args[2].integer()?;
     let invalid = |_| Error::err(format_args!("Invalid config epoch specified: {number}"));
     let epoch = Epoch(number.try_into().map_err(invalid)?);
-    commit(driver, cx, |bus, now| bus.set_config_epoch(now, epoch))
+    commit(member, cx, |bus, now| bus.set_config_epoch(now, epoch))
 }
 
-fn add_slots(driver: &Arc<Driver>, cx: &mut Context, slots: &SlotSet) -> Result {
-    commit(driver, cx, |bus, now| bus.add_slots(now, slots))
+fn add_slots(member: &Member, cx: &mut Context, slots: &SlotSet) -> Result {
+    commit(member, cx, |bus, now| bus.add_slots(now, slots))
 }
 
-fn delete_slots(driver: &Arc<Driver>, cx: &mut Context, slots: &SlotSet) -> Result {
-    commit(driver, cx, |bus, now| bus.delete_slots(now, slots))
+fn delete_slots(member: &Member, cx: &mut Context, slots: &SlotSet) -> Result {
+    commit(member, cx, |bus, now| bus.delete_slots(now, slots))
 }
 
-fn flush_slots(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    if has_keys(driver) {
+fn flush_slots(member: &Member, cx: &mut Context, _: Args) -> Result {
+    if has_keys(member) {
         return Err(Error::err("DB must be empty to perform CLUSTER FLUSHSLOTS."));
     }
-    commit(driver, cx, |bus, now| bus.delete_slots(now, &bus.myself().slots.clone()))
+    commit(member, cx, |bus, now| bus.delete_slots(now, &bus.myself().slots.clone()))
 }
 
-fn set_slot(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
+fn set_slot(member: &Member, cx: &mut Context, args: Args) -> Result {
     let slot = slot(args[2])?;
-    migration::check_not_migrating(driver, slot)?;
+    migration::check_not_migrating(member, slot)?;
     let change = match args[3..] {
         [step] if step.is("stable") => SlotChange::Stable,
         [step, id] if step.is("migrating") => SlotChange::Open(Transfer::MigratingTo(node_id(id)?)),
@@ -278,7 +264,7 @@ fn set_slot(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
             SlotChange::Open(Transfer::ImportingFrom(node_id(id)?))
         }
         [step, id] if step.is("node") => {
-            let has_keys = driver.node.keyspace().count_in_slot(slot) > 0;
+            let has_keys = member.driver().node.keyspace().count_in_slot(slot) > 0;
             SlotChange::Owner { id: node_id(id)?, has_keys }
         }
         _ => {
@@ -286,29 +272,25 @@ fn set_slot(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
             return Err(Error::err(refusal));
         }
     };
-    if matches!(change, SlotChange::Open(_)) && driver.config.load().sync_replication {
+    if matches!(change, SlotChange::Open(_)) && member.config.load().sync_replication {
         return Err(Error::err(
             "with sync-replication, a slot cannot move key by key; use CLUSTER MIGRATESLOTS",
         ));
     }
-    apply(driver, cx, |bus, now| bus.set_slot(now, slot, change))?;
+    apply(member, cx, |bus, now| bus.set_slot(now, slot, change))?;
     // A source that forgot the step in a crash would deny the keys that it has sent since. A
     // reshard makes thousands of steps, so those of one pipeline share their saves.
-    cx.hold_reply(driver.save_conf());
+    cx.hold_reply(member.driver().save_conf());
     cx.reply().ok();
     Ok(())
 }
 
-fn has_keys(driver: &Driver) -> bool {
-    Slot::all().any(|slot| driver.node.keyspace().count_in_slot(slot) > 0)
+fn has_keys(member: &Member) -> bool {
+    Slot::all().any(|slot| member.driver().node.keyspace().count_in_slot(slot) > 0)
 }
 
 fn node_id(word: &[u8]) -> Result<Id> {
     Id::parse(word).ok_or_else(|| unknown_node(word))
-}
-
-pub(super) fn slot(word: &[u8]) -> Result<Slot> {
-    parse_integer(word).and_then(Slot::new).ok_or(Error::fixed("ERR Invalid or out of range slot"))
 }
 
 fn slot_list(args: Args) -> Result<SlotSet> {

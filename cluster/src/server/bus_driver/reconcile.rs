@@ -11,14 +11,16 @@ use standfast_core::slot::Slot;
 use standfast_node::{Pause, Paused};
 use standfast_store::Db;
 
-use super::driver::{Driver, State};
-use super::routes::Routes;
+use super::{BusDriver, State};
+use crate::server::routes::Routes;
 
 /// What the bus has asked of the data node, and what is in force there.
 #[derive(Default)]
-pub(super) struct Reconciler {
+pub(crate) struct Reconciler {
     /// Slots that another master has won, whose keys are still here.
     lost: SlotSet,
+    /// The slots of atomic migrations, which delete their own keys when that is safe.
+    pub(crate) migrating: SlotSet,
     pause_wanted: bool,
     pause: Option<Paused>,
     /// The master that the data node follows.
@@ -43,9 +45,9 @@ impl Reconciler {
     }
 }
 
-impl Driver {
+impl BusDriver {
     /// Gives the node its role while it has no clients yet, and keeps it in line from then on.
-    pub(super) fn start_reconciling(self: &Arc<Self>) {
+    pub(crate) fn start_reconciling(self: &Arc<Self>) {
         self.with_state(|state, _| self.apply_role(state));
         let driver = Arc::clone(self);
         self.node.runtime().spawn(async move {
@@ -57,7 +59,7 @@ impl Driver {
     }
 
     /// The caller excludes all commands.
-    pub(super) fn reconcile(self: &Arc<Self>, db: &mut Db<'_>) {
+    pub(crate) fn reconcile(self: &Arc<Self>, db: &mut Db<'_>) {
         let (routes, stale) = self.with_state(|state, now| {
             self.apply_role(state);
             let State { bus, reconciler, .. } = state;
@@ -67,7 +69,8 @@ impl Driver {
             } else {
                 reconciler.pause = None;
             }
-            (Arc::new(Routes::of(bus)), stale_slots(bus, std::mem::take(&mut reconciler.lost)))
+            let lost = std::mem::take(&mut reconciler.lost).without(&reconciler.migrating);
+            (Arc::new(Routes::of(bus)), stale_slots(bus, lost))
         });
         self.router.install(Arc::clone(&routes));
         let settings = self.config.load();
@@ -76,11 +79,7 @@ impl Driver {
         });
         let pubsub = &self.node.server().pubsub;
         pubsub.close_shard_channels(|channel| !routes.is_in_shard(Slot::of(channel)));
-        let migrating = self.migrations.slots();
-        stale
-            .into_iter()
-            .filter(|&slot| !migrating.contains(slot))
-            .for_each(|slot| self.drop_keys(db, slot));
+        stale.into_iter().for_each(|slot| self.drop_keys(db, slot));
     }
 
     fn apply_role(&self, State { bus, reconciler, .. }: &mut State) {

@@ -11,11 +11,11 @@ use standfast_node::Export;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::jobs::JobState;
-use super::ledger::Move;
-use super::wire::{self, Kind};
-use super::{NOT_MASTER, until};
-use crate::server::driver::Driver;
+use super::{MigrationDriver, until};
+use crate::server::migration::jobs::JobState;
+use crate::server::migration::ledger::Move;
+use crate::server::migration::machine::check_export;
+use crate::server::migration::wire::{self, Kind};
 
 /// How many bytes are sent before the target's replicas must have them, which keeps those within
 /// their buffer limits.
@@ -26,9 +26,9 @@ const MAX_ROUNDS: usize = 10;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
-impl Driver {
-    /// Carries out the orders of one command. None starts unless every target has accepted.
-    pub(super) async fn export_all(
+impl MigrationDriver {
+    /// Starts the moves of one command. None starts unless every target has accepted.
+    pub(crate) async fn export_all(
         self: Arc<Self>,
         plan: Vec<Move>,
         accepted: oneshot::Sender<Result>,
@@ -38,7 +38,7 @@ impl Driver {
             match self.unless_interrupted(planned, self.propose(planned)).await {
                 Ok(link) => links.push(link),
                 Err(error) => {
-                    plan.iter().for_each(|planned| self.migrations.jobs.fail(planned.name, &error));
+                    plan.iter().for_each(|planned| self.jobs.fail(planned.name, &error));
                     _ = accepted.send(Err(error));
                     return;
                 }
@@ -54,7 +54,7 @@ impl Driver {
         self.await_earlier_moves(&planned.slots).await?;
         let keyspace = self.node.keyspace();
         let size: usize = planned.slots.slots().map(|slot| keyspace.slot_size(slot)).sum();
-        let address = self.state().bus.node(planned.peer).map(|it| it.endpoint.client_address());
+        let address = self.read(|_, bus| Some(bus.node(planned.peer)?.endpoint.client_address()));
         let address = address.ok_or(Error::err("The target has left the cluster"))?;
         Ok(self.request(&address, "BEGIN", planned, size as u64).await?.1)
     }
@@ -66,29 +66,15 @@ impl Driver {
     ) -> Result<T> {
         tokio::select! {
             biased;
-            error = self.migrations.jobs.stopped(planned.name) => Err(error),
-            error = until(|| self.check_export(planned).err()) => Err(error),
+            error = self.jobs.stopped(planned.name) => Err(error),
+            error = until(|| self.read(|_, bus| check_export(bus, planned)).err()) => Err(error),
             outcome = work => outcome,
-        }
-    }
-
-    /// Fails if the cluster has changed in a way that rules out a move.
-    fn check_export(&self, planned: &Move) -> Result {
-        let bus = &self.state().bus;
-        if !bus.myself().is_master() {
-            Err(NOT_MASTER)
-        } else if !planned.slots.without(&bus.myself().slots).is_empty() {
-            Err(Error::err("Slots are no longer served by this node"))
-        } else if !bus.node(planned.peer).is_some_and(|it| it.is_master() && !it.has_failed()) {
-            Err(Error::err("The target has failed, or is no longer a master"))
-        } else {
-            Ok(())
         }
     }
 }
 
 struct Exporter {
-    driver: Arc<Driver>,
+    driver: Arc<MigrationDriver>,
     /// As it will be recorded, at the seal.
     planned: Move,
     link: Link,
@@ -100,18 +86,18 @@ impl Exporter {
     async fn run(mut self) {
         let (driver, planned) = (Arc::clone(&self.driver), self.planned.clone());
         let _lock = driver.lock_move(planned.name);
-        let jobs = &driver.migrations.jobs;
+        let jobs = &driver.jobs;
         let prepared = driver.unless_interrupted(&planned, self.prepare()).await;
         match prepared.and_then(|()| jobs.enter(planned.name, JobState::Committing)) {
-            // Whatever the answer is, and if there is none, only the target's ledger counts.
+            // The answer is ignored, as it can be lost. The settlement asks for the outcome.
             Ok(()) => {
                 let commit = wire::exchange(&mut self.link, Kind::Commit);
                 if let Ok(Err(error)) = timeout(driver.sealed_timeout(), commit).await {
                     tracing::warn!("Migration {} is in doubt: {error}", planned.name);
                 }
             }
-            // The target has not been asked to commit, so the seal can go. If this node has been
-            // replaced, its successor sees to that.
+            // The target has not been asked to commit, so the slots can be unsealed. If this node
+            // has been replaced, its successor unseals them.
             Err(error) => {
                 jobs.fail(planned.name, &error);
                 drop(self);
@@ -128,7 +114,7 @@ impl Exporter {
         self.enter(JobState::Snapshotting).await?;
         while let Some((records, progress)) = export.records().await? {
             self.send(Kind::Records, &records, export.lag()).await?;
-            driver.migrations.jobs.note_snapshot(self.planned.name, progress);
+            driver.jobs.note_snapshot(self.planned.name, progress);
         }
         self.enter(JobState::Replicating).await?;
         for _ in 0..MAX_ROUNDS {
@@ -140,9 +126,9 @@ impl Exporter {
         }
         let planned = self.planned.clone();
         let seal = driver.node.as_master(|_| {
-            driver
-                .check_export(&planned)
-                .map(|()| driver.record(planned.name, Some(planned.clone())))
+            driver.read(|_, bus| check_export(bus, &planned))?;
+            driver.record(planned.name, Some(planned.clone()));
+            Ok(())
         });
         self.keeping_alive(seal).await?;
         let finish = async { tokio::try_join!(self.catch_up(&mut export), driver.secure()) };
@@ -162,7 +148,7 @@ impl Exporter {
 
     async fn send(&mut self, kind: Kind, content: &[u8], lag: u64) -> Result {
         wire::send(&mut self.link, kind, content).await?;
-        self.driver.migrations.jobs.note_progress(self.planned.name, content.len(), lag);
+        self.driver.jobs.note_progress(self.planned.name, content.len(), lag);
         self.unconfirmed += content.len();
         if self.unconfirmed >= BARRIER_INTERVAL { self.barrier().await } else { Ok(()) }
     }
@@ -174,7 +160,7 @@ impl Exporter {
 
     async fn enter(&mut self, state: JobState) -> Result {
         let driver = Arc::clone(&self.driver);
-        driver.migrations.jobs.enter(self.planned.name, state)?;
+        driver.jobs.enter(self.planned.name, state)?;
         self.keeping_alive(async {
             driver.node.pass_debug_hold(state.name()).await;
             Ok(())
@@ -182,6 +168,7 @@ impl Exporter {
         .await
     }
 
+    /// Sends heartbeats during `work`, so that the target does not time out.
     async fn keeping_alive<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let mut work = pin!(work);
         loop {

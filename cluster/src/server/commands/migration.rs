@@ -11,29 +11,20 @@ use standfast_core::slot::Slot;
 use standfast_node::Context;
 use tokio::sync::oneshot;
 
-use super::jobs::Operation;
-use super::ledger::{Move, Stage, parse_slots};
-use super::{NOT_MASTER, replicas, wire};
-use crate::server::commands::{reply_when, slot};
-use crate::server::driver::Driver;
+use super::common::{reply_when, slot};
+use crate::server::member::Member;
+use crate::server::migration::{
+    Move, NOT_STANDFAST, Operation, Request, Stage, VERSION, check_shard, parse_slots,
+};
 
 /// How long `MIGRATESLOTS` waits for a refusal. A later one shows only in `GETSLOTMIGRATIONS`.
 const REFUSAL_WAIT: Duration = Duration::from_secs(1);
 const MAX_EXPORTS: usize = 128;
 
-pub(super) const NOT_STANDFAST: Error = Error::fixed(
-    "ERR Atomic migration needs Standfast on both masters and on their replicas. Move the slots \
-     key by key, as standfast cluster reshard does.",
-);
-
-pub(in crate::server) fn migrate_slots(
-    driver: &Arc<Driver>,
-    cx: &mut Context,
-    args: Args,
-) -> Result {
-    let jobs = &driver.migrations.jobs;
+pub(super) fn migrate_slots(member: &Member, cx: &mut Context, args: Args) -> Result {
+    let jobs = &member.migrations().jobs;
     let (me, plan) = {
-        let bus = &driver.state().bus;
+        let bus = &member.driver().state().bus;
         (bus.myself().id, parse_plan(bus, &args[2..])?)
     };
     let ongoing = jobs.ongoing(Operation::Export);
@@ -47,7 +38,7 @@ pub(in crate::server) fn migrate_slots(
     }
     plan.iter().for_each(|it| jobs.add(it.name, Operation::Export, &it.slots, me, it.peer));
     let (accepted, answer) = oneshot::channel();
-    rt::spawn(Arc::clone(driver).export_all(plan, accepted));
+    rt::spawn(Arc::clone(member.migrations()).export_all(plan, accepted));
     reply_when(cx, "OK".into(), async move {
         let answer = tokio::time::timeout(REFUSAL_WAIT, answer).await;
         answer.ok().and_then(|answer| answer.ok()).unwrap_or(Ok(()))
@@ -134,54 +125,33 @@ fn target<'a>(bus: &'a Bus, name: &[u8]) -> Result<&'a Node> {
     }
 }
 
-/// A replica that keeps no ledger would, once promoted, serve slots that it must not.
-pub(super) fn check_shard(bus: &Bus, master: &Node) -> Result {
-    if !master.is_master() {
-        return Err(NOT_MASTER);
-    }
-    if replicas(bus, master).any(Node::is_foreign) { Err(NOT_STANDFAST) } else { Ok(()) }
-}
-
-pub(in crate::server) fn list(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    driver.migrations.jobs.describe(cx.reply());
+pub(super) fn list(member: &Member, cx: &mut Context, _: Args) -> Result {
+    member.migrations().jobs.describe(cx.reply());
     Ok(())
 }
 
-pub(in crate::server) fn cancel(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    if !driver.migrations.jobs.cancel_exports() {
+pub(super) fn cancel(member: &Member, cx: &mut Context, _: Args) -> Result {
+    if !member.migrations().jobs.cancel_exports() {
         return Err(Error::err("No migrations ongoing"));
     }
     cx.reply().ok();
     Ok(())
 }
 
-/// Keeps a move key by key away from a slot that is moving atomically.
-pub(in crate::server) fn check_not_migrating(driver: &Driver, slot: Slot) -> Result {
-    let is_in = |kind| driver.migrations.jobs.ongoing(kind).iter().any(|it| it.1.contains(slot));
+/// Refuses `CLUSTER SETSLOT` for a slot that is moving atomically.
+pub(super) fn check_not_migrating(member: &Member, slot: Slot) -> Result {
+    let is_in = |kind| member.migrations().jobs.ongoing(kind).iter().any(|it| it.1.contains(slot));
     if is_in(Operation::Import) {
         Err(Error::err("Slot import in progress."))
-    } else if is_in(Operation::Export) || driver.migrations.slots().contains(slot) {
+    } else if is_in(Operation::Export) || member.migrations().slots().contains(slot) {
         Err(Error::err("Slot export in progress."))
     } else {
         Ok(())
     }
 }
 
-/// What one side of a move says to the other.
-pub(super) struct Request {
-    pub(super) name: Id,
-    pub(super) sender: Id,
-    pub(super) slots: SlotSet,
-    /// With `BEGIN` the size of the slots, and otherwise the sender's config epoch.
-    pub(super) number: u64,
-}
-
-pub(in crate::server) fn import_slots(
-    driver: &Arc<Driver>,
-    cx: &mut Context,
-    args: Args,
-) -> Result {
-    if args[2] != wire::VERSION.as_bytes() {
+pub(super) fn import_slots(member: &Member, cx: &mut Context, args: Args) -> Result {
+    if args[2] != VERSION.as_bytes() {
         return Err(Error::err("The nodes' versions of atomic migration differ"));
     }
     let [step, name, sender, slots, number] = args[3..] else { return Err(Error::SYNTAX) };
@@ -191,20 +161,21 @@ pub(in crate::server) fn import_slots(
         return Err(Error::SYNTAX);
     };
     let request = Request { name, sender, slots, number: number.count()? as u64 };
-    let (driver, step) = (Arc::clone(driver), step.to_ascii_lowercase());
+    let (migrations, bus_driver) = (Arc::clone(member.migrations()), Arc::clone(member.driver()));
+    let step = step.to_ascii_lowercase();
     if step == b"begin" {
-        cx.divert(|stream| driver.import(request, stream));
+        cx.divert(|stream| migrations.import(request, stream));
         return Ok(());
     }
     cx.defer(|mut reply| async move {
         let answer = match &step[..] {
-            b"outcome" => driver.outcome(&request).await?.map_or(0, |epoch| epoch.0),
-            b"close" => driver.close(&request).await?.map_or(0, |epoch| epoch.0),
-            b"pending" => driver.is_pending(name).await?.into(),
+            b"outcome" => migrations.outcome(&request).await?.map_or(0, |epoch| epoch.0),
+            b"close" => migrations.close(&request).await?.map_or(0, |epoch| epoch.0),
+            b"pending" => migrations.is_pending(name).await?.into(),
             _ => return Err(Error::SYNTAX),
         };
         reply.array(2);
-        reply.bulk(driver.state().bus.myself().id.as_str());
+        reply.bulk(bus_driver.state().bus.myself().id.as_str());
         reply.integer(answer as i64);
         Ok(reply)
     });

@@ -2,29 +2,29 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::sync::Arc;
 
 use standfast_bus::{Bus, Kind, Node};
-use standfast_core::command::{Args, Argument, Error, Result};
+use standfast_core::command::{Args, Error, Result};
 use standfast_core::id::Id;
 use standfast_core::resp::Reply;
 use standfast_core::server::Report;
 use standfast_core::settings::{EndpointType, Settings};
 use standfast_node::Context;
 
-use super::driver::Driver;
-use super::routes::preferred_host;
+use super::common::unknown_node;
+use crate::server::member::Member;
+use crate::server::routes::preferred_host;
 
-pub(super) fn info(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    cx.reply().verbatim(report(driver).as_str());
+pub(super) fn info(member: &Member, cx: &mut Context, _: Args) -> Result {
+    cx.reply().verbatim(report(member).as_str());
     Ok(())
 }
 
 /// The text of `CLUSTER INFO`.
-pub(super) fn report(driver: &Driver) -> Report {
+pub(crate) fn report(member: &Member) -> Report {
     // Clients go by this, so it is the state that their commands meet.
-    let up = driver.router.routes().up;
-    let (state, mut report) = (driver.state(), Report::default());
+    let up = member.driver().router.routes().up;
+    let (state, mut report) = (member.driver().state(), Report::default());
     let (bus, coverage) = (&state.bus, state.bus.coverage());
     report
         .field("cluster_state", if up { "ok" } else { "fail" })
@@ -50,14 +50,14 @@ pub(super) fn report(driver: &Driver) -> Report {
 }
 
 /// Whether the client differs from the bus in its use of TLS.
-fn tls_differs(driver: &Driver, cx: &mut Context) -> bool {
-    cx.session().client.encrypted != driver.config.load().tls_cluster
+fn tls_differs(member: &Member, cx: &mut Context) -> bool {
+    cx.session().client.encrypted != member.config.load().tls_cluster
 }
 
-pub(super) fn nodes(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    let tls_differs = tls_differs(driver, cx);
+pub(super) fn nodes(member: &Member, cx: &mut Context, _: Args) -> Result {
+    let tls_differs = tls_differs(member, cx);
     let lines: Vec<_> = {
-        let bus = &driver.state().bus;
+        let bus = &member.driver().state().bus;
         bus.nodes().iter().map(|node| bus.describe(node).for_client(tls_differs)).collect()
     };
     let mut text = String::new();
@@ -66,29 +66,29 @@ pub(super) fn nodes(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
     Ok(())
 }
 
-pub(super) fn replicas(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
-    let bus = &driver.state().bus;
+pub(super) fn replicas(member: &Member, cx: &mut Context, args: Args) -> Result {
+    let bus = &member.driver().state().bus;
     let master = named(bus, args[2])?;
     if !master.is_master() {
         return Err(Error::err("The specified node is not a master"));
     }
-    let tls_differs = tls_differs(driver, cx);
+    let tls_differs = tls_differs(member, cx);
     let describe = |node| bus.describe(node).for_client(tls_differs).to_string();
     let lines: Vec<_> = replicas_of(bus, master).map(describe).collect();
     cx.reply().bulks(lines);
     Ok(())
 }
 
-pub(super) fn count_failure_reports(driver: &Arc<Driver>, cx: &mut Context, args: Args) -> Result {
-    let bus = &driver.state().bus;
+pub(super) fn count_failure_reports(member: &Member, cx: &mut Context, args: Args) -> Result {
+    let bus = &member.driver().state().bus;
     cx.reply().count(bus.failure_reports(named(bus, args[2])?));
     Ok(())
 }
 
-pub(super) fn slots(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    let preference = driver.config.load().cluster_preferred_endpoint_type;
-    let tls_differs = tls_differs(driver, cx);
-    let (bus, reply) = (&driver.state().bus, cx.reply());
+pub(super) fn slots(member: &Member, cx: &mut Context, _: Args) -> Result {
+    let preference = member.config.load().cluster_preferred_endpoint_type;
+    let tls_differs = tls_differs(member, cx);
+    let (bus, reply) = (&member.driver().state().bus, cx.reply());
     let runs: Vec<_> =
         bus.owners().runs().filter_map(|(run, id)| Some((run, bus.node(id)?))).collect();
     reply.array(runs.len());
@@ -120,9 +120,9 @@ fn put_server(reply: &mut Reply, node: &Node, preference: EndpointType, tls_diff
     others.iter().flatten().for_each(|word| reply.bulk(word));
 }
 
-pub(super) fn shards(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    let settings = driver.config.snapshot();
-    let (bus, reply) = (&driver.state().bus, cx.reply());
+pub(super) fn shards(member: &Member, cx: &mut Context, _: Args) -> Result {
+    let settings = member.config.snapshot();
+    let (bus, reply) = (&member.driver().state().bus, cx.reply());
     // A master that has been replaced stays with its shard. Sharing an ID is not enough otherwise,
     // because Redis 7.0 has no shard IDs and never says when a node has left one.
     let mut shards = BTreeMap::<Id, Vec<&Node>>::new();
@@ -172,8 +172,8 @@ fn put_member(reply: &mut Reply, node: &Node, settings: &Settings) {
     put_map(reply, &fields.into_iter().flatten().collect::<Vec<_>>());
 }
 
-pub(super) fn links(driver: &Arc<Driver>, cx: &mut Context, _: Args) -> Result {
-    let (state, reply) = (driver.state(), cx.reply());
+pub(super) fn links(member: &Member, cx: &mut Context, _: Args) -> Result {
+    let (state, reply) = (member.driver().state(), cx.reply());
     let links: Vec<_> = state.bus.links().collect();
     reply.array(links.len());
     for info in links {
@@ -222,8 +222,4 @@ fn replicas_of<'a>(bus: &'a Bus, master: &'a Node) -> impl Iterator<Item = &'a N
 
 fn named<'a>(bus: &'a Bus, word: &[u8]) -> Result<&'a Node> {
     Id::parse(word).and_then(|id| bus.node(id)).ok_or_else(|| unknown_node(word))
-}
-
-pub(super) fn unknown_node(word: &[u8]) -> Error {
-    Error::err(format_args!("Unknown node {}", word.text()))
 }

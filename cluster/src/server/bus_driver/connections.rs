@@ -13,9 +13,9 @@ use standfast_core::rt::sync::Mutex;
 use standfast_core::stream::Stream;
 use standfast_core::tls::{self, Handshakes, Visitors};
 
-use super::driver::Driver;
-use super::link::{Connection, Link, Outgoing};
-use super::signing::End;
+use super::BusDriver;
+use crate::server::link::{Connection, Link, Outgoing};
+use crate::server::signing::End;
 
 /// How many links there may be besides the two for each known node.
 const SPARE_LINKS: usize = 4096;
@@ -23,7 +23,7 @@ const SPARE_LINKS: usize = 4096;
 /// How many reasons for refusing a link are throttled apart.
 const MAX_REASONS: usize = 32;
 
-impl Driver {
+impl BusDriver {
     pub(super) async fn accept(self: Arc<Self>, listener: TcpListener) {
         let mut handshakes = Handshakes::new(Arc::clone(&self.config), Visitors::Bus);
         loop {
