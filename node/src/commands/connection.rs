@@ -7,7 +7,7 @@ use standfast_core::server::{ClientFlags, ClientId};
 use standfast_store::DbIndex;
 
 use super::{ADMIN, ALWAYS, Declared};
-use crate::client::Replies;
+use crate::exec::client::Replies;
 use crate::{Context, Pause};
 
 pub(super) fn commands() -> Vec<Declared> {

@@ -10,7 +10,7 @@ use standfast_core::rt;
 
 use super::{ADMIN, ALWAYS, Declared, Handler};
 use crate::Context;
-use crate::gate::Occupancy;
+use crate::engine::gate::Occupancy;
 
 const FORBIDDEN: Error = Error::fixed(
     "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \

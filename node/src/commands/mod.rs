@@ -3,20 +3,22 @@
 mod config;
 mod connection;
 mod debug;
+mod info;
 mod publish;
 mod server;
-mod transaction;
+pub(crate) mod status;
 
 use std::sync::Arc;
 
+use crate::exec::transaction;
+use crate::slot_transfer::migrate;
 pub(crate) use connection::timeout;
 use standfast_core::command::{
     self, Args, Argument, Flags, Group, Registered, Result, Spec, Table,
 };
 use standfast_core::settings::{self, Config, Origin, Settings};
-pub(crate) use transaction::{Transaction, Watched};
 
-use crate::{Cluster, ClusterHandler, Context, migrate, persistence, replication};
+use crate::{Cluster, ClusterHandler, Context, persistence, replication};
 
 /// What a command's handler needs decides its kind.
 pub(crate) enum Handler {
@@ -93,8 +95,7 @@ fn build(
         Group::Server.of(server::commands()),
         Group::Server.of(debug::commands()),
         Group::Server.of(crate::diagnostics::commands()),
-        Group::Server.of(crate::memory::commands()),
-        Group::Connection.of(crate::tracking::commands()),
+        Group::Connection.of(crate::exec::tracking::commands()),
         Group::Server.of(replication::commands()),
         Group::Server.of(crate::failover::commands()),
         Group::Server.of(crate::sync::commands()),

@@ -11,8 +11,8 @@ use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
 use standfast_metrics::Samples;
 
-use super::histogram::Distribution;
 use crate::commands::{ADMIN, ALWAYS, Declared, NodeHandler};
+use crate::engine::histogram::Distribution;
 use crate::{Context, Node};
 
 /// How many samples of an event are kept.

@@ -1,7 +1,7 @@
 //! What lets an operator see which commands run, and how long they take.
 
-mod histogram;
 mod latency;
+mod memory;
 mod monitor;
 mod rates;
 mod redaction;
@@ -9,20 +9,19 @@ mod slowlog;
 
 use std::time::Duration;
 
-pub(crate) use histogram::{Bucket, Histogram};
 use standfast_core::command::{Args, Flags, Spec};
 use standfast_core::settings::Settings;
 use standfast_metrics::Samples;
 
 use crate::Context;
 use crate::commands::Declared;
-use crate::dispatch::Nesting;
+use crate::exec::Nesting;
 
 /// A quick command may pass a slow log threshold that is below this many microseconds.
 const LOW_THRESHOLD: i64 = 1000;
 
 pub(crate) fn commands() -> Vec<Declared> {
-    [latency::commands(), monitor::commands(), slowlog::commands()].concat()
+    [latency::commands(), monitor::commands(), slowlog::commands(), memory::commands()].concat()
 }
 
 #[derive(Default)]

@@ -12,7 +12,7 @@ use standfast_core::rt::JoinSet;
 
 use super::defence::Info;
 use crate::Node;
-use crate::mode::Role;
+use crate::engine::mode::Role;
 use crate::replication::log_in;
 
 const TIMEOUT: Duration = Duration::from_secs(1);

@@ -23,7 +23,7 @@ use standfast_core::rt::sync::Mutex;
 use standfast_core::settings::{Settings, ShutdownFlags};
 
 use crate::Node;
-use crate::mode::Mode;
+use crate::engine::mode::Mode;
 
 /// With this much set aside for a snapshot, writers wait for the disk to take it.
 const MAX_BACKLOG: usize = 16 << 20;

@@ -8,8 +8,8 @@ use standfast_store::rdb::Metadata;
 
 use super::aof::commands::{Located, Refusal};
 use super::reading::Contents;
-use crate::client::{ClientState, Interruption, Origin};
-use crate::{Node, dispatch};
+use crate::exec::client::{ClientState, Interruption, Origin};
+use crate::{Node, exec};
 
 /// The file is a copy of the replication stream, in which these say nothing about the data.
 const PASSING: [&str; 4] = ["ping", "publish", "spublish", "replconf"];
@@ -60,7 +60,7 @@ impl Contents for Replay<'_> {
             }
             let requests = rest.iter().take(64).map(|(_, args)| *args);
             let done =
-                dispatch::run(self.node, &mut self.session, &mut self.client, requests, |_, _| {});
+                exec::run(self.node, &mut self.session, &mut self.client, requests, |_, _| {});
             if let Some(Interruption::Stall(until)) = self.client.interruption.take() {
                 self.node.runtime.block_on(until);
             }

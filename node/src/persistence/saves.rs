@@ -15,8 +15,8 @@ use tokio::task::JoinHandle;
 use super::reading::Reading;
 use super::writing::{self, Writing};
 use crate::Node;
-use crate::gate::Occupancy;
-use crate::snapshot::Turn;
+use crate::engine::gate::Occupancy;
+use crate::engine::snapshot::Turn;
 
 const POLL: Duration = Duration::from_millis(10);
 /// The wait after a save has failed.

@@ -6,7 +6,7 @@ use standfast_core::settings::{Config, Daemon};
 use tempfile::TempDir;
 
 use super::*;
-use crate::client::{ClientState, Origin};
+use crate::exec::client::{ClientState, Origin};
 
 fn node(directory: &TempDir) -> Arc<Node> {
     let settings =
@@ -20,7 +20,7 @@ fn node(directory: &TempDir) -> Arc<Node> {
 fn runs(node: &Arc<Node>, args: Args<'_>) -> bool {
     let mut session = Session::trusted(Arc::clone(&node.server), None);
     let mut client = ClientState::new(node, Origin::Client);
-    crate::dispatch::run(node, &mut session, &mut client, [args].into_iter(), |_, _| {}) == 1
+    crate::exec::run(node, &mut session, &mut client, [args].into_iter(), |_, _| {}) == 1
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]

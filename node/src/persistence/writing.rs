@@ -12,7 +12,7 @@ use standfast_core::rt::fs::{self, File};
 use tokio::sync::oneshot;
 
 use crate::Node;
-use crate::snapshot::Capture;
+use crate::engine::snapshot::Capture;
 
 /// Flushing this often keeps the last flush short, and those of the append-only file too.
 const SYNC_EVERY: usize = 32 << 20;

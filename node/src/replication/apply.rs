@@ -15,9 +15,9 @@ use tokio::io::AsyncWriteExt;
 
 use super::download::Incoming;
 use super::follow::{Phase, Upstream};
-use crate::client::{ClientState, Interruption, Origin};
+use crate::exec::client::{ClientState, Interruption, Origin};
 use crate::sync::Marker;
-use crate::{Node, dispatch};
+use crate::{Node, exec};
 
 /// The master has checked its clients' requests against its own limits.
 const LIMITS: RequestLimits = RequestLimits { bulk_len: u32::MAX as usize, authenticated: true };
@@ -128,22 +128,20 @@ impl Applier<'_> {
     /// Runs up to `count` commands, and relays them to the log.
     fn run(&mut self, pipeline: &Pipeline<'_>, count: usize, bytes: &[u8]) -> usize {
         let Self { node, session, client, unfinished, .. } = self;
-        let done =
-            dispatch::run(node, session, client, pipeline.iter().take(count), |client, done| {
-                let applied = &bytes[..pipeline.bytes_of(done)];
-                // A transaction that is open now started with the last `MULTI`, here or before.
-                let opening = || {
-                    pipeline.iter().take(done).enumerate().filter(|(_, args)| is_multi(args)).last()
-                };
-                let finished = match client.transaction {
-                    None => applied.len(),
-                    Some(_) => opening().map_or(0, |(index, _)| pipeline.bytes_of(index)),
-                };
-                if finished > 0 {
-                    node.log.relay(&[&std::mem::take(unfinished), &applied[..finished]], client.db);
-                }
-                unfinished.extend_from_slice(&applied[finished..]);
-            });
+        let done = exec::run(node, session, client, pipeline.iter().take(count), |client, done| {
+            let applied = &bytes[..pipeline.bytes_of(done)];
+            // A transaction that is open now started with the last `MULTI`, here or before.
+            let opening =
+                || pipeline.iter().take(done).enumerate().filter(|(_, args)| is_multi(args)).last();
+            let finished = match client.transaction {
+                None => applied.len(),
+                Some(_) => opening().map_or(0, |(index, _)| pipeline.bytes_of(index)),
+            };
+            if finished > 0 {
+                node.log.relay(&[&std::mem::take(unfinished), &applied[..finished]], client.db);
+            }
+            unfinished.extend_from_slice(&applied[finished..]);
+        });
         if let Some(error) = client.failure.take() {
             node.replication.failed_commands.add(1);
             tracing::error!(

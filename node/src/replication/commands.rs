@@ -9,9 +9,9 @@ use standfast_core::server::Client;
 
 use super::UNBLOCKED;
 use crate::Context;
-use crate::client::{Interruption, Origin};
 use crate::commands::{ADMIN, ALWAYS, Declared, timeout};
-use crate::mode::Role;
+use crate::engine::mode::Role;
+use crate::exec::client::{Interruption, Origin};
 use crate::sync::{CAPABILITY, Enlistment};
 
 pub(crate) fn commands() -> Vec<Declared> {

@@ -18,8 +18,8 @@ use tokio_util::sync::CancellationToken;
 use super::apply::apply_stream;
 use super::download::{Download, Incoming};
 use crate::Node;
+use crate::engine::mode::Role;
 use crate::failover::Scrutiny;
-use crate::mode::Role;
 use crate::sync::CAPABILITY;
 
 /// The first and the longest wait before another attempt.

@@ -12,8 +12,8 @@ use tokio::sync::mpsc::error::SendTimeoutError;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::Node;
+use crate::engine::snapshot::Capture;
 use crate::log::Reader;
-use crate::snapshot::Capture;
 
 /// How many chunks may await a replica before the walk waits for it.
 const WINDOW: usize = 16;

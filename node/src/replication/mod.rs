@@ -30,7 +30,7 @@ use standfast_core::server::Counter;
 use standfast_core::time::next_tick;
 
 use crate::Node;
-use crate::mode::Role;
+use crate::engine::mode::Role;
 
 pub(crate) const UNBLOCKED: Error = Error::fixed(
     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",

@@ -7,8 +7,8 @@ use standfast_core::rt;
 use standfast_core::rt::sync::mpsc;
 
 use super::lua::{Invocation, Kind};
-use crate::client::Origin;
-use crate::gate::Occupancy;
+use crate::engine::gate::Occupancy;
+use crate::exec::client::Origin;
 use crate::{Context, Node};
 
 /// For this long, the other workers simply block.

@@ -9,7 +9,7 @@ use super::busy::Timer;
 use super::header::ScriptFlags;
 use super::lua::{Host, Interpreter, Invocation};
 use crate::Context;
-use crate::dispatch::Nesting;
+use crate::exec::Nesting;
 
 /// Splits the words after the count of keys into keys and arguments.
 pub(super) fn split_keys(count: i64, words: Args<'_>) -> Result<(Args<'_>, Args<'_>)> {

@@ -12,8 +12,8 @@ use super::libraries::{Libraries, Loading};
 use super::lua::{Interpreter, Invocation, Kind, Registration};
 use super::{is_flush_mode, reading_caller, writing_caller};
 use crate::Context;
-use crate::client::Origin;
 use crate::commands::Declared;
+use crate::exec::client::Origin;
 
 pub(super) fn commands() -> Vec<Declared> {
     const CALL: &str = "function numkeys [key [key ...]] [arg [arg ...]]";

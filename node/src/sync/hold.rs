@@ -5,8 +5,8 @@ use standfast_core::command::{Access, Error, Flags, Result, Spec};
 use standfast_core::quorum::{Obstacle, Standing, Verdict};
 use standfast_core::server::Closed;
 
-use crate::client::{Origin, Task};
-use crate::mode::Mode;
+use crate::engine::mode::Mode;
+use crate::exec::client::{Origin, Task};
 use crate::{Context, Node};
 
 const TOO_FEW: Error = Error::fixed("NOREPLICAS Not enough in-sync replicas to write.");

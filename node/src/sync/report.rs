@@ -10,7 +10,7 @@ use standfast_metrics::{Samples, Value, json};
 
 use super::Enlistment;
 use crate::Node;
-use crate::mode::Role;
+use crate::engine::mode::Role;
 
 struct State {
     memory: Memory,

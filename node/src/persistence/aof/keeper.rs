@@ -20,9 +20,9 @@ use super::manifest::Part;
 use super::tail::{Tail, Trouble};
 use super::{Aof, Progress, Rewriting, annotation};
 use crate::Node;
+use crate::engine::snapshot::Capture;
 use crate::log::Reader;
 use crate::persistence::writing::Writing;
-use crate::snapshot::Capture;
 
 const TICK: Duration = Duration::from_millis(100);
 const SECOND: Duration = Duration::from_secs(1);

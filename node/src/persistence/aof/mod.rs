@@ -23,7 +23,7 @@ use standfast_store::rdb::{Metadata, ReplicationMark};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::Node;
-use crate::gate::{Access, Occupancy};
+use crate::engine::gate::{Access, Occupancy};
 use crate::log::Reader;
 
 /// How far a replica applies its master's stream ahead of its file.
