@@ -1,7 +1,8 @@
 //! Standfast's data server: connections, dispatch, replication, persistence and scripting.
 //!
-//! A request travels from `serve` through `dispatch`, which takes a batch of them through the
-//! `gate`, locks each one's keys, runs it, and appends its effects to the `log` before unlocking.
+//! Its modules are layers, each of which uses only those below it. From the bottom: `log`, `engine`,
+//! `exec`, then `persistence`, `scripting`, `slot_transfer` and `diagnostics` side by side, then
+//! `replication`, `commands` and `server`. `docs/design/architecture.md` describes them.
 
 mod commands;
 mod diagnostics;
@@ -18,16 +19,13 @@ mod sync;
 
 use std::process::ExitCode;
 
-pub use commands::{check_commands, command_specs};
+pub use commands::status::ClusterStatus;
 pub use engine::memory::allocator::Allocator;
-pub use engine::mode::{Pause, Paused};
-pub use exec::Context;
-pub use failover::{Fitness, Objection, Succession, Watchers};
+pub use engine::{Pause, Paused};
+pub use exec::{ClusterHandler, Context, Route, Succession};
+pub use failover::{Fitness, Objection, Watchers};
 pub use persistence::{Fault, Inventory, check};
-pub use server::cluster::{Cluster, ClusterHandler, ClusterStatus, Route};
-pub use server::local::LocalNode;
-pub use server::node::Node;
-pub use server::start::{StartError, run};
+pub use server::{Cluster, LocalNode, Node, StartError, check_commands, command_specs, run};
 pub use slot_transfer::{Export, Import};
 use standfast_core::daemon;
 use standfast_core::settings::Daemon;

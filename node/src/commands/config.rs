@@ -6,13 +6,13 @@ use standfast_core::command::{Args, Error, Flags, Result};
 use standfast_core::rt;
 use standfast_core::settings::Veto;
 
-use super::{ADMIN, ALWAYS, Declared};
-use crate::Context;
+use crate::exec::{ADMIN, ALWAYS, Context, Declared};
+use crate::server::legacy::Replication;
 
-pub(super) fn commands() -> Vec<Declared> {
+pub(crate) fn commands() -> Vec<Declared<Replication>> {
     let flags = ALWAYS | ADMIN;
     vec![
-        Declared::new("config|get", -3, get)
+        Declared::<Replication>::new("config|get", -3, get)
             .flags(flags)
             .doc("parameter [parameter ...]", "Returns the settings that match patterns."),
         Declared::new("config|resetstat", 2, resetstat)
@@ -28,8 +28,8 @@ pub(super) fn commands() -> Vec<Declared> {
     ]
 }
 
-fn get(cx: &mut Context, args: Args) -> Result {
-    let found = cx.node.server.config.get(args[2..].iter().copied());
+fn get(_: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
+    let found = cx.engine.server.config.get(args[2..].iter().copied());
     cx.reply().map(found.len());
     for (name, value) in found {
         cx.reply().bulk(name);
@@ -38,38 +38,40 @@ fn get(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn set(cx: &mut Context, args: Args) -> Result {
+fn set(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
     let (pairs, []) = args[2..].as_chunks() else { return Err(Error::SYNTAX) };
-    let (node, pairs) = (cx.node, pairs.iter().map(|&[name, value]| (name, value)));
-    let old_limit = node.settings().client_output_buffer_limit.pubsub;
-    node.server.config.set(pairs, cx.session.client.is_local(), |old, new| {
+    let (engine, pairs) = (cx.engine, pairs.iter().map(|&[name, value]| (name, value)));
+    let old_limit = engine.settings().client_output_buffer_limit.pubsub;
+    engine.server.config.set(pairs, cx.session.client.is_local(), |old, new| {
         if old.appendonly && new.dir != old.dir {
             let reason = "the append-only file would stay behind; set appendonly to no first";
             return Err(Veto { setting: "dir", reason: reason.into() });
         }
-        node.cluster.iter().try_for_each(|cluster| cluster.check(new))?;
-        node.reconsider_copy(new)
+        cx.executor.cluster.iter().try_for_each(|cluster| cluster.check(new))?;
+        replication
+            .reconsider_copy(new)
             .map_err(|error| Veto { setting: "appendfsync", reason: error.to_string() })?;
-        node.log.set_backlog_size(new.repl_backlog_size);
+        engine.log.set_backlog_size(new.repl_backlog_size);
         Ok(())
     })?;
-    node.count_good_replicas();
-    node.apply_surroundings();
-    if node.settings().client_output_buffer_limit.pubsub != old_limit {
-        node.server.clients.limit_subscribers(&node.settings());
+    replication.count_good_replicas();
+    replication.apply_surroundings();
+    if engine.settings().client_output_buffer_limit.pubsub != old_limit {
+        engine.server.clients.limit_subscribers(&engine.settings());
     }
     cx.reply().ok();
     Ok(())
 }
 
-fn resetstat(cx: &mut Context, _: Args) -> Result {
-    cx.node.reset_statistics();
+fn resetstat(replication: &Arc<Replication>, cx: &mut Context, _: Args) -> Result {
+    cx.engine.reset_statistics(cx.exclusive());
+    replication.replication.reset_statistics();
     cx.reply().ok();
     Ok(())
 }
 
-fn rewrite(cx: &mut Context, _: Args) -> Result {
-    let config = Arc::clone(&cx.node.server.config);
+fn rewrite(_: &Arc<Replication>, cx: &mut Context, _: Args) -> Result {
+    let config = Arc::clone(&cx.engine.server.config);
     if !cx.may_wait() {
         return config.rewrite().map(|()| cx.reply().ok());
     }

@@ -1,74 +1,71 @@
 //! Commands that change how a connection is served.
 
-use std::time::Duration;
+use std::sync::Arc;
 
 use standfast_core::command::{Args, Argument, Categories, Error, Flags, Result};
 use standfast_core::server::{ClientFlags, ClientId};
 use standfast_store::DbIndex;
 
-use super::{ADMIN, ALWAYS, Declared};
-use crate::exec::client::Replies;
-use crate::{Context, Pause};
+use crate::diagnostics::Diagnostics;
+use crate::engine::Pause;
+use crate::exec::{ADMIN, ALWAYS, Context, Declared, Origin, Plain, Replies, timeout};
+use crate::slot_transfer::NOTE_PREFIX;
 
-pub(super) fn commands() -> Vec<Declared> {
+pub(crate) fn commands() -> Vec<Plain> {
     vec![
-        Declared::new("client|no-evict", 3, no_evict)
+        Plain::new("client|no-evict", 3, no_evict)
             .flags(ALWAYS | ADMIN)
             .doc("<ON | OFF>", "Exempts the connection from maxmemory-clients."),
-        Declared::new("client|no-touch", 3, no_touch)
+        Plain::new("client|no-touch", 3, no_touch)
             .flags(ALWAYS | Flags::NOSCRIPT)
             .doc("<ON | OFF>", "Keeps the connection's commands from counting as uses of keys."),
-        Declared::new("client|pause", -3, pause).flags(ALWAYS | ADMIN | Flags::EXCLUSIVE).doc(
+        Plain::new("client|pause", -3, pause).flags(ALWAYS | ADMIN | Flags::EXCLUSIVE).doc(
             "timeout [WRITE | ALL]",
             "Makes clients' writes, or all their commands, wait for some milliseconds.",
         ),
-        Declared::new("client|reply", 3, replies)
+        Plain::new("client|reply", 3, replies)
             .flags(ALWAYS | Flags::NOSCRIPT)
             .doc("<ON | OFF | SKIP>", "Turns the connection's replies on or off."),
-        Declared::new("client|unblock", -3, unblock)
+        Plain::new("client|unblock", -3, unblock)
             .flags(ALWAYS | ADMIN)
             .doc("client-id [TIMEOUT | ERROR]", "Ends another client's wait for a key."),
-        Declared::new("client|unpause", 2, unpause)
+        Plain::new("client|unpause", 2, unpause)
             .flags(ALWAYS | ADMIN)
             .doc("", "Ends CLIENT PAUSE."),
-        Declared::new("echo", 2, echo)
+        Plain::new("echo", 2, echo)
             .flags(ALWAYS | Flags::FAST)
             .doc("message", "Returns the message."),
-        Declared::new("reset", 1, reset)
-            .flags(
-                ALWAYS
-                    | Flags::NOSCRIPT
-                    | Flags::FAST
-                    | Flags::NO_AUTH
-                    | Flags::ALLOW_BUSY
-                    | Flags::SUBSCRIBED
-                    | Flags::UNQUEUED,
-            )
-            .doc("", "Makes the connection as it was when new."),
-        Declared::new("select", 2, select)
+        Plain::new("select", 2, select)
             .flags(ALWAYS | Flags::FAST)
             .doc("index", "Changes the database."),
     ]
 }
 
-pub(super) fn cluster_commands(in_cluster: bool) -> Vec<Declared> {
+pub(crate) fn reset_command() -> Declared<Diagnostics> {
+    let anytime = ALWAYS | Flags::NO_AUTH | Flags::ALLOW_BUSY | Flags::SUBSCRIBED | Flags::UNQUEUED;
+    Declared::<Diagnostics>::new("reset", 1, reset)
+        .flags(anytime | Flags::NOSCRIPT | Flags::FAST)
+        .doc("", "Makes the connection as it was when new.")
+}
+
+pub(crate) fn cluster_commands(in_cluster: bool) -> Vec<Plain> {
     let mut commands = vec![
-        Declared::new("asking", 1, asking)
+        Plain::new("asking", 1, asking)
             .flags(Flags::FAST)
             .categories(Categories::CONNECTION)
             .doc("", "Admits the next command to a slot that is being imported."),
-        Declared::new("readonly", 1, |cx, _| read_from_replica(cx, true))
+        Plain::new("readonly", 1, |cx, _| read_from_replica(cx, true))
             .flags(ALWAYS | Flags::FAST)
             .categories(Categories::CONNECTION)
             .doc("", "Allows the connection to read from a cluster replica."),
-        Declared::new("readwrite", 1, |cx, _| read_from_replica(cx, false))
+        Plain::new("readwrite", 1, |cx, _| read_from_replica(cx, false))
             .flags(ALWAYS | Flags::FAST)
             .categories(Categories::CONNECTION)
             .doc("", "Undoes READONLY."),
     ];
     if !in_cluster {
         commands.push(
-            Declared::new("cluster", -2, |cx, _| require_cluster(cx))
+            Plain::new("cluster", -2, |cx, _| require_cluster(cx))
                 .flags(ALWAYS)
                 .doc("subcommand [argument ...]", "Works only in standfast-cluster."),
         );
@@ -77,11 +74,8 @@ pub(super) fn cluster_commands(in_cluster: bool) -> Vec<Declared> {
 }
 
 fn require_cluster(cx: &Context) -> Result {
-    cx.node
-        .cluster
-        .as_ref()
-        .map(drop)
-        .ok_or(Error::fixed("ERR This instance has cluster support disabled"))
+    let disabled = Error::fixed("ERR This instance has cluster support disabled");
+    cx.executor.cluster.as_ref().map(drop).ok_or(disabled)
 }
 
 fn asking(cx: &mut Context, _: Args) -> Result {
@@ -100,13 +94,18 @@ fn read_from_replica(cx: &mut Context, allowed: bool) -> Result {
 }
 
 fn echo(cx: &mut Context, args: Args) -> Result {
+    if let (Origin::Stream, Some(cluster)) = (cx.client.origin, &cx.executor.cluster)
+        && let Some(note) = args[1].strip_prefix(NOTE_PREFIX.as_bytes())
+    {
+        return cluster.restore_transit(note);
+    }
     cx.reply().bulk(args[1]);
     Ok(())
 }
 
 fn select(cx: &mut Context, args: Args) -> Result {
     let number = args[1].integer()?;
-    if cx.node.cluster.is_some() && number != 0 {
+    if cx.executor.cluster.is_some() && number != 0 {
         return Err(Error::fixed("ERR SELECT is not allowed in cluster mode"));
     }
     let index = cx.db.database(number)?;
@@ -115,10 +114,10 @@ fn select(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn reset(cx: &mut Context, _: Args) -> Result {
+fn reset(diagnostics: &Arc<Diagnostics>, cx: &mut Context, _: Args) -> Result {
     cx.end_transaction();
     cx.client.tracking = None;
-    cx.node.diagnostics.monitors.remove(cx.session.client.id);
+    diagnostics.monitors.remove(cx.engine, cx.session.client.id);
     cx.session.reset();
     cx.db.select(DbIndex(0));
     cx.db.set_touching(true);
@@ -162,14 +161,6 @@ fn replies(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-/// The milliseconds for which a command is to wait.
-pub(crate) fn timeout(arg: &[u8]) -> Result<Duration> {
-    let millis =
-        arg.integer().map_err(|_| Error::fixed("ERR timeout is not an integer or out of range"))?;
-    let millis = u64::try_from(millis).map_err(|_| Error::fixed("ERR timeout is negative"))?;
-    Ok(Duration::from_millis(millis))
-}
-
 fn pause(cx: &mut Context, args: Args) -> Result {
     let kind = match &args[3..] {
         [] => Pause::All,
@@ -178,13 +169,13 @@ fn pause(cx: &mut Context, args: Args) -> Result {
         [_] => return Err(Error::fixed("ERR CLIENT PAUSE mode must be WRITE or ALL")),
         _ => return Err(Error::subcommand_syntax(args)),
     };
-    cx.node.pause_for(kind, timeout(args[2])?);
+    cx.engine.pause_for(kind, timeout(args[2])?);
     cx.reply().ok();
     Ok(())
 }
 
 fn unpause(cx: &mut Context, _: Args) -> Result {
-    cx.node.end_timed_pauses();
+    cx.engine.end_timed_pauses();
     cx.reply().ok();
     Ok(())
 }
@@ -199,7 +190,7 @@ fn unblock(cx: &mut Context, args: Args) -> Result {
         [_] => return Err(Error::fixed("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
         _ => return Err(Error::subcommand_syntax(args)),
     };
-    let released = cx.node.blocked.release(ClientId(args[2].integer()? as u64), error);
+    let released = cx.executor.blocked.release(ClientId(args[2].integer()? as u64), error);
     cx.reply().count(released);
     Ok(())
 }

@@ -8,9 +8,10 @@ use standfast_core::command::{Args, Argument, Error, Flags, Result};
 use standfast_core::resp::Reply;
 use standfast_core::rt;
 
-use super::{ADMIN, ALWAYS, Declared, Handler};
-use crate::Context;
-use crate::engine::gate::Occupancy;
+use crate::engine::Occupancy;
+use crate::exec::{ADMIN, ALWAYS, Context, Declared, store_handler};
+use crate::persistence::Persistence;
+use crate::slot_transfer::SlotTransfer;
 
 const FORBIDDEN: Error = Error::fixed(
     "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \
@@ -18,7 +19,7 @@ const FORBIDDEN: Error = Error::fixed(
      file, and then restart the server.",
 );
 
-const HELP: [&str; 17] = [
+const HELP: [&str; 19] = [
     "DEBUG takes one of these subcommands:",
     "CHANGE-REPL-ID",
     "    Gives the replication stream a new ID, so that replicas need a full sync.",
@@ -28,6 +29,8 @@ const HELP: [&str; 17] = [
     "    Returns a fingerprint of each key's value and expiry.",
     "HOLD-MIGRATION <state | off>",
     "    Keeps each export of slots waiting once it is in this state.",
+    "PANIC-IN <command | aof | eviction | expiry | housekeeping | snapshot | off>",
+    "    Makes a command, once it has run, or a task panic.",
     "POPULATE count [prefix [size]]",
     "    Makes string keys named prefix:0, prefix:1 and so on. They are not replicated.",
     "RELOAD",
@@ -38,14 +41,25 @@ const HELP: [&str; 17] = [
     "    Stops all commands for a while.",
 ];
 
-pub(super) fn commands() -> Vec<Declared> {
-    vec![Declared::new("debug", -2, debug).flags(ADMIN | ALWAYS | Flags::EXCLUSIVE).doc(
-        "subcommand [argument ...]",
-        "Helps to test the node, if enable-debug-command allows it. See DEBUG HELP.",
-    )]
+/// The tasks that `PANIC-IN` can name.
+const TASKS: [&str; 5] = ["aof", "eviction", "expiry", "housekeeping", "snapshot"];
+
+/// The parts that some subcommands work on.
+pub(crate) struct Debugged {
+    pub(crate) persistence: Arc<Persistence>,
+    pub(crate) transfer: Arc<SlotTransfer>,
 }
 
-fn debug(cx: &mut Context, args: Args) -> Result {
+pub(crate) fn commands() -> Vec<Declared<Debugged>> {
+    vec![
+        Declared::<Debugged>::new("debug", -2, debug).flags(ADMIN | ALWAYS | Flags::EXCLUSIVE).doc(
+            "subcommand [argument ...]",
+            "Helps to test the node, if enable-debug-command allows it. See DEBUG HELP.",
+        ),
+    ]
+}
+
+fn debug(parts: &Arc<Debugged>, cx: &mut Context, args: Args) -> Result {
     if !cx.db.settings().enable_debug_command.allows(cx.session.client.is_local()) {
         return Err(FORBIDDEN);
     }
@@ -61,27 +75,36 @@ fn debug(cx: &mut Context, args: Args) -> Result {
             keys.iter().for_each(|key| reply.simple(db.digest_of(key).to_string()));
         }
         (b"change-repl-id", []) => {
-            cx.node.log.disown();
+            cx.engine.log.disown();
             reply.ok();
         }
         (b"set-active-expire", [on]) => {
-            cx.node.expires_actively.store(on.integer()? != 0, Relaxed);
+            cx.engine.is_expiry_off.store(on.integer()? == 0, Relaxed);
             reply.ok();
         }
         (b"hold-migration", [state]) => {
-            cx.node.transit.held_in.send_replace(state.text().to_lowercase());
+            parts.transfer.debug_hold.send_replace(state.text().to_lowercase());
+            reply.ok();
+        }
+        (b"panic-in", [wanted]) => {
+            let commands = cx.executor.commands.commands().iter().map(|it| it.spec.name);
+            let place = commands.chain(TASKS).find(|name| wanted.is(name) && *name != "debug");
+            if place.is_none() && !wanted.is("off") {
+                return Err(Error::subcommand_syntax(args));
+            }
+            cx.engine.modes.update(|mode| mode.panic_in = place);
             reply.ok();
         }
         (b"sleep", [seconds]) => sleep(cx, seconds.float()?),
         (b"populate", [count, rest @ ..]) if rest.len() <= 2 => populate(cx, count.count()?, rest)?,
-        (b"reload", []) => reload(cx)?,
+        (b"reload", []) => reload(&parts.persistence, cx)?,
         _ => return Err(Error::subcommand_syntax(args)),
     }
     Ok(())
 }
 
 fn sleep(cx: &mut Context, seconds: f64) {
-    cx.node.gate.occupy(Occupancy::Long);
+    cx.engine.gate.occupy(Occupancy::Long);
     // The other tasks move to another thread, so that signals and timers are still served.
     let duration = Duration::try_from_secs_f64(seconds).unwrap_or_default();
     rt::block_in_place(|| rt::sleep_blocking(duration));
@@ -94,17 +117,14 @@ fn populate(cx: &mut Context, count: usize, options: Args) -> Result {
     if size > Some(cx.db.settings().proto_max_bulk_len) {
         return Err(Error::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
-    let setnx = cx.node.commands.commands().iter().find(|command| command.spec.name == "setnx");
-    let Some(Some(Handler::Data(setnx))) = setnx.map(|command| &command.handler) else {
-        unreachable!("SETNX is a data command")
-    };
-    cx.node.gate.occupy(Occupancy::Long);
+    let setnx = store_handler("setnx");
+    cx.engine.gate.occupy(Occupancy::Long);
     cx.commit();
     for number in 0..count {
         let key = [prefix, format!(":{number}").as_bytes()].concat();
         let mut value = format!("value:{number}").into_bytes();
         value.resize(size.unwrap_or(value.len()), 0);
-        cx.db.run(*setnx, &[b"setnx", &key, &value], &mut Reply::default())?;
+        cx.db.run(setnx, &[b"setnx", &key, &value], &mut Reply::default())?;
         cx.db.journal.effects.clear();
         cx.commit();
     }
@@ -112,13 +132,13 @@ fn populate(cx: &mut Context, count: usize, options: Args) -> Result {
     Ok(())
 }
 
-fn reload(cx: &mut Context) -> Result {
+fn reload(persistence: &Arc<Persistence>, cx: &mut Context) -> Result {
     if !cx.may_wait() || cx.mode.loading {
         return Err(Error::fixed("ERR DEBUG RELOAD is not allowed here"));
     }
-    let node = Arc::clone(cx.node);
+    let persistence = Arc::clone(persistence);
     cx.defer(|mut reply| async move {
-        node.reload().await?;
+        persistence.reload().await?;
         reply.ok();
         Ok(reply)
     });

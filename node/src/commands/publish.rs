@@ -1,57 +1,70 @@
 //! Publishing, and looking at subscriptions.
 
+use std::sync::Arc;
+
 use standfast_core::command::{Access, Args, Error, Flags, Result};
 use standfast_core::server::Topic;
 
-use super::{ALWAYS, Declared};
-use crate::Context;
-use crate::failover::is_hello;
+use crate::exec::{ALWAYS, Context, Declared, is_hello};
+use crate::server::legacy::Replication;
 
-pub(super) fn commands() -> Vec<Declared> {
+pub(crate) fn commands() -> Vec<Declared<Replication>> {
     let pubsub = ALWAYS | Flags::PUBSUB;
     let sending = pubsub | Flags::FAST | Flags::MAY_REPLICATE;
     vec![
-        Declared::new("publish", 3, |cx, args| publish(cx, args, Topic::Channel))
-            .flags(sending)
-            .doc("channel message", "Sends a message to a channel's subscribers."),
-        Declared::new("spublish", 3, |cx, args| publish(cx, args, Topic::Shard))
-            .flags(sending)
-            .key(1, Access::Channel)
-            .doc("shardchannel message", "Sends a message to a shard channel's subscribers."),
-        Declared::new("pubsub|channels", -2, |cx, args| channels(cx, args, Topic::Channel))
-            .flags(pubsub)
-            .doc("[pattern]", "Lists the channels that have subscribers."),
-        Declared::new("pubsub|shardchannels", -2, |cx, args| channels(cx, args, Topic::Shard))
-            .flags(pubsub)
-            .doc("[pattern]", "Lists the shard channels that have subscribers."),
-        Declared::new("pubsub|numsub", -2, |cx, args| numsub(cx, args, Topic::Channel))
-            .flags(pubsub)
-            .doc("[channel [channel ...]]", "Counts the subscribers of channels."),
-        Declared::new("pubsub|shardnumsub", -2, |cx, args| numsub(cx, args, Topic::Shard))
-            .flags(pubsub)
-            .doc("[shardchannel [shardchannel ...]]", "Counts the subscribers of shard channels."),
-        Declared::new("pubsub|numpat", 2, numpat)
+        Declared::<Replication>::new("publish", 3, |it, cx, args| {
+            publish(it, cx, args, Topic::Channel)
+        })
+        .flags(sending)
+        .doc("channel message", "Sends a message to a channel's subscribers."),
+        Declared::<Replication>::new("spublish", 3, |it, cx, args| {
+            publish(it, cx, args, Topic::Shard)
+        })
+        .flags(sending)
+        .key(1, Access::Channel)
+        .doc("shardchannel message", "Sends a message to a shard channel's subscribers."),
+        Declared::<Replication>::new("pubsub|channels", -2, |_, cx, args| {
+            channels(cx, args, Topic::Channel)
+        })
+        .flags(pubsub)
+        .doc("[pattern]", "Lists the channels that have subscribers."),
+        Declared::<Replication>::new("pubsub|shardchannels", -2, |_, cx, args| {
+            channels(cx, args, Topic::Shard)
+        })
+        .flags(pubsub)
+        .doc("[pattern]", "Lists the shard channels that have subscribers."),
+        Declared::<Replication>::new("pubsub|numsub", -2, |_, cx, args| {
+            numsub(cx, args, Topic::Channel)
+        })
+        .flags(pubsub)
+        .doc("[channel [channel ...]]", "Counts the subscribers of channels."),
+        Declared::<Replication>::new("pubsub|shardnumsub", -2, |_, cx, args| {
+            numsub(cx, args, Topic::Shard)
+        })
+        .flags(pubsub)
+        .doc("[shardchannel [shardchannel ...]]", "Counts the subscribers of shard channels."),
+        Declared::<Replication>::new("pubsub|numpat", 2, numpat)
             .flags(pubsub)
             .doc("", "Counts the patterns that have subscribers."),
     ]
 }
 
-fn publish(cx: &mut Context, args: Args, topic: Topic) -> Result {
-    let (channel, message, pubsub) = (args[1], args[2], &cx.node.server.pubsub);
+fn publish(replication: &Replication, cx: &mut Context, args: Args, topic: Topic) -> Result {
+    let (channel, message, pubsub) = (args[1], args[2], &cx.engine.server.pubsub);
     let receivers = match topic {
         Topic::Shard => pubsub.publish_to_shard(channel, message),
         _ => pubsub.publish(channel, message),
     };
-    match &cx.node.cluster {
+    match &cx.executor.cluster {
         Some(cluster) => cluster.publish(topic, channel, message),
         None if is_hello("publish", args) => {
-            cx.node.note_hello(message);
-            // Hellos pass a pause or a hold, during which the offset must not move.
-            if cx.mode.pause().is_none() && !cx.mode.held {
+            replication.note_hello(message);
+            // Hellos are let through while the offset must not move, so they stay out of the log.
+            if cx.mode.pause().is_none() && !cx.mode.awaits_role {
                 cx.db.emit(args);
             }
         }
-        None if cx.mode.held => {}
+        None if cx.mode.awaits_role => {}
         None => cx.db.emit(args),
     }
     cx.reply().count(receivers);
@@ -62,13 +75,13 @@ fn channels(cx: &mut Context, args: Args, topic: Topic) -> Result {
     if args.len() > 3 {
         return Err(Error::subcommand_syntax(args));
     }
-    let names = cx.node.server.pubsub.names(topic, args.get(2).copied());
+    let names = cx.engine.server.pubsub.names(topic, args.get(2).copied());
     cx.reply().bulks(names);
     Ok(())
 }
 
 fn numsub(cx: &mut Context, args: Args, topic: Topic) -> Result {
-    let (pubsub, reply) = (&cx.node.server.pubsub, &mut cx.session.reply);
+    let (pubsub, reply) = (&cx.engine.server.pubsub, &mut cx.session.reply);
     reply.array(2 * (args.len() - 2));
     for channel in &args[2..] {
         reply.bulk(channel);
@@ -77,7 +90,7 @@ fn numsub(cx: &mut Context, args: Args, topic: Topic) -> Result {
     Ok(())
 }
 
-fn numpat(cx: &mut Context, _: Args) -> Result {
-    cx.session.reply.count(cx.node.server.pubsub.count(Topic::Pattern));
+fn numpat(_: &Arc<Replication>, cx: &mut Context, _: Args) -> Result {
+    cx.session.reply.count(cx.engine.server.pubsub.count(Topic::Pattern));
     Ok(())
 }

@@ -1,27 +1,20 @@
 //! `LATENCY`: the delays that passed `latency-monitor-threshold`, and each command's histogram.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Write;
 use std::time::Duration;
 
 use standfast_core::command::{Args, Argument, Error, Result};
-use standfast_core::rt::sync::Mutex;
-use standfast_core::server::Report;
-use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
 use standfast_metrics::Samples;
 
-use crate::commands::{ADMIN, ALWAYS, Declared, NodeHandler};
-use crate::engine::histogram::Distribution;
-use crate::{Context, Node};
+use super::command_stats::distributions;
+use crate::engine::Engine;
+use crate::engine::delays::Series;
+use crate::exec::{ADMIN, ALWAYS, Context, Plain, PlainHandler};
 
-/// How many samples of an event are kept.
-const HISTORY: usize = 160;
-
-pub(super) fn commands() -> Vec<Declared> {
-    let latency = |name, arity, handler: NodeHandler| {
-        Declared::new(name, arity, handler).flags(ADMIN | ALWAYS)
-    };
+pub(crate) fn commands() -> Vec<Plain> {
+    let latency =
+        |name, arity, handler: PlainHandler| Plain::new(name, arity, handler).flags(ADMIN | ALWAYS);
     vec![
         latency("latency|doctor", 2, doctor).doc("", "Sums up the delays, and gives advice."),
         latency("latency|graph", 3, graph).doc("event", "Draws an event's delays."),
@@ -34,53 +27,22 @@ pub(super) fn commands() -> Vec<Declared> {
     ]
 }
 
-#[derive(Default)]
-struct Series {
-    /// The worst delay of each second that had any: the Unix time, and the milliseconds.
-    samples: VecDeque<[i64; 2]>,
-    worst: i64,
-}
-
-/// The delays, by the name of what caused them.
-#[derive(Default)]
-pub(crate) struct Events(Mutex<BTreeMap<&'static str, Series>>);
-
-impl Events {
-    /// Notes how long something kept commands waiting, if that passes the threshold.
-    #[inline]
-    pub(crate) fn record(&self, event: &'static str, delay: Duration, settings: &Settings) {
-        let threshold = settings.latency_monitor_threshold;
-        if !threshold.is_zero() && delay >= threshold {
-            self.add(event, UnixMillis::now().seconds(), delay.as_millis() as i64);
-        }
-    }
-
-    fn add(&self, event: &'static str, second: i64, millis: i64) {
-        let mut events = self.0.lock();
-        let Series { samples, worst } = events.entry(event).or_default();
-        *worst = millis.max(*worst);
-        let earlier = samples.pop_back_if(|[time, _]| *time == second).unwrap_or_default();
-        samples.push_back([second, millis.max(earlier[1])]);
-        samples.drain(..samples.len().saturating_sub(HISTORY));
-    }
-
-    pub(super) fn metrics(&self, samples: &mut Samples) {
-        let latest = |(&event, series): (_, &Series)| Some((event, *series.samples.back()?));
-        let events: Vec<_> = self.0.lock().iter().filter_map(latest).collect();
-        for (event, [time, millis]) in events {
-            let labels = [("event_name", event)];
-            samples
-                .gauge("redis_latency_spike_last", "When each event last caused a delay.")
-                .with(&labels, time);
-            samples
-                .gauge("redis_latency_spike_duration_seconds", "How long that delay was.")
-                .with(&labels, millis as f64 / 1e3);
-        }
+pub(crate) fn metrics(engine: &Engine, samples: &mut Samples) {
+    let latest = |(&event, series): (_, &Series)| Some((event, *series.samples.back()?));
+    let events: Vec<_> = engine.delays.0.lock().iter().filter_map(latest).collect();
+    for (event, [time, millis]) in events {
+        let labels = [("event_name", event)];
+        samples
+            .gauge("redis_latency_spike_last", "When each event last caused a delay.")
+            .with(&labels, time);
+        samples
+            .gauge("redis_latency_spike_duration_seconds", "How long that delay was.")
+            .with(&labels, millis as f64 / 1e3);
     }
 }
 
 fn latest(cx: &mut Context, _: Args) -> Result {
-    let (events, reply) = (cx.node.diagnostics.events.0.lock(), &mut cx.session.reply);
+    let (events, reply) = (cx.engine.delays.0.lock(), &mut cx.session.reply);
     reply.array(events.len());
     for (event, series) in events.iter() {
         let [time, millis] = series.samples.back().copied().unwrap_or_default();
@@ -92,7 +54,7 @@ fn latest(cx: &mut Context, _: Args) -> Result {
 }
 
 fn history(cx: &mut Context, args: Args) -> Result {
-    let (events, reply) = (cx.node.diagnostics.events.0.lock(), &mut cx.session.reply);
+    let (events, reply) = (cx.engine.delays.0.lock(), &mut cx.session.reply);
     let samples = events.get(&*args[2].text()).map(|s| s.samples.clone()).unwrap_or_default();
     reply.array(samples.len());
     for sample in samples {
@@ -103,7 +65,7 @@ fn history(cx: &mut Context, args: Args) -> Result {
 }
 
 fn reset(cx: &mut Context, args: Args) -> Result {
-    let (mut events, names) = (cx.node.diagnostics.events.0.lock(), &args[2..]);
+    let (mut events, names) = (cx.engine.delays.0.lock(), &args[2..]);
     let before = events.len();
     events.retain(|event, _| !names.is_empty() && !names.contains(&event.as_bytes()));
     cx.session.reply.count(before - events.len());
@@ -112,7 +74,7 @@ fn reset(cx: &mut Context, args: Args) -> Result {
 
 fn graph(cx: &mut Context, args: Args) -> Result {
     const WIDTH: i64 = 50;
-    let (events, event) = (cx.node.diagnostics.events.0.lock(), args[2].text());
+    let (events, event) = (cx.engine.delays.0.lock(), args[2].text());
     let Series { samples, worst } = (events.get(&*event))
         .ok_or_else(|| Error::err(format_args!("No samples available for event '{event}'")))?;
     let mut text = format!("{event}: {} samples, worst {worst} ms\n", samples.len());
@@ -127,7 +89,7 @@ fn graph(cx: &mut Context, args: Args) -> Result {
 
 fn doctor(cx: &mut Context, _: Args) -> Result {
     let mut text = String::new();
-    for (event, Series { samples, worst }) in cx.node.diagnostics.events.0.lock().iter() {
+    for (event, Series { samples, worst }) in cx.engine.delays.0.lock().iter() {
         let count = samples.len();
         let mean = samples.iter().map(|[_, millis]| millis).sum::<i64>() / count.max(1) as i64;
         let advice = match *event {
@@ -150,17 +112,18 @@ fn histogram(cx: &mut Context, args: Args) -> Result {
         let container = name.split('|').next().unwrap_or_default();
         args.len() == 2 || args[2..].iter().any(|arg| arg.is(name) || arg.is(container))
     };
-    let wanted: Vec<_> = cx.node.distributions().filter(|(name, _)| is_wanted(name)).collect();
+    let wanted: Vec<_> =
+        distributions(cx.executor).filter(|(it, _)| is_wanted(it.spec.name)).collect();
     let reply = cx.reply();
     reply.map(wanted.len());
-    for (name, distribution) in wanted {
+    for (command, distribution) in wanted {
         // As in Redis, a microsecond is 1024 ns at first, and each step is twice the last.
         let mut steps: Vec<_> = (distribution.cumulative())
             .map(|(end, calls)| (end.as_nanos(), calls))
             .filter(|&(nanos, calls)| nanos >= 1024 && nanos.is_power_of_two() && calls > 0)
             .collect();
         steps.dedup_by_key(|(_, calls)| *calls);
-        reply.bulk(name);
+        reply.bulk(command.spec.name);
         reply.map(2);
         reply.bulk("calls");
         reply.integer(distribution.calls() as i64);
@@ -172,30 +135,4 @@ fn histogram(cx: &mut Context, args: Args) -> Result {
         }
     }
     Ok(())
-}
-
-impl Node {
-    /// The durations of each command that has been timed, by its name.
-    pub(crate) fn distributions(&self) -> impl Iterator<Item = (&'static str, Distribution)> {
-        self.commands.commands().iter().filter_map(|command| {
-            let lanes = self.gate.stats().map(|stats| &stats.commands[command.id].durations);
-            let has_run = lanes.clone().any(|lane| !lane.counts().is_empty());
-            let distribution = has_run.then(|| Distribution::of(lanes))?;
-            (distribution.calls() > 0).then_some((command.spec.name, distribution))
-        })
-    }
-
-    pub(crate) fn report_latency(&self, report: &mut Report) {
-        let settings = self.settings();
-        let percents = &settings.latency_tracking_info_percentiles;
-        if !settings.latency_tracking || percents.is_empty() {
-            return;
-        }
-        for (name, distribution) in self.distributions() {
-            let micros = |percent| distribution.percentile(percent).as_secs_f64() * 1e6;
-            let values: Vec<_> =
-                percents.iter().map(|&p| format!("p{p}={:.3}", micros(p))).collect();
-            report.field(format_args!("latency_percentiles_usec_{name}"), values.join(","));
-        }
-    }
 }

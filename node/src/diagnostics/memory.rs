@@ -7,16 +7,16 @@ use standfast_core::rt;
 use standfast_core::server::{ClientKind, Report};
 use standfast_core::time::UnixMillis;
 
-use crate::commands::Declared;
+use crate::engine::Engine;
 use crate::engine::memory::allocator;
-use crate::{Context, Node};
+use crate::exec::{Context, Plain};
 
-pub(crate) fn commands() -> Vec<Declared> {
+pub(crate) fn commands() -> Vec<Plain> {
     vec![
-        Declared::new("memory|doctor", 2, doctor).doc("", "Points out any waste of memory."),
-        Declared::new("memory|malloc-stats", 2, malloc_stats).doc("", "Describes the allocator."),
-        Declared::new("memory|purge", 2, purge).doc("", "Returns free memory to the system."),
-        Declared::new("memory|stats", 2, stats)
+        Plain::new("memory|doctor", 2, doctor).doc("", "Points out any waste of memory."),
+        Plain::new("memory|malloc-stats", 2, malloc_stats).doc("", "Describes the allocator."),
+        Plain::new("memory|purge", 2, purge).doc("", "Returns free memory to the system."),
+        Plain::new("memory|stats", 2, stats)
             .flags(Flags::EXCLUSIVE)
             .doc("", "Says what the memory is used for."),
     ]
@@ -35,8 +35,8 @@ struct Usage {
 }
 
 impl Usage {
-    fn of(node: &Node) -> Self {
-        let (used, all) = (allocator::allocated(), node.server.clients.all());
+    fn of(engine: &Engine) -> Self {
+        let (used, all) = (allocator::allocated(), engine.server.clients.all());
         let buffers = |replicas: bool| {
             let chosen = all.iter().filter(|c| (c.kind() == ClientKind::Replica) == replicas);
             chosen.map(|client| client.memory() as u64).sum()
@@ -45,8 +45,8 @@ impl Usage {
             used,
             peak: allocator::peak().max(used),
             resident: system_figure("/proc/self/status", "VmRSS:"),
-            at_start: node.memory.at_start.load(Relaxed),
-            log: node.log.memory(),
+            at_start: engine.memory.at_start.load(Relaxed),
+            log: engine.log.memory(),
             clients: buffers(false),
             replicas: buffers(true),
         }
@@ -88,49 +88,47 @@ fn human(bytes: u64) -> String {
     }
 }
 
-impl Node {
-    pub(crate) fn report_memory(&self, report: &mut Report) {
-        let (usage, settings) = (Usage::of(self), self.settings());
-        for (name, bytes) in [
-            ("used_memory", Some(usage.used)),
-            ("used_memory_rss", usage.resident),
-            ("used_memory_peak", Some(usage.peak)),
-            ("total_system_memory", system_figure("/proc/meminfo", "MemTotal:")),
-            ("maxmemory", Some(settings.maxmemory)),
-        ] {
-            if let Some(bytes) = bytes {
-                report.field(name, bytes).field(format_args!("{name}_human"), human(bytes));
-            }
+/// `INFO memory`, but for what Lua takes.
+pub(crate) fn report(engine: &Engine, report: &mut Report) {
+    let (usage, settings) = (Usage::of(engine), engine.settings());
+    for (name, bytes) in [
+        ("used_memory", Some(usage.used)),
+        ("used_memory_rss", usage.resident),
+        ("used_memory_peak", Some(usage.peak)),
+        ("total_system_memory", system_figure("/proc/meminfo", "MemTotal:")),
+        ("maxmemory", Some(settings.maxmemory)),
+    ] {
+        if let Some(bytes) = bytes {
+            report.field(name, bytes).field(format_args!("{name}_human"), human(bytes));
         }
-        if let Some((ratio, bytes)) = usage.fragmentation() {
-            report
-                .field("mem_fragmentation_ratio", format_args!("{ratio:.2}"))
-                .field("mem_fragmentation_bytes", bytes);
-        }
-        let (peak_percent, (pending, freed)) =
-            (100.0 * ratio(usage.used, usage.peak), self.keyspace.reclaimed());
-        report
-            .field("maxmemory_policy", settings.maxmemory_policy.name())
-            .field("used_memory_peak_perc", format_args!("{peak_percent:.2}%"))
-            .field("used_memory_overhead", usage.overhead())
-            .field("used_memory_startup", usage.at_start)
-            .field("used_memory_dataset", usage.dataset())
-            .field("used_memory_dataset_perc", format_args!("{:.2}%", usage.dataset_percent()))
-            .field("allocator_allocated", usage.used)
-            .field("mem_not_counted_for_evict", self.uncounted_memory(&settings))
-            .field("mem_replication_backlog", usage.log.min(settings.repl_backlog_size))
-            .field("mem_total_replication_buffers", usage.log)
-            .field("mem_clients_slaves", usage.replicas)
-            .field("mem_clients_normal", usage.clients)
-            .field("mem_allocator", allocator::name())
-            .field("lazyfree_pending_objects", pending)
-            .field("lazyfreed_objects", freed);
-        self.scripting.report(report);
     }
+    if let Some((ratio, bytes)) = usage.fragmentation() {
+        report
+            .field("mem_fragmentation_ratio", format_args!("{ratio:.2}"))
+            .field("mem_fragmentation_bytes", bytes);
+    }
+    let (peak_percent, (pending, freed)) =
+        (100.0 * ratio(usage.used, usage.peak), engine.keyspace.reclaimed());
+    report
+        .field("maxmemory_policy", settings.maxmemory_policy.name())
+        .field("used_memory_peak_perc", format_args!("{peak_percent:.2}%"))
+        .field("used_memory_overhead", usage.overhead())
+        .field("used_memory_startup", usage.at_start)
+        .field("used_memory_dataset", usage.dataset())
+        .field("used_memory_dataset_perc", format_args!("{:.2}%", usage.dataset_percent()))
+        .field("allocator_allocated", usage.used)
+        .field("mem_not_counted_for_evict", engine.uncounted_memory(&settings))
+        .field("mem_replication_backlog", usage.log.min(settings.repl_backlog_size))
+        .field("mem_total_replication_buffers", usage.log)
+        .field("mem_clients_slaves", usage.replicas)
+        .field("mem_clients_normal", usage.clients)
+        .field("mem_allocator", allocator::name())
+        .field("lazyfree_pending_objects", pending)
+        .field("lazyfreed_objects", freed);
 }
 
 fn stats(cx: &mut Context, _: Args) -> Result {
-    let (usage, sizes) = (Usage::of(cx.node), cx.node.keyspace.sizes(UnixMillis::now()));
+    let (usage, sizes) = (Usage::of(cx.engine), cx.engine.keyspace.sizes(UnixMillis::now()));
     let keys: u64 = sizes.iter().map(|(_, size)| size.keys as u64).sum();
     let (fragmentation, waste) = usage.fragmentation().unwrap_or_default();
     let counts = [
@@ -167,7 +165,7 @@ fn stats(cx: &mut Context, _: Args) -> Result {
 fn doctor(cx: &mut Context, _: Args) -> Result {
     /// Less than this is not worth anyone's time.
     const NOTABLE: u64 = 32 << 20;
-    let usage = Usage::of(cx.node);
+    let usage = Usage::of(cx.engine);
     let waste = usage.resident.unwrap_or(0).saturating_sub(usage.used);
     let suspects = [
         (usage.peak - usage.used, "more than now was in use at the peak. Leave room for that."),
@@ -185,7 +183,8 @@ fn doctor(cx: &mut Context, _: Args) -> Result {
 }
 
 fn malloc_stats(cx: &mut Context, _: Args) -> Result {
-    let (Usage { used, peak, resident, .. }, mut report) = (Usage::of(cx.node), Report::default());
+    let (Usage { used, peak, resident, .. }, mut report) =
+        (Usage::of(cx.engine), Report::default());
     report.field("allocator", allocator::name()).field("allocated", used).field("peak", peak);
     resident.inspect(|resident| _ = report.field("resident", resident));
     cx.reply().verbatim(report.as_str());
@@ -193,7 +192,7 @@ fn malloc_stats(cx: &mut Context, _: Args) -> Result {
 }
 
 fn purge(cx: &mut Context, _: Args) -> Result {
-    cx.node.purge();
+    cx.engine.purge();
     cx.reply().ok();
     Ok(())
 }

@@ -7,22 +7,22 @@ use standfast_core::rt;
 use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Report;
 
-use crate::Node;
+use crate::engine::Engine;
 
 /// A rate is the mean over this long.
 const WINDOW: Duration = Duration::from_millis(1650);
 
 /// Readings of the commands run, the bytes received and sent, and replication's part of those.
 #[derive(Default)]
-pub(super) struct Rates(Mutex<VecDeque<(Instant, [u64; 5])>>);
+pub(crate) struct Rates(Mutex<VecDeque<(Instant, [u64; 5])>>);
 
-impl Node {
-    pub(crate) fn sample_rates(&self) {
-        let (received, sent) = self.server.clients.traffic();
-        let counters = &self.server.counters;
+impl Rates {
+    pub(crate) fn sample(&self, engine: &Engine) {
+        let (received, sent) = engine.server.clients.traffic();
+        let counters = &engine.server.counters;
         let (followed, fed) = (counters.from_master.get(), counters.to_replicas.get());
-        let totals = [self.commands_processed(), received + followed, sent + fed, followed, fed];
-        let mut readings = self.diagnostics.rates.0.lock();
+        let totals = [engine.commands_processed(), received + followed, sent + fed, followed, fed];
+        let mut readings = self.0.lock();
         // Totals fall when the statistics are reset.
         readings.retain(|(_, old)| old.iter().zip(totals).all(|(old, new)| *old <= new));
         while readings.len() > 1
@@ -32,8 +32,8 @@ impl Node {
     }
 
     /// How much each figure of a reading grows in a second.
-    pub(crate) fn rates(&self) -> [f64; 5] {
-        let readings = self.diagnostics.rates.0.lock();
+    pub(crate) fn get(&self) -> [f64; 5] {
+        let readings = self.0.lock();
         std::array::from_fn(|index| match readings.front().zip(readings.back()) {
             Some(((end, new), (start, old))) if end > start => {
                 (new[index] - old[index]) as f64 / end.duration_since(*start).as_secs_f64()
@@ -42,8 +42,8 @@ impl Node {
         })
     }
 
-    pub(crate) fn report_rates(&self, report: &mut Report) {
-        let [commands, bytes @ ..] = self.rates();
+    pub(crate) fn report(&self, report: &mut Report) {
+        let [commands, bytes @ ..] = self.get();
         report.field("instantaneous_ops_per_sec", commands as u64);
         for (bytes, name) in bytes.into_iter().zip(["input", "output", "input_repl", "output_repl"])
         {

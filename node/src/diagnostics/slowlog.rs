@@ -1,25 +1,26 @@
 //! `SLOWLOG`.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
-use standfast_core::command::{Args, Argument, Error, Result};
+use standfast_core::command::{Args, Argument, Error, Flags, Result};
 use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Client;
 use standfast_core::settings::Settings;
 use standfast_core::time::UnixMillis;
 use standfast_metrics::Samples;
 
-use crate::Context;
-use crate::commands::{ALWAYS, Declared, NodeHandler};
+use super::Diagnostics;
+use crate::exec::{ALWAYS, Context, Declared, PartHandler};
 
 /// How much of a request an entry keeps.
 const MAX_WORDS: usize = 32;
 const MAX_WORD: usize = 128;
 
-pub(super) fn commands() -> Vec<Declared> {
-    let slowlog = |name, arity, handler: NodeHandler| {
-        Declared::new(name, arity, handler).flags(ALWAYS | standfast_core::command::Flags::ADMIN)
+pub(super) fn commands() -> Vec<Declared<Diagnostics>> {
+    let slowlog = |name, arity, handler: PartHandler<Diagnostics>| {
+        Declared::new(name, arity, handler).flags(ALWAYS | Flags::ADMIN)
     };
     vec![
         slowlog("slowlog|get", -2, get).doc("[count]", "Returns the latest slow commands."),
@@ -38,7 +39,7 @@ struct Entry {
 }
 
 #[derive(Default)]
-pub(super) struct SlowLog(Mutex<State>);
+pub(crate) struct SlowLog(Mutex<State>);
 
 #[derive(Default)]
 struct State {
@@ -58,7 +59,7 @@ impl SlowLog {
         *next_id += 1;
     }
 
-    pub(super) fn metrics(&self, samples: &mut Samples) {
+    pub(crate) fn metrics(&self, samples: &mut Samples) {
         let (length, (id, duration)) = {
             let entries = &self.0.lock().entries;
             (entries.len(), entries.front().map(|it| (it.id, it.duration)).unwrap_or_default())
@@ -82,7 +83,7 @@ fn abridged(args: Args<'_>) -> Vec<Vec<u8>> {
     kept.iter().map(clip).chain(note.map(String::into_bytes)).collect()
 }
 
-fn get(cx: &mut Context, args: Args) -> Result {
+fn get(diagnostics: &Arc<Diagnostics>, cx: &mut Context, args: Args) -> Result {
     let count = match &args[2..] {
         [] => 10,
         [b"-1"] => usize::MAX,
@@ -91,7 +92,7 @@ fn get(cx: &mut Context, args: Args) -> Result {
             .map_err(|_| Error::fixed("ERR count should be greater than or equal to -1"))?,
         _ => return Err(Error::subcommand_syntax(args)),
     };
-    let (log, reply) = (cx.node.diagnostics.slowlog.0.lock(), &mut cx.session.reply);
+    let (log, reply) = (diagnostics.slowlog.0.lock(), &mut cx.session.reply);
     reply.array(log.entries.len().min(count));
     for entry in log.entries.iter().take(count) {
         reply.array(6);
@@ -105,13 +106,13 @@ fn get(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn len(cx: &mut Context, _: Args) -> Result {
-    cx.session.reply.count(cx.node.diagnostics.slowlog.0.lock().entries.len());
+fn len(diagnostics: &Arc<Diagnostics>, cx: &mut Context, _: Args) -> Result {
+    cx.session.reply.count(diagnostics.slowlog.0.lock().entries.len());
     Ok(())
 }
 
-fn reset(cx: &mut Context, _: Args) -> Result {
-    cx.node.diagnostics.slowlog.0.lock().entries.clear();
+fn reset(diagnostics: &Arc<Diagnostics>, cx: &mut Context, _: Args) -> Result {
+    diagnostics.slowlog.0.lock().entries.clear();
     cx.reply().ok();
     Ok(())
 }

@@ -14,7 +14,8 @@ use standfast_core::rt::sync::{Mutex, MutexGuard};
 use standfast_store::Journal;
 use tokio::sync::watch;
 
-use crate::engine::stats::Stats;
+use super::Exclusive;
+use super::stats::Stats;
 
 /// How long a thread blocks before it looks again whether the wait has become a long one.
 const PATIENCE: Duration = Duration::from_millis(1);
@@ -56,6 +57,7 @@ pub(crate) struct Gate {
     turnstile: Mutex<()>,
     closing: AtomicBool,
     occupancy: watch::Sender<Occupancy>,
+    pub(super) exclusive: Exclusive,
 }
 
 /// The right to run commands. It must not be held across an `await`.
@@ -84,6 +86,7 @@ impl Gate {
             turnstile: Mutex::new(()),
             closing: AtomicBool::new(false),
             occupancy: watch::Sender::default(),
+            exclusive: Exclusive::FOR_THE_GATE,
         }
     }
 
@@ -108,6 +111,16 @@ impl Gate {
         Ok(Pass { journal, stats: &self.lanes[index].stats, _others: None })
     }
 
+    /// Enters, however long that takes.
+    pub(crate) async fn wait_to_enter(&self, access: Access) -> Pass<'_> {
+        loop {
+            if let Ok(pass) = self.enter(access) {
+                return pass;
+            }
+            self.reopened().await;
+        }
+    }
+
     fn enter_alone(&self) -> Result<Pass<'_>, Occupancy> {
         let turn = self.acquire(&self.turnstile)?;
         self.closing.store(true, Relaxed);
@@ -125,7 +138,7 @@ impl Gate {
             }
             failures += 1;
             if failures > ATTEMPTS {
-                self.call_slow();
+                self.mark_slow();
             }
             match &*self.occupancy.borrow() {
                 Occupancy::Free => {}
@@ -135,9 +148,9 @@ impl Gate {
         }
     }
 
-    /// The occupant clears `closing` before it looks at the occupancy, so this cannot outlast it.
+    /// Marks the wait as slow. The mark cannot outlast the occupant, who clears `closing` first.
     #[cold]
-    fn call_slow(&self) {
+    fn mark_slow(&self) {
         self.occupancy.send_if_modified(|now| {
             let is_news = *now == Occupancy::Free && self.closing.load(Relaxed);
             if is_news {
@@ -145,6 +158,10 @@ impl Gate {
             }
             is_news
         });
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.closing.load(Relaxed)
     }
 
     pub(crate) fn is_occupied(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use crate::engine::stats::Count;
+use super::stats::Count;
 
 /// Each doubling has eight buckets, so a duration is known to within an eighth.
 const STEPS: u64 = 8;

@@ -4,20 +4,15 @@
 //! running, make the change exclusively, or pass the gate exclusively afterwards.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use standfast_core::command::{Error, Result};
 use standfast_core::quorum::Standing;
-use standfast_core::rt;
-use standfast_core::rt::sync::Mutex;
 use standfast_core::settings::Settings;
 use standfast_store::Expired;
 use tokio::sync::watch;
-use tokio::task::AbortHandle;
-use tokio::time::Instant;
 
-use crate::Node;
+use super::Pause;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Role {
@@ -28,27 +23,20 @@ pub(crate) enum Role {
     },
 }
 
-/// Which commands wait.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pause {
-    /// Those that may add to the replication stream. Keys do not expire meanwhile.
-    Writes,
-    /// All but those of replicas.
-    All,
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Mode {
     pub(crate) role: Role,
     /// Whether the data is still being read from disk.
     pub(crate) loading: bool,
     /// Whether this master has restarted, and waits to learn if it still is one.
-    pub(crate) held: bool,
+    pub(crate) awaits_role: bool,
+    /// Why this master must be replaced, if it must.
+    pub(crate) unfit: Option<&'static str>,
     /// Whether the last background save failed.
     pub(crate) save_failed: bool,
     /// Whether the append-only file cannot be written.
     pub(crate) append_failed: bool,
-    /// How many `MIGRATE` commands hold keys.
+    /// How many `MIGRATE` commands have pinned keys.
     pub(crate) migrations: usize,
     /// Whether some slots are sealed, to be handed to another node.
     pub(crate) sealed: bool,
@@ -56,14 +44,34 @@ pub(crate) struct Mode {
     pub(crate) good_replicas: usize,
     /// With `sync-replication`, whether the node may serve.
     pub(crate) standing: Option<Standing>,
+    /// Whether any client has sent `MONITOR`.
+    pub(crate) monitored: bool,
+    /// The command or the task that `DEBUG PANIC-IN` has named.
+    pub(crate) panic_in: Option<&'static str>,
     /// How many hold each kind of [`Pause`].
-    pauses: [usize; 2],
+    pub(super) pauses: [usize; 2],
 }
 
 impl Mode {
     #[inline]
     pub(crate) fn is_master(&self) -> bool {
         self.role == Role::Master
+    }
+
+    /// Whether this is a master that is about to serve, with `sync-replication`.
+    #[inline]
+    pub(crate) fn is_settling(&self) -> bool {
+        match self.standing {
+            Some(Standing::Settling) => true,
+            // A master that still follows has yet to claim the group.
+            Some(Standing::Following) => self.is_master(),
+            _ => false,
+        }
+    }
+
+    /// Marks a place at which tests can inject a failure.
+    pub(crate) fn panic_if_asked(&self, place: &str) {
+        assert!(self.panic_in != Some(place), "DEBUG PANIC-IN {place}");
     }
 
     /// Whether a master has the replicas that `min-replicas-to-write` asks for.
@@ -89,7 +97,11 @@ impl Mode {
     #[inline]
     pub(crate) fn is_writable(&self) -> bool {
         let is_entitled = matches!(self.standing, None | Some(Standing::Serving { .. }));
-        self.is_master() && is_entitled && !self.loading && !self.held && self.pause().is_none()
+        self.is_master()
+            && is_entitled
+            && !self.loading
+            && !self.awaits_role
+            && self.pause().is_none()
     }
 
     #[inline]
@@ -110,20 +122,6 @@ impl Mode {
 pub(crate) struct Modes {
     current: ArcSwap<Mode>,
     changes: watch::Sender<Mode>,
-    /// What `CLIENT PAUSE` holds, of each kind.
-    timed: Mutex<[Option<TimedPause>; 2]>,
-}
-
-struct TimedPause {
-    until: Instant,
-    timer: AbortHandle,
-    _paused: Paused,
-}
-
-impl Drop for TimedPause {
-    fn drop(&mut self) {
-        self.timer.abort();
-    }
 }
 
 impl Modes {
@@ -150,41 +148,5 @@ impl Modes {
     ) -> impl Future<Output = ()> + use<F> {
         let mut changes = self.changes.subscribe();
         async move { _ = changes.wait_for(condition).await }
-    }
-}
-
-/// Keeps commands waiting for as long as it lives.
-pub struct Paused(Arc<Node>, Pause);
-
-impl Node {
-    /// Pauses commands. Those in progress have ended once [`Node::exclusively`] gets its turn.
-    pub fn pause(self: &Arc<Self>, pause: Pause) -> Paused {
-        self.modes.update(|mode| mode.pauses[pause as usize] += 1);
-        Paused(Arc::clone(self), pause)
-    }
-
-    /// Pauses commands for a while, unless they are paused for longer already.
-    pub(crate) fn pause_for(self: &Arc<Self>, pause: Pause, duration: Duration) {
-        let sleep = tokio::time::sleep(duration);
-        let (until, current) = (sleep.deadline(), &mut self.modes.timed.lock()[pause as usize]);
-        if current.as_ref().is_none_or(|current| current.until < until) {
-            let node = Arc::clone(self);
-            let timer = rt::spawn(async move {
-                sleep.await;
-                node.modes.timed.lock()[pause as usize].take_if(|timed| timed.until <= until);
-            });
-            *current =
-                Some(TimedPause { until, timer: timer.abort_handle(), _paused: self.pause(pause) });
-        }
-    }
-
-    pub(crate) fn end_timed_pauses(&self) {
-        *self.modes.timed.lock() = Default::default();
-    }
-}
-
-impl Drop for Paused {
-    fn drop(&mut self) {
-        self.0.modes.update(|mode| mode.pauses[self.1 as usize] -= 1);
     }
 }

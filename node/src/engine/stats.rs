@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
-use standfast_core::command::{Error, Spec};
+use standfast_core::command::Error;
 use standfast_core::rt;
 use standfast_core::rt::sync::Mutex;
 use standfast_store::Tally;
 
 use super::histogram::{Bucket, Histogram};
-use crate::Node;
+use super::{Engine, Exclusive};
 
 /// A count that one thread at a time adds to, which makes that an ordinary addition.
 #[derive(Debug, Default)]
@@ -38,8 +38,8 @@ pub(crate) struct CommandStats {
     pub(crate) calls: Count,
     pub(crate) durations: Histogram,
     /// The time of the calls in `durations`, and of those while `latency-tracking` was off.
-    tracked_nanos: Count,
-    untracked_nanos: Count,
+    pub(crate) tracked_nanos: Count,
+    pub(crate) untracked_nanos: Count,
     /// Calls that were refused before they ran.
     pub(crate) rejected: Count,
     /// Calls that ran, and answered with an error.
@@ -87,18 +87,7 @@ impl Stats {
     }
 }
 
-/// One command's figures over all lanes.
-pub(crate) struct CommandTotals<'a> {
-    pub(crate) spec: &'a Spec,
-    pub(crate) calls: u64,
-    pub(crate) time: Duration,
-    /// The time of those calls that are in its histogram.
-    pub(crate) tracked_time: Duration,
-    pub(crate) rejected: u64,
-    pub(crate) failed: u64,
-}
-
-impl Node {
+impl Engine {
     pub(crate) fn total(&self, count: impl Fn(&Stats) -> &Count) -> u64 {
         self.gate.stats().map(|stats| count(stats).get()).sum()
     }
@@ -107,32 +96,17 @@ impl Node {
         self.gate.stats().flat_map(|stats| &stats.commands).map(|command| command.calls.get()).sum()
     }
 
-    /// The figures of each command that has been tried.
-    pub(crate) fn command_totals(&self) -> impl Iterator<Item = CommandTotals<'_>> {
-        let totals = self.commands.commands().iter().map(|command| {
-            let total = |count: fn(&CommandStats) -> &Count| {
-                self.total(|stats| count(&stats.commands[command.id]))
-            };
-            let tracked_time = Duration::from_nanos(total(|c| &c.tracked_nanos));
-            CommandTotals {
-                spec: &command.spec,
-                calls: total(|c| &c.calls),
-                time: tracked_time + Duration::from_nanos(total(|c| &c.untracked_nanos)),
-                tracked_time,
-                rejected: total(|c| &c.rejected),
-                failed: total(|c| &c.failed),
-            }
-        });
-        totals.filter(|totals| totals.calls + totals.rejected > 0)
+    /// How many changes the data has seen since the start.
+    pub(crate) fn changes(&self) -> u64 {
+        self.total(|stats| &stats.changes) + self.synced_keys.get()
     }
 
-    /// `CONFIG RESETSTAT`. The caller excludes all commands.
-    pub(crate) fn reset_statistics(&self) {
+    pub(crate) fn reset_statistics(&self, _: &Exclusive) {
         self.gate.stats().for_each(Stats::reset);
         *self.errors.0.lock() = Default::default();
         self.server.reset_statistics();
-        self.memory.reset_statistics();
-        self.replication.reset_statistics();
+        self.memory.evicted_clients.reset();
+        super::memory::allocator::reset_peak();
     }
 }
 

@@ -1,52 +1,147 @@
 //! Whether a command may run now, and here.
 
+use std::time::Duration;
+
 use standfast_core::command::{Access, Args, Error, Flags, Result, Spec};
+use standfast_core::quorum::{Obstacle, Standing};
+use standfast_core::settings::Settings;
 use standfast_core::slot::Slot;
 use standfast_store::Place;
 
-use super::{Context, Nesting};
-use crate::commands::Command;
+use super::{Context, Nesting, Origin, Route, Task, Unconfirmed, is_hello};
 use crate::engine::memory::{OUT_OF_MEMORY, Room};
 use crate::engine::mode::Role;
-use crate::exec::client::{Origin, Task};
-use crate::failover::is_hello;
-use crate::{Pause, Route};
+use crate::engine::{Engine, Mode, Pause};
 
 const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
-const HELD: Error =
+const AWAITS_ROLE: Error =
     Error::fixed("LOADING This node has restarted, and is waiting to learn its role");
 const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
 const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
 const MASTER_DOWN: Error = Error::fixed(
     "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
 );
+pub(crate) const TOO_FEW: Error = Error::fixed("NOREPLICAS Not enough in-sync replicas to write.");
+const SAVES_FAIL: Error = Error::fixed(
+    "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to \
+     disk. Commands that may modify the data set are disabled, because this instance is \
+     configured to report errors during writes if RDB snapshotting fails \
+     (stop-writes-on-bgsave-error option). Please check the Redis logs for details about the RDB \
+     error.",
+);
+
+/// Why a request does not run now.
+pub(super) enum Refusal {
+    Error(Error),
+    /// It is tried again when this ends.
+    Until(Task<()>),
+}
+
+impl Refusal {
+    pub(super) fn until(event: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self::Until(Box::pin(event))
+    }
+
+    fn for_a_moment() -> Self {
+        Self::until(tokio::time::sleep(Duration::from_millis(1)))
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+pub(super) type Admission = std::result::Result<(), Refusal>;
+
+/// Whether a command reads or changes the data. `PUBLISH` does not, and sentinels depend on that.
+#[inline]
+pub(super) fn touches_data(spec: &Spec, flags: Flags) -> bool {
+    flags.intersects(Flags::READONLY | Flags::WRITE)
+        || spec.keys.iter().any(|keys| keys.access != Access::Channel)
+}
+
+/// Refuses writes while they cannot be kept on disk.
+#[inline]
+pub(crate) fn check_disk(engine: &Engine, mode: &Mode, settings: &Settings) -> Result {
+    if mode.save_failed && settings.stop_writes_on_bgsave_error && !settings.save.is_empty() {
+        return Err(SAVES_FAIL);
+    }
+    if mode.append_failed && settings.appendonly {
+        let cause = engine.aof.last_error.lock();
+        return Err(Error::new(format!("MISCONF Errors writing to the AOF file: {cause}")));
+    }
+    Ok(())
+}
 
 impl Context<'_> {
+    /// The checks before a request's keys are locked. `flags` is [`Context::flags_of`] it.
     #[inline]
-    pub(super) fn admit(&mut self, command: &Command, args: Args<'_>) -> Result {
-        let spec = &command.spec;
+    pub(super) fn admit(&mut self, spec: &Spec, flags: Flags, args: Args<'_>) -> Admission {
+        if self.db.settings().maxmemory != 0 {
+            self.make_room(flags)?;
+        }
+        self.check_request(spec, args)?;
+        self.check_state(flags)?;
+        let (engine, pause) = (self.engine, self.mode.pause());
+        if pause.is_some_and(|pause| self.is_paused(pause, spec, flags, args)) {
+            return Err(Refusal::until(engine.modes.until(move |mode| mode.pause() != pause)));
+        }
+        let is_client = self.client.origin == Origin::Client;
+        if self.mode.is_settling() && is_client && touches_data(spec, flags) {
+            return Err(Refusal::until(engine.modes.until(|mode| !mode.is_settling())));
+        }
+        if self.mode.sealed && is_client && self.mode.is_master() {
+            self.wait_for_sealed_slots(spec, args)?;
+        }
+        if flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
+            if engine.is_congested() {
+                return Err(Refusal::for_a_moment());
+            } else if self.mode.migrations > 0 {
+                self.wait_for_pinned_keys(spec, args)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The checks once its keys are locked. `place` is that of its key, if it has just one.
+    #[inline(always)]
+    pub(super) fn admit_keys(
+        &mut self,
+        spec: &Spec,
+        flags: Flags,
+        args: Args<'_>,
+        place: Option<Place>,
+    ) -> Result {
+        self.route_request(spec, args, place)?;
+        self.check_standing(spec, flags)
+    }
+
+    #[inline]
+    fn check_request(&mut self, spec: &Spec, args: Args<'_>) -> Result {
         if !spec.accepts(args.len()) {
             return Err(Error::arity(spec.name));
         }
         self.session.admit(spec, args)?;
-        if self.client.transaction.is_some() && spec.flags.contains(Flags::NO_MULTI) {
+        let is_queued = self.client.transaction.is_some();
+        if is_queued && spec.flags.contains(Flags::NO_MULTI) {
             return Err(Error::fixed("ERR Command not allowed inside a transaction"));
         }
         if spec.name == "ping" && self.client.origin == Origin::Client {
-            // That is how sentinels learn that a master can no longer take writes.
-            self.check_disk()?;
-            if self.mode.is_master() {
-                self.node.check_fitness(&self.session.client)?;
+            // Redis's sentinels replace only a master that fails their pings.
+            check_disk(self.engine, &self.mode, self.db.settings())?;
+            if let Some(reason) = self.mode.unfit.filter(|_| self.mode.is_master())
+                && self.session.client.details().name.starts_with("sentinel-")
+            {
+                return Err(Error::new(format!("UNFIT This master must be replaced: {reason}")));
             }
         }
         // Queueing takes memory, whatever is queued.
-        if self.out_of_memory
-            && self.client.transaction.is_some()
-            && !spec.flags.contains(Flags::UNQUEUED)
-        {
+        if self.out_of_memory && is_queued && !spec.flags.contains(Flags::UNQUEUED) {
             return Err(OUT_OF_MEMORY);
         }
-        self.check_state(self.flags_of(spec))
+        Ok(())
     }
 
     /// A command's flags. Those of `EXEC` are those of the commands that it will run.
@@ -69,18 +164,21 @@ impl Context<'_> {
             return Err(LOADING);
         }
         // A master that is not in sync has a refusal that says more.
-        let is_held = self.mode.held && !self.mode.standing.is_some_and(|it| it.is_hopeless());
-        if is_held && flags.intersects(Flags::WRITE | Flags::READONLY) {
-            return Err(HELD);
+        let awaits_role =
+            self.mode.awaits_role && !self.mode.standing.is_some_and(|it| it.is_hopeless());
+        if awaits_role && flags.intersects(Flags::WRITE | Flags::READONLY) {
+            return Err(AWAITS_ROLE);
         }
         if self.out_of_memory && flags.contains(Flags::DENYOOM) {
             return Err(OUT_OF_MEMORY);
         }
         let writes = flags.contains(Flags::WRITE);
         if writes {
-            self.check_disk()?;
-            if self.nesting != Nesting::None {
-                self.check_writable(flags)?;
+            check_disk(self.engine, &self.mode, settings)?;
+            let is_short =
+                matches!(self.mode.standing, Some(Standing::Serving { writable: false, .. }));
+            if is_short && self.nesting != Nesting::None {
+                return Err(TOO_FEW);
             }
         }
         match self.mode.role {
@@ -88,7 +186,7 @@ impl Context<'_> {
             Role::Master => {}
             // In a cluster, a write with keys is redirected to the master instead.
             Role::Replica { .. }
-                if writes && self.is_read_only() && self.node.cluster.is_none() =>
+                if writes && self.is_read_only() && self.executor.cluster.is_none() =>
             {
                 return Err(READ_ONLY);
             }
@@ -101,17 +199,16 @@ impl Context<'_> {
         Ok(())
     }
 
-    #[inline]
-    pub(super) fn is_paused(&self, spec: &Spec, args: Args<'_>) -> bool {
-        let Some(pause) = self.mode.pause() else { return false };
-        let writes = self.flags_of(spec).intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+    #[cold]
+    fn is_paused(&self, pause: Pause, spec: &Spec, flags: Flags, args: Args<'_>) -> bool {
+        let writes = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
         // A pause often waits for a replica to catch up, so it must not keep replicas out.
         let exempt =
             self.client.origin == Origin::Stream || matches!(spec.name, "replconf" | "psync");
-        // A sentinel's pings and orders queue behind its hellos.
+        // A sentinel's hello must not wait, as its pings and orders would queue behind it.
         let writes = writes && !is_hello(spec.name, args);
         let is_alone = self.client.transaction.is_none();
-        let writes = writes && !(is_alone && self.node.scripting.promises_no_writes(spec, args));
+        let writes = writes && !(is_alone && self.executor.scripts.promises_no_writes(spec, args));
         !exempt && (writes || pause == Pause::All)
     }
 
@@ -120,55 +217,55 @@ impl Context<'_> {
         self.db.settings().replica_read_only || self.mode.standing.is_some()
     }
 
-    #[inline]
-    fn check_disk(&self) -> Result {
-        if self.mode.save_failed || self.mode.append_failed {
-            return self.node.check_disk(&self.mode, self.db.settings());
-        }
-        Ok(())
-    }
-
-    /// Evicts keys before a request, and returns what the request must wait for, if anything.
-    pub(super) fn make_room(&mut self, spec: &Spec) -> Option<Task<()>> {
-        let grows = self.flags_of(spec).intersects(Flags::DENYOOM | Flags::MAY_REPLICATE);
+    /// Evicts keys before a request.
+    fn make_room(&mut self, flags: Flags) -> Admission {
+        let grows = flags.intersects(Flags::DENYOOM | Flags::MAY_REPLICATE);
         let is_client = self.client.origin == Origin::Client;
         self.out_of_memory = false;
         // Only what may take memory pays for it.
         if !(grows || self.client.transaction.is_some()) || self.access.is_none() {
-            return None;
+            return Ok(());
         }
-        match self.node.make_room(&mut self.db, &self.mode) {
-            Room::BeingFreed if is_client => {
-                return Some(Box::pin(tokio::time::sleep(std::time::Duration::from_millis(1))));
-            }
+        match self.engine.make_room(&mut self.db, &self.mode) {
+            Room::BeingFreed if is_client => return Err(Refusal::for_a_moment()),
             Room::Enough | Room::BeingFreed => {}
             // The command goes ahead, but the batch has had its share of the worker.
             Room::BeingMade => self.stale = true,
             // A paused write is judged when the pause ends.
             Room::Exhausted => self.out_of_memory = is_client && self.mode.pause().is_none(),
         }
-        None
+        Ok(())
     }
 
-    /// What a command must wait for: the new owner of its slot or, if it writes, room for a
-    /// snapshot's old values or the end of a `MIGRATE`.
+    /// With `sync-replication`, refuses a command for which the promise cannot be kept, or notes
+    /// that its reply must wait for the replicas.
     #[inline]
-    pub(super) fn obstacle(&self, spec: &Spec, args: Args<'_>) -> Option<Task<()>> {
-        if self.mode.sealed
-            && let Some(unsealed) = self.seal_in_the_way(spec, args)
-        {
-            return Some(unsealed);
+    fn check_standing(&mut self, spec: &Spec, flags: Flags) -> Result {
+        match self.mode.standing {
+            None => Ok(()),
+            Some(Standing::Following) if !self.mode.is_master() => Ok(()),
+            Some(_) if !touches_data(spec, flags) || self.client.origin == Origin::Stream => Ok(()),
+            Some(Standing::Serving { writable: false, .. }) if flags.contains(Flags::WRITE) => {
+                Err(TOO_FEW)
+            }
+            Some(Standing::Serving { tenure, .. }) => {
+                let unconfirmed =
+                    self.client.unconfirmed.get_or_insert(Unconfirmed { tenure, may_write: false });
+                unconfirmed.may_write |= flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+                    || !flags.contains(Flags::READONLY);
+                Ok(())
+            }
+            // The tools that form a cluster count and flush the keys of nodes that have no slots.
+            Some(Standing::Refusing(Obstacle::NoVoters))
+                if matches!(spec.name, "dbsize" | "flushall")
+                    && self.executor.cluster.as_ref().is_some_and(|it| it.replicas() == 0)
+                    && self.engine.keyspace.sizes(self.db.now()).is_empty() =>
+            {
+                Ok(())
+            }
+            Some(Standing::Refusing(obstacle)) => Err(Error::new(format!("NOREPLICAS {obstacle}"))),
+            Some(Standing::Following | Standing::Settling) => Err(TOO_FEW),
         }
-        let is_congested = self.node.is_congested();
-        if !is_congested && self.mode.migrations == 0
-            || !self.flags_of(spec).intersects(Flags::WRITE | Flags::MAY_REPLICATE)
-        {
-            return None;
-        }
-        if is_congested {
-            return Some(Box::pin(tokio::time::sleep(std::time::Duration::from_millis(1))));
-        }
-        self.migration_in_the_way(spec, args)
     }
 
     /// In a cluster, whether this node serves a request whose keys are locked.
@@ -179,7 +276,7 @@ impl Context<'_> {
         args: Args<'_>,
         place: Option<Place>,
     ) -> Result {
-        if self.node.cluster.is_none() {
+        if self.executor.cluster.is_none() {
             return Ok(());
         }
         self.route(spec.flags, &mut spec.keys_of(args), place.map(Place::slot))
@@ -193,7 +290,7 @@ impl Context<'_> {
         slot: Option<Slot>,
     ) -> Result {
         let Some(cluster) =
-            self.node.cluster.as_ref().filter(|_| self.client.origin == Origin::Client)
+            self.executor.cluster.as_ref().filter(|_| self.client.origin == Origin::Client)
         else {
             return Ok(());
         };

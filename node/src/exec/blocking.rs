@@ -3,10 +3,12 @@
 //! Whoever changes a key serves the clients in line for it, on its own thread, before its next
 //! command. It does so by running each one's command again, and handing over the reply.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use hashbrown::HashMap;
-use standfast_core::command::{Args, Error, Group, Result};
+use standfast_core::command::{Args, Error, Flags, Group, Result};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::resp::{Protocol, Reply};
 use standfast_core::rt::sync::Mutex;
@@ -14,9 +16,12 @@ use standfast_core::server::{Client, ClientId};
 use standfast_store::{Block, Db, DbIndex, WaiterId};
 use tokio::sync::oneshot;
 
-use crate::commands::{Command, Handler};
-use crate::exec::client::{Completion, Interruption};
-use crate::{Context, Node};
+use super::recovery::recover;
+use super::{Command, Completion, Context, Executor, Handler, Interruption};
+
+pub(crate) const UNBLOCKED: Error = Error::fixed(
+    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
+);
 
 /// `None` asks for the command's own reply to a timeout.
 type Outcome = Option<Result<Completion>>;
@@ -55,14 +60,17 @@ impl Blocked {
 }
 
 /// A client's place in line, which it leaves however the wait ends.
-struct Waiting(Arc<Node>, Arc<Waiter>);
+struct Waiting(Arc<Executor>, Arc<Waiter>);
 
 impl Drop for Waiting {
     fn drop(&mut self) {
-        let Self(node, waiter) = self;
+        let Self(executor, waiter) = self;
         waiter.outcome.lock().take();
-        waiter.keys.iter().for_each(|key| node.keyspace.remove_waiter(waiter.db, key, waiter.id));
-        node.blocked.0.lock().remove(&waiter.id);
+        waiter
+            .keys
+            .iter()
+            .for_each(|key| executor.engine.keyspace.remove_waiter(waiter.db, key, waiter.id));
+        executor.blocked.0.lock().remove(&waiter.id);
     }
 }
 
@@ -77,7 +85,7 @@ fn awaited_type(command: &Command) -> &'static str {
 impl Context<'_> {
     /// Puts the client in line for the keys of a command that found nothing, and holds back the
     /// reply that it wrote from `mark` on.
-    pub(crate) fn block(&mut self, command: &Command, args: Args<'_>, block: Block, mark: usize) {
+    pub(super) fn block(&mut self, command: &Command, args: Args<'_>, block: Block, mark: usize) {
         let Block { mut keys, timeout, retry } = block;
         keys.sort_unstable();
         keys.dedup();
@@ -96,15 +104,11 @@ impl Context<'_> {
             outcome: Mutex::new(Some(sender)),
         });
         waiter.keys.iter().for_each(|key| self.db.add_waiter(key, waiter.id));
-        self.node.blocked.0.lock().insert(waiter.id, Arc::clone(&waiter));
-        let waiting = Waiting(Arc::clone(self.node), waiter);
+        self.executor.blocked.0.lock().insert(waiter.id, Arc::clone(&waiter));
+        let waiting = Waiting(Arc::clone(self.executor), waiter);
         self.client.interruption = Some(Interruption::Finish(Box::pin(async move {
-            let outcome = match tokio::time::timeout(
-                timeout.unwrap_or(std::time::Duration::MAX),
-                &mut outcome,
-            )
-            .await
-            {
+            let limit = timeout.unwrap_or(Duration::MAX);
+            let outcome = match tokio::time::timeout(limit, &mut outcome).await {
                 Ok(outcome) => outcome,
                 Err(_) => {
                     // The client may be served at this very moment, and then that counts.
@@ -119,7 +123,7 @@ impl Context<'_> {
 
     /// Another thread may have filled a key and not yet served its line. A newcomer does that for
     /// it, rather than jump the queue.
-    pub(crate) fn let_waiters_go_first(&mut self, command: &Command, args: Args<'_>) {
+    pub(super) fn let_waiters_go_first(&mut self, command: &Command, args: Args<'_>) {
         for (key, _) in command.spec.keys_of(args) {
             self.db.lock_keys([key]);
             if self.db.waiters(key).next().is_some()
@@ -130,15 +134,14 @@ impl Context<'_> {
             }
             self.commit();
         }
-        let offset = self.node.serve_blocked(&mut self.db);
-        self.client.written = offset.unwrap_or(self.client.written);
+        self.conclude();
     }
 }
 
-impl Node {
+impl Executor {
     /// Serves the clients in line for the keys that have changed, which may change further keys.
     /// No locks may be held. Returns the offset after what that wrote, if anything.
-    pub(crate) fn serve_blocked(&self, db: &mut Db<'_>) -> Option<ReplicationOffset> {
+    pub(super) fn serve_blocked(&self, db: &mut Db<'_>) -> Option<ReplicationOffset> {
         let mut written = None;
         while !db.journal.ready.is_empty() {
             for (index, key) in std::mem::take(&mut db.journal.ready) {
@@ -166,7 +169,7 @@ impl Node {
                 has_served |=
                     self.retry(db, &waiter, command, &args, &mut written) && kind.is_some();
             }
-            written = self.commit(db).or(written);
+            written = self.engine.commit(db, None).or(written);
             if kind.is_none() && has_served {
                 break;
             }
@@ -187,30 +190,32 @@ impl Node {
         let (Some(_), Some(Handler::Data(handler))) = (&*client, &command.handler) else {
             return false;
         };
-        if let Err(refusal) = self.server.authorize_again(&waiter.client, &command.spec, args) {
+        if let Err(refusal) =
+            self.engine.server.authorize_again(&waiter.client, &command.spec, args)
+        {
             return client.take().is_some_and(|client| client.send(Some(Err(refusal))).is_ok());
         }
         let mut reply = Reply::new(waiter.protocol);
         reply.allow(db.settings().longest_reply());
         db.journal.may_block = true;
-        let outcome = db.run(*handler, args, &mut reply);
+        let outcome = catch_unwind(AssertUnwindSafe(|| db.run(*handler, args, &mut reply)))
+            .unwrap_or_else(|_| recover(db, &waiter.client, &command.spec, args));
         if db.journal.block.take().is_some() {
             return false;
         }
-        let offset = self.commit(db);
+        let offset = self.engine.commit(db, None);
         *written = offset.or(*written);
         client.take().is_some_and(|client| {
             client.send(Some(outcome.map(|()| Completion { reply, offset }))).is_ok()
         })
     }
 
-    /// Ends the wait of each blocked client for whose first key `refusal` gives an error. It is
-    /// also told whether the command writes, and who the client is.
-    pub fn release_blocked(&self, refusal: impl Fn(&[u8], bool, &Client) -> Option<Error>) {
+    /// Ends the wait of each blocked client for whose first key `refusal` gives an error.
+    pub(crate) fn release_blocked(&self, refusal: impl Fn(&[u8], bool, &Client) -> Option<Error>) {
         let waiters: Vec<_> = self.blocked.0.lock().values().cloned().collect();
         for waiter in waiters {
             let flags = self.commands.commands()[waiter.command].spec.flags;
-            let writes = flags.contains(standfast_core::command::Flags::WRITE);
+            let writes = flags.contains(Flags::WRITE);
             if let Some(error) =
                 waiter.keys.first().and_then(|key| refusal(key, writes, &waiter.client))
             {

@@ -7,13 +7,11 @@ use standfast_core::command::{Error, Result};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::resp::Reply;
 use standfast_core::stream::Stream;
-use standfast_store::DbIndex;
+use standfast_store::{DbIndex, Keyspace};
 
-use crate::Node;
-use crate::exec::tracking::Subscription;
-use crate::exec::transaction::{Transaction, Watched};
-use crate::replication::{Handshake, SyncRequest};
-use crate::sync::Unconfirmed;
+use super::tracking::Subscription;
+use super::transaction::{Transaction, Watched};
+use super::{Handshake, SyncRequest};
 
 pub(crate) type Task<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
@@ -24,6 +22,8 @@ pub(crate) enum Origin {
     /// A master's stream or a file: writes that have happened already. They are never refused or
     /// paused, and get no replies.
     Stream,
+    /// Another master's writes to slots that this one imports. They are logged as our own.
+    Import,
 }
 
 /// What `CLIENT REPLY` asked for.
@@ -42,6 +42,14 @@ pub(crate) struct Completion {
     pub(crate) offset: Option<ReplicationOffset>,
 }
 
+/// Replies that a connection has yet to send, to commands that looked at the data.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Unconfirmed {
+    /// The tenure in which the first of them ran.
+    pub(crate) tenure: u64,
+    pub(crate) may_write: bool,
+}
+
 /// What a connection must do before it runs its next request.
 pub(crate) enum Interruption {
     /// Wait, because that request cannot run yet.
@@ -50,7 +58,7 @@ pub(crate) enum Interruption {
     Finish(Task<Result<Completion>>),
     /// Become a replica's feed.
     Replicate(SyncRequest),
-    /// Be given to this, which speaks another protocol on it.
+    /// Hand its socket to this function, which speaks another protocol on it.
     Divert(Box<dyn FnOnce(Stream) -> Task<()> + Send>),
 }
 
@@ -70,7 +78,7 @@ pub(crate) struct ClientState {
     pub(crate) tracking: Option<Box<Subscription>>,
     pub(crate) unconfirmed: Option<Unconfirmed>,
     /// What its unsent replies wait for.
-    pub(crate) holds: Vec<Task<()>>,
+    pub(crate) reply_waits: Vec<Task<()>>,
     pub(crate) handshake: Handshake,
     pub(crate) interruption: Option<Interruption>,
     /// The first error that a command from a stream met, which has no one to be sent to.
@@ -78,12 +86,12 @@ pub(crate) struct ClientState {
 }
 
 impl ClientState {
-    pub(crate) fn new(node: &Arc<Node>, origin: Origin) -> Self {
+    pub(super) fn new(keyspace: &Arc<Keyspace>, origin: Origin) -> Self {
         Self {
             origin,
             db: DbIndex(0),
             transaction: None,
-            watched: Watched::new(Arc::clone(&node.keyspace)),
+            watched: Watched::new(Arc::clone(keyspace)),
             replies: if origin == Origin::Client { Replies::On } else { Replies::Off },
             written: ReplicationOffset(0),
             asking: false,
@@ -91,11 +99,16 @@ impl ClientState {
             no_touch: false,
             tracking: None,
             unconfirmed: None,
-            holds: Vec::new(),
+            reply_waits: Vec::new(),
             handshake: Handshake::default(),
             interruption: None,
             failure: None,
         }
+    }
+
+    /// Keeps the next request from running until something has happened.
+    pub(super) fn stall(&mut self, until: impl Future<Output = ()> + Send + 'static) {
+        self.interruption = Some(Interruption::Stall(Box::pin(until)));
     }
 
     /// Whether the command that has just ended gets its reply.

@@ -6,14 +6,12 @@ use std::time::Duration;
 use standfast_core::command::{Args, Error, Flags, Result};
 use standfast_core::resp::Reply;
 use standfast_core::server::Session;
+use standfast_core::stream::Stream;
 use standfast_store::Db;
 
-use crate::Node;
-use crate::commands::{Command, Handler};
-use crate::engine::gate::Access;
-use crate::engine::mode::Mode;
+use super::{ClientState, Command, Completion, Executor, Handler, Interruption, Origin, Owner};
 use crate::engine::stats::{Stats, Stopwatch};
-use crate::exec::client::{ClientState, Completion, Interruption, Origin};
+use crate::engine::{Access, Engine, Exclusive, Mode};
 
 /// After a command that took longer, the batch's clock is too old to judge expiry by.
 const CLOCK_TOLERANCE: Duration = Duration::from_millis(1);
@@ -28,7 +26,9 @@ pub(crate) enum Nesting {
 
 /// A client's batch of commands, inside the gate.
 pub struct Context<'a> {
-    pub(crate) node: &'a Arc<Node>,
+    pub(crate) executor: &'a Arc<Executor>,
+    pub(crate) engine: &'a Arc<Engine>,
+    pub(crate) owner: &'a Owner,
     pub(crate) session: &'a mut Session,
     pub(crate) client: &'a mut ClientState,
     pub(crate) db: Db<'a>,
@@ -47,11 +47,6 @@ pub struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    /// The node.
-    pub fn node(&self) -> &'a Arc<Node> {
-        self.node
-    }
-
     /// The client's connection.
     pub fn session(&mut self) -> &mut Session {
         self.session
@@ -88,8 +83,31 @@ impl<'a> Context<'a> {
     /// pipeline or transaction runs meanwhile, so its commands can share one write to the disk.
     pub fn hold_reply(&mut self, done: impl Future + Send + 'static) {
         if self.client.origin == Origin::Client && self.nesting != Nesting::Script {
-            self.client.holds.push(Box::pin(async move { _ = done.await }));
+            self.client.reply_waits.push(Box::pin(async move { _ = done.await }));
         }
+    }
+
+    /// Ends the client's requests, and gives its connection to `speak`. See [`Context::may_wait`].
+    pub fn divert<F>(&mut self, speak: impl FnOnce(Stream) -> F + Send + 'static)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        debug_assert!(self.may_wait());
+        self.client.interruption =
+            Some(Interruption::Divert(Box::new(|stream| Box::pin(speak(stream)))));
+    }
+
+    /// The proof that a command with [`Flags::EXCLUSIVE`] runs alone.
+    pub(crate) fn exclusive(&self) -> &'a Exclusive {
+        assert_eq!(self.access, Some(Access::Exclusive));
+        self.engine.exclusive()
+    }
+
+    /// Lets the rest of a transaction run in the role that this command has given the node.
+    pub(crate) fn reload_mode(&mut self) {
+        self.mode = self.engine.modes.get();
+        let is_logged = self.mode.is_master() && self.engine.log.is_active();
+        self.db.journal.wants_effects = is_logged && self.client.origin == Origin::Client;
     }
 
     /// Runs a command that has been admitted and whose keys are locked, and writes its reply or its
@@ -119,41 +137,39 @@ impl<'a> Context<'a> {
 
     /// Runs a command, and times it alone.
     fn handle_alone(&mut self, command: &Command, args: Args<'_>) -> Result {
-        let (spec, monitored) = (&command.spec, self.node.diagnostics.monitors.any());
+        let (spec, monitored) = (&command.spec, self.mode.monitored);
+        let observer = &self.executor.observer;
         // A monitor sees a script before its commands, but `EXEC` after them.
         if monitored && spec.name != "exec" {
-            self.show_to_monitors(spec, args);
+            observer.show_to_monitors(self, spec, args);
         }
         let start = self.stopwatch.lap();
         let outcome = self.handle(command, args);
         let duration = self.stopwatch.lap().duration_since(start);
         if monitored && spec.name == "exec" {
-            self.show_to_monitors(spec, args);
-        }
-        if spec.name == "flushall"
-            && outcome.is_ok()
-            && let Some(saved) = self.node.save_soon()
-        {
-            self.hold_reply(saved);
+            observer.show_to_monitors(self, spec, args);
         }
         self.stale |= duration > CLOCK_TOLERANCE;
         self.stopwatch.record(command.id, duration);
-        self.note_duration(spec, args, duration);
+        observer.note_duration(self, spec, args, duration);
         self.track(spec, args);
         outcome
     }
 
     #[inline]
     fn handle(&mut self, command: &Command, args: Args<'_>) -> Result {
-        let mark = self.session.reply.mark();
+        let (spec, mark) = (&command.spec, self.session.reply.mark());
         let Some(Handler::Data(handler)) = command.handler else {
-            return self
-                .handle_other(command, args)
-                .inspect_err(|_| self.session.reply.truncate(mark));
+            let outcome = self.guard_other(spec, |cx| cx.handle_other(command, args));
+            return outcome.inspect_err(|_| self.session.reply.truncate(mark));
         };
-        let blocks = command.spec.flags.contains(Flags::BLOCKING);
+        let blocks = spec.flags.contains(Flags::BLOCKING);
         self.db.journal.may_block = blocks && self.may_wait();
-        let outcome = self.db.run(handler, args, &mut self.session.reply);
+        let outcome = if self.observed && self.mode.panic_in == Some(spec.name) {
+            self.run_and_panic(spec, handler, args)
+        } else {
+            self.guard_data(spec, args, |db, reply| db.run(handler, args, reply))
+        };
         if blocks && let Some(block) = self.db.journal.block.take() {
             self.block(command, args, block, mark);
         }
@@ -166,30 +182,22 @@ impl<'a> Context<'a> {
             self.db.unlock();
         }
         self.stale |= command.spec.flags.contains(Flags::ADMIN);
-        if self.client.origin == Origin::Stream
-            && let Some(note) = crate::slot_transfer::note_in(&command.spec, args)
-        {
-            return self.node.restore_transit(note);
-        }
         match &command.handler {
-            Some(Handler::Data(handler)) => self.db.run(*handler, args, &mut self.session.reply),
             Some(Handler::Session(handler)) => {
                 self.session.client.details().db = self.db.index().0;
-                handler(self.session, args)
+                handler(self.session, args)?;
             }
-            Some(Handler::Node(handler)) => handler(self, args),
-            Some(Handler::Cluster(handler)) => handler(self, args),
-            None => {
-                self.node.commands.write_help(&command.spec, &mut self.session.reply);
-                Ok(())
-            }
+            Some(Handler::Server(handler)) => handler(self, args)?,
+            _ => self.executor.commands.write_help(&command.spec, &mut self.session.reply),
         }
+        self.mode.panic_if_asked(command.spec.name);
+        Ok(())
     }
 
     /// Logs what has been done so far, and unlocks.
     #[inline]
     pub(crate) fn commit(&mut self) {
-        if let Some(offset) = self.node.commit_for(Some(self.session.client.id), &mut self.db) {
+        if let Some(offset) = self.engine.commit(&mut self.db, Some(self.session.client.id)) {
             self.client.written = offset;
         }
     }
@@ -197,7 +205,7 @@ impl<'a> Context<'a> {
     /// Writes an error reply.
     #[cold]
     pub(crate) fn fail(&mut self, error: &Error) {
-        self.node.errors.count(error);
+        self.engine.errors.count(error);
         self.session.reply.error(error);
         if self.client.origin == Origin::Stream {
             self.client.failure.get_or_insert_with(|| error.clone());

@@ -7,9 +7,9 @@
 use standfast_core::command::{Args, Flags};
 use standfast_store::Place;
 
+use super::batch::Request;
 use super::context::is_quick;
-use super::{Context, Request};
-use crate::commands::{Command, Handler};
+use super::{Command, Context, Handler};
 
 /// Which simple commands the node's state lets through.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,15 +71,14 @@ impl Context<'_> {
     ) {
         let spec = &command.spec;
         let admitted = (self.session.admit(spec, args))
-            .and_then(|()| self.route_request(spec, args, Some(place)))
-            .and_then(|()| self.check_standing(spec, spec.flags));
+            .and_then(|()| self.admit_keys(spec, spec.flags, args, Some(place)));
         if let Err(error) = admitted {
             return self.reject(Some(command), error);
         }
         let stats = &self.stats.commands[command.id];
         self.stopwatch.quick(command.id);
         stats.calls.add(1);
-        if let Err(error) = self.db.run(handler, args, &mut self.session.reply) {
+        if let Err(error) = self.guard_data(spec, args, |db, reply| db.run(handler, args, reply)) {
             stats.failed.add(1);
             self.fail(&error);
         }
@@ -103,7 +102,7 @@ impl Context<'_> {
     #[inline]
     fn has_room(&self) -> bool {
         let settings = self.db.settings();
-        let is_full = settings.maxmemory != 0 && self.node.is_over_limit(settings);
-        !is_full && !self.node.is_congested()
+        let is_full = settings.maxmemory != 0 && self.engine.is_over_limit(settings);
+        !is_full && !self.engine.is_congested()
     }
 }

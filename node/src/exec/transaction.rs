@@ -7,30 +7,28 @@ use standfast_core::acl::Stage;
 use standfast_core::command::{Access, Args, Error, Flags, Group, KeyPosition, Result};
 use standfast_store::{DbIndex, Keyspace, Watch};
 
-use crate::commands::{ALWAYS, Command, Declared};
-use crate::exec::Nesting;
-use crate::sync::touches_data;
-use crate::{Context, Node};
+use super::admission::touches_data;
+use super::{ALWAYS, Command, Context, Executor, Nesting, Origin, Plain};
 
 /// About what a watch takes besides two copies of its key.
 const WATCH_OVERHEAD: usize = 128;
 
-pub(crate) fn commands() -> Vec<Declared> {
+pub(crate) fn commands() -> Vec<Plain> {
     let control = ALWAYS | Flags::NOSCRIPT | Flags::UNQUEUED;
     vec![
-        Declared::new("discard", 1, discard)
+        Plain::new("discard", 1, discard)
             .flags(control | Flags::FAST | Flags::ALLOW_BUSY)
             .doc("", "Drops a transaction."),
-        Declared::new("exec", 1, exec)
+        Plain::new("exec", 1, exec)
             .flags(control | Flags::SKIP_SLOWLOG)
             .doc("", "Runs a transaction, unless a watched key has changed."),
-        Declared::new("multi", 1, multi)
+        Plain::new("multi", 1, multi)
             .flags(control | Flags::FAST | Flags::ALLOW_BUSY)
             .doc("", "Starts to queue commands for a transaction."),
-        Declared::new("unwatch", 1, unwatch)
+        Plain::new("unwatch", 1, unwatch)
             .flags(ALWAYS | Flags::NOSCRIPT | Flags::FAST | Flags::ALLOW_BUSY)
             .doc("", "Forgets the watched keys."),
-        Declared::new("watch", -2, watch)
+        Plain::new("watch", -2, watch)
             .flags(control | Flags::FAST)
             .keys(KeyPosition::From(1), Access::Inspect)
             .doc(
@@ -99,11 +97,11 @@ impl Transaction {
     /// The queued commands, given the transaction's [`Transaction::words`].
     pub(crate) fn requests<'a>(
         &self,
-        node: &'a Node,
+        executor: &'a Executor,
         mut words: Args<'a>,
     ) -> Vec<(&'a Command, Args<'a>)> {
         let request = |&(id, len)| {
-            (&node.commands.commands()[id], words.split_off(..len).unwrap_or_default())
+            (&executor.commands.commands()[id], words.split_off(..len).unwrap_or_default())
         };
         self.commands.iter().map(request).collect()
     }
@@ -161,10 +159,10 @@ impl Context<'_> {
     /// not do: a pipelined `EXEC` would then run without its watch.
     fn limit_transaction(&self, bytes: usize) {
         if bytes > self.db.settings().client_query_buffer_limit
-            && self.client.origin == crate::exec::client::Origin::Client
+            && self.client.origin == Origin::Client
         {
             tracing::warn!("closed a client whose transaction passed client-query-buffer-limit");
-            self.node.server.counters.input_overflows.add(1);
+            self.engine.server.counters.input_overflows.add(1);
             self.session.client.kill();
         }
     }
@@ -184,8 +182,8 @@ impl Context<'_> {
                 "EXECABORT Transaction discarded because of previous errors.",
             ));
         }
-        let (node, words) = (self.node, transaction.words());
-        let requests = transaction.requests(node, &words);
+        let (executor, words) = (self.executor, transaction.words());
+        let requests = transaction.requests(executor, &words);
         let keys = || requests.iter().flat_map(|(command, args)| command.spec.keys_of(args));
         let watched = self.client.watched.keys.iter().map(|(_, key)| &key[..]);
         self.db.lock_keys(keys().map(|(key, _)| key).chain(watched));

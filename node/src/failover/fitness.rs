@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use standfast_core::command::{Error, Result};
-use standfast_core::server::{Client, Report};
+use standfast_core::server::Report;
 use tokio::sync::watch;
 
 use crate::Node;
@@ -75,6 +74,7 @@ impl Node {
 
     fn object(self: &Arc<Self>, kind: Kind, reason: &'static str) -> Objection {
         self.failover.fitness.send_modify(|fitness| fitness.0.push((kind, reason)));
+        self.modes.update(|mode| mode.unfit = self.failover.fitness.borrow().unfit());
         self.alert_sentinels();
         Objection(Arc::clone(self), (kind, reason))
     }
@@ -88,17 +88,6 @@ impl Node {
     pub(crate) fn priority(&self) -> u32 {
         let willing = self.failover.fitness.borrow().unpromotable().is_none();
         if willing { self.settings().replica_priority } else { 0 }
-    }
-
-    /// Redis's sentinels replace only a master that fails their pings.
-    pub(crate) fn check_fitness(&self, pinger: &Client) -> Result {
-        let unfit = self.failover.fitness.borrow().unfit();
-        match unfit.filter(|_| pinger.details().name.starts_with("sentinel-")) {
-            Some(reason) => {
-                Err(Error::new(format!("UNFIT This master must be replaced: {reason}")))
-            }
-            None => Ok(()),
-        }
     }
 
     pub(crate) fn report_fitness(&self, is_master: bool, report: &mut Report) {
@@ -121,6 +110,7 @@ impl Drop for Objection {
         self.0.failover.fitness.send_modify(|Fitness(all)| {
             all.iter().position(|objection| *objection == self.1).map(|index| all.remove(index));
         });
+        self.0.modes.update(|mode| mode.unfit = self.0.failover.fitness.borrow().unfit());
         self.0.alert_sentinels();
     }
 }

@@ -67,14 +67,14 @@ impl Node {
         let (since, back) = (rt::now(), BTreeSet::new());
         *self.failover.hold.lock() =
             Some(Hold { since, expected, back, outrun: false, needs_sentinels, unfit });
-        self.modes.update(|mode| mode.held = true);
+        self.modes.update(|mode| mode.awaits_role = true);
         self.runtime.spawn(review(Arc::clone(self)));
     }
 
     /// Notes that the node has been given a role, or has been confirmed in the one that it had.
     pub(crate) fn settle_role(&self) {
         let hold = self.failover.hold.lock().take();
-        self.modes.update(|mode| mode.held = false);
+        self.modes.update(|mode| mode.awaits_role = false);
         self.claim_group();
         if self.modes.get().is_master() {
             hold.iter().for_each(|_| tracing::info!("going on as the master"));
@@ -106,7 +106,7 @@ impl Node {
         replica: Address,
         offset: ReplicationOffset,
     ) -> Result {
-        if self.modes.get().held {
+        if self.modes.get().awaits_role {
             let (end, has_keys) = (self.log.end(), self.key_count() > 0);
             // After a crash, an append-only file has nearly everything, but not its offset.
             let replayed = end.0 == 0 && has_keys && self.settings().appendonly;
@@ -116,7 +116,7 @@ impl Node {
                 self.note_replica(replica, Lead::None);
             }
         }
-        if self.modes.get().held { Err(NO_DATA_YET) } else { Ok(()) }
+        if self.modes.get().awaits_role { Err(NO_DATA_YET) } else { Ok(()) }
     }
 
     fn note_replica(self: &Arc<Self>, replica: Address, lead: Lead) {
@@ -140,7 +140,7 @@ impl Node {
 
     pub(crate) fn report_restart(&self, report: &mut Report) {
         let mode = self.modes.get();
-        if !self.data_is_current() && (mode.held || !mode.is_master()) {
+        if !self.data_is_current() && (mode.awaits_role || !mode.is_master()) {
             report.flag("restarted", true);
         }
     }
@@ -165,14 +165,14 @@ pub(super) fn outrun(cx: &mut Context, args: Args) -> Result {
         word if word.is("restarted") => Lead::Restarted,
         _ => return Err(Error::SYNTAX),
     };
-    let node = cx.node;
+    let node = cx.node();
     // Once a master has served for a while, its writes count for more than the ones that it lost.
     let is_new = !node.data_is_current() && rt::since(node.server.started) < node.patience();
-    if cx.mode.is_master() && !cx.mode.held && is_new {
+    if cx.mode.is_master() && !cx.mode.awaits_role && is_new {
         node.hold(0, false);
     }
     node.note_replica(cx.client.handshake.address(&cx.session.client), lead);
-    cx.reply().count(node.modes.get().held);
+    cx.reply().count(node.modes.get().awaits_role);
     Ok(())
 }
 

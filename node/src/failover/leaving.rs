@@ -5,28 +5,17 @@ use std::time::Duration;
 
 use standfast_core::link::LinkError;
 
-use crate::Node;
+use crate::{Node, Succession};
 
 /// How often a node that waits to be replaced looks whether that is still possible.
 const POLL: Duration = Duration::from_millis(5);
 const SENTINEL_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// How a master could be replaced now.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Succession {
-    /// It could not.
-    None,
-    /// By a handover, once it says that it is leaving.
-    OnRequest,
-    /// Only as if it had failed, since the processes that would have to act are Redis's.
-    Forced,
-}
-
 impl Node {
     fn succession(&self) -> Succession {
         let (mode, replicas) = (self.modes.get(), self.replication.replicas.all());
         match &self.cluster {
-            _ if !mode.is_master() || mode.held => Succession::None,
+            _ if !mode.is_master() || mode.awaits_role => Succession::None,
             _ if replicas.iter().all(|replica| replica.acknowledged().is_none()) => {
                 Succession::None
             }

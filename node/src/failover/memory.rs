@@ -87,7 +87,7 @@ pub(super) async fn keep(node: Arc<Node>, mut stored: Option<Memory>) {
     let (mut watchers, mut settings) = (node.watchers(), node.server.config.subscribe());
     let (replicas, mut most) = (&node.replication.replicas, 0);
     loop {
-        node.modes.until(|mode| !mode.held).await;
+        node.modes.until(|mode| !mode.awaits_role).await;
         let is_master = node.modes.get().is_master();
         let connected = replicas.all().len();
         if connected > most && most == 0 && is_master {

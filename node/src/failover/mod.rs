@@ -15,9 +15,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use crate::Node;
+use crate::exec::Succession;
 pub(crate) use defence::Scrutiny;
 pub use fitness::{Fitness, Objection};
-pub use leaving::Succession;
 pub(crate) use leaving::{hand_over, step_aside};
 use standfast_core::command::Flags;
 use standfast_core::rt;
@@ -25,9 +25,8 @@ use standfast_core::rt::sync::Mutex;
 use standfast_metrics::Timeline;
 use tokio::sync::watch;
 pub use watchers::Watchers;
-pub(crate) use watchers::is_hello;
 
-use crate::commands::{ADMIN, ALWAYS, Declared};
+use crate::exec::{ADMIN, ALWAYS, Plain};
 
 #[derive(Default)]
 pub(crate) struct Failover {
@@ -46,19 +45,19 @@ pub(crate) struct Failover {
     awaits_first_sync: AtomicBool,
 }
 
-pub(crate) fn commands() -> Vec<Declared> {
+pub(crate) fn commands() -> Vec<Plain> {
     vec![
-        Declared::new("failover", -1, swap::failover)
+        Plain::new("failover", -1, swap::failover)
             .flags(ADMIN | Flags::STALE | Flags::EXCLUSIVE)
             .doc(
                 "[TO host port [FORCE]] [TIMEOUT milliseconds] | ABORT",
                 "Swaps roles with a replica, once that has every write.",
             ),
-        Declared::new("standfast|outrun", 3, hold::outrun).flags(ADMIN | Flags::EXCLUSIVE).doc(
+        Plain::new("standfast|outrun", 3, hold::outrun).flags(ADMIN | Flags::EXCLUSIVE).doc(
             "CURRENT | RESTARTED",
             "Says, as a replica, that this master has restarted with less data than it has.",
         ),
-        Declared::new("standfast|watch", -9, watchers::watch).flags(ADMIN | ALWAYS).doc(
+        Plain::new("standfast|watch", -9, watchers::watch).flags(ADMIN | ALWAYS).doc(
             "group epoch quorum down-after can-elect has-successor sentinel [sentinel ...]",
             "Says, as a sentinel, who watches this node, and asks to be told of its changes.",
         ),

@@ -101,7 +101,7 @@ impl Node {
     /// Whether the node neither serves as a master nor is in touch with one.
     fn is_adrift(&self) -> bool {
         let mode = self.modes.get();
-        mode.held || mode.role == (Role::Replica { link_up: false })
+        mode.awaits_role || mode.role == (Role::Replica { link_up: false })
     }
 
     async fn heed(self: &Arc<Self>, view: View) {

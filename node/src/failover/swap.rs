@@ -90,7 +90,7 @@ impl Request {
 }
 
 pub(super) fn failover(cx: &mut Context, args: Args) -> Result {
-    let node = cx.node;
+    let node = cx.node();
     if node.cluster.is_some() {
         return Err(Error::fixed("ERR FAILOVER not allowed in cluster mode."));
     }

@@ -84,11 +84,6 @@ impl<'a> Hello<'a> {
     }
 }
 
-/// Whether a request publishes a sentinel's hello.
-pub(crate) fn is_hello(name: &str, args: Args<'_>) -> bool {
-    name == "publish" && args[1] == b"__sentinel__:hello"
-}
-
 pub(super) fn watch(cx: &mut Context, args: Args) -> Result {
     let address = |arg: &&[u8]| arg.text().parse::<Address>().map_err(Error::err);
     let epoch = Epoch(args[3].count()? as u64);
@@ -101,7 +96,7 @@ pub(super) fn watch(cx: &mut Context, args: Args) -> Result {
     let client = Arc::clone(&cx.session.client);
     let (can_elect, has_successor) = (args[6] == b"1", args[7] == b"1");
     let briefing = Briefing { client, heard: rt::now(), watchers, can_elect, has_successor };
-    cx.node.note_briefing(briefing, epoch);
+    cx.node().note_briefing(briefing, epoch);
     cx.reply().ok();
     Ok(())
 }

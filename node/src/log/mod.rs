@@ -4,11 +4,14 @@
 //! the last `repl-backlog-size` bytes, and beyond those whatever a reader within its limit still
 //! needs. Until something reads it, it is inactive and writes cost nothing.
 
+mod aof_progress;
+
 use std::collections::VecDeque;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
+pub(crate) use aof_progress::{AofOffsets, AofProgress};
 use bytes::Bytes;
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::lock;
@@ -18,10 +21,19 @@ use standfast_store::rdb::ReplicationMark;
 use standfast_store::{DbIndex, Effects};
 use tokio::sync::Notify;
 
-/// A chunk is sealed once it has this many bytes. It always ends with a whole command.
+/// A chunk is full once it has this many bytes. It always ends with a whole command.
 const CHUNK: usize = 56 * 1024;
 /// Room for a chunk and for the command that fills it.
 const CHUNK_CAPACITY: usize = 64 * 1024;
+
+/// Proof that no command is running, on any thread. The gate makes it, and lends it to whoever holds
+/// all of its lanes. It is defined here because the log is the first to need it.
+pub(crate) struct Exclusive(());
+
+impl Exclusive {
+    /// For the gate alone.
+    pub(crate) const FOR_THE_GATE: Self = Self(());
+}
 
 /// Which stream the log holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,9 +58,9 @@ impl History {
 struct State {
     history: History,
     /// Full chunks, each with the offset at which it ends.
-    sealed: VecDeque<(ReplicationOffset, Bytes)>,
+    full: VecDeque<(ReplicationOffset, Bytes)>,
     tail: Vec<u8>,
-    /// The end and the length of the largest sealed chunk. Limits leave it out, so that one value
+    /// The end and the length of the largest full chunk. Limits leave it out, so that one value
     /// larger than a reader's limit does not cut that reader off.
     largest: (ReplicationOffset, u64),
     /// The database that the stream has selected, if known.
@@ -74,16 +86,16 @@ impl Cursor {
 
 pub(crate) struct Log {
     state: Mutex<State>,
-    active: Apart<AtomicBool>,
-    grown: Apart<Notify>,
+    active: CachePadded<AtomicBool>,
+    grown: CachePadded<Notify>,
 }
 
 /// Keeps a field off the cache lines of the lock, which every write takes from the other cores.
 #[derive(Default)]
 #[repr(align(128))]
-struct Apart<T>(T);
+struct CachePadded<T>(T);
 
-impl<T> Deref for Apart<T> {
+impl<T> Deref for CachePadded<T> {
     type Target = T;
 
     #[inline]
@@ -97,7 +109,7 @@ impl Log {
         let (start, end) = Default::default();
         let state = State {
             history: History { id: Id::random(), previous: None, start, end },
-            sealed: VecDeque::new(),
+            full: VecDeque::new(),
             tail: Vec::new(),
             largest: Default::default(),
             selected: None,
@@ -105,7 +117,11 @@ impl Log {
             backlog_size,
             readers: Vec::new(),
         };
-        Self { state: Mutex::new(state), active: Apart::default(), grown: Apart::default() }
+        Self {
+            state: Mutex::new(state),
+            active: CachePadded::default(),
+            grown: CachePadded::default(),
+        }
     }
 
     /// Whether writes are logged. It changes only while commands are excluded.
@@ -125,7 +141,7 @@ impl Log {
     /// About how many bytes its chunks take.
     pub(crate) fn memory(&self) -> u64 {
         let state = self.state.lock();
-        let unused = state.sealed.len() * (CHUNK_CAPACITY - CHUNK);
+        let unused = state.full.len() * (CHUNK_CAPACITY - CHUNK);
         state.history.end.since(state.history.start) + unused as u64
     }
 
@@ -163,7 +179,9 @@ impl Log {
 
     /// Adds a master's commands as they came, after which `db` is selected.
     pub(crate) fn relay(&self, parts: &[&[u8]], db: DbIndex) {
-        self.state.lock().write(|tail, selected| {
+        let mut state = self.state.lock();
+        assert!(state.following, "only a replica logs a master's stream");
+        state.write(|tail, selected| {
             parts.iter().for_each(|part| tail.extend_from_slice(part));
             *selected = Some(db);
         });
@@ -175,8 +193,8 @@ impl Log {
         self.grown.notify_waiters();
     }
 
-    /// The end of the log, if it is active. The caller excludes all commands.
-    pub(crate) fn mark(&self) -> Option<ReplicationMark> {
+    /// The end of the log, if it is active.
+    pub(crate) fn mark(&self, _: &Exclusive) -> Option<ReplicationMark> {
         let mut state = self.state.lock();
         let (History { id, end, .. }, db) = (state.history, state.selected.unwrap_or_default());
         if !state.following {
@@ -186,14 +204,14 @@ impl Log {
         self.is_active().then_some(ReplicationMark { id, offset: end, db })
     }
 
-    /// Starts logging, if that had not begun. The caller excludes all commands.
-    pub(crate) fn activate(&self) {
+    /// Starts logging, if that had not begun.
+    pub(crate) fn activate(&self, _: &Exclusive) {
         self.active.store(true, Ordering::Relaxed);
     }
 
     /// Stops logging, unless something reads the log. Writes then go unrecorded, so the stream
-    /// gets a new ID that no replica can ask to continue. The caller excludes all commands.
-    pub(crate) fn deactivate_if_unread(&self) {
+    /// gets a new ID that no replica can ask to continue.
+    pub(crate) fn deactivate_if_unread(&self, _: &Exclusive) {
         let mut state = self.state.lock();
         if !state.following && state.readers.iter().all(|reader| reader.strong_count() == 0) {
             let end = state.history.end;
@@ -203,30 +221,42 @@ impl Log {
     }
 
     /// Starts again at the point where a snapshot that has been loaded was taken. Every reader is
-    /// cut off. The caller excludes all commands.
-    pub(crate) fn restart_at(&self, mark: ReplicationMark) {
+    /// cut off.
+    pub(crate) fn restart_at(&self, exclusive: &Exclusive, mark: ReplicationMark) {
         let mut state = self.state.lock();
         state.start_over(mark.id, mark.offset);
         state.selected = state.following.then_some(mark.db);
         drop(state);
-        self.activate();
+        self.activate(exclusive);
         self.wake_readers();
     }
 
     /// Gives the stream a new ID from here on, and remembers the old one.
     pub(crate) fn rename(&self, id: Id) {
         let history = &mut self.state.lock().history;
+        assert!(history.start <= history.end, "a stream forks at an offset that it has reached");
         history.previous = self.is_active().then_some((history.id, history.end));
         history.id = id;
     }
 
-    /// Says whether the stream is a master's or our own. The caller excludes all commands.
-    pub(crate) fn set_following(&self, following: bool) {
+    /// Says whether the stream is a master's or our own.
+    pub(crate) fn set_following(&self, _: &Exclusive, following: bool) {
         let mut state = self.state.lock();
         state.following = following;
         if !following {
             state.selected = None;
         }
+    }
+
+    /// Starts logging if need be, and a reader at the end of the log.
+    pub(crate) fn read_from_here(
+        self: &Arc<Self>,
+        exclusive: &Exclusive,
+        limit: u64,
+    ) -> (ReplicationMark, Reader) {
+        self.activate(exclusive);
+        let mark = self.mark(exclusive).expect("the log is active");
+        (mark, self.reader(mark.id, mark.offset, limit).expect("the log holds its own end"))
     }
 
     /// A reader of stream `id` from `offset` on, if the log can supply that. It is cut off if it
@@ -261,18 +291,18 @@ impl State {
         write(&mut self.tail, &mut self.selected);
         self.history.end = self.history.end.advanced(self.tail.len() - before);
         if self.tail.len() >= CHUNK {
-            self.seal();
+            self.start_next_chunk();
         }
         self.history.end
     }
 
-    fn seal(&mut self) {
+    fn start_next_chunk(&mut self) {
         let mut chunk = std::mem::replace(&mut self.tail, Vec::with_capacity(CHUNK_CAPACITY));
         chunk.shrink_to(CHUNK_CAPACITY);
         if chunk.len() as u64 >= self.largest.1 {
             self.largest = (self.history.end, chunk.len() as u64);
         }
-        self.sealed.push_back((self.history.end, chunk.into()));
+        self.full.push_back((self.history.end, chunk.into()));
         self.trim();
     }
 
@@ -293,9 +323,14 @@ impl State {
                 keep_from = keep_from.min(cursor.offset());
             }
         }
-        while let Some((end, _)) = self.sealed.pop_front_if(|(end, _)| *end <= keep_from) {
+        let start = self.history.start;
+        while let Some((end, _)) = self.full.pop_front_if(|(end, _)| *end <= keep_from) {
             self.history.start = end;
         }
+        assert!(
+            self.history.start <= keep_from.max(start),
+            "the log dropped bytes that are needed"
+        );
         if self.largest.0 <= self.history.start {
             self.largest = Default::default();
         }
@@ -306,12 +341,12 @@ impl State {
             cursor.cut.store(true, Ordering::Relaxed);
         }
         self.history = History { id, previous: None, start: offset, end: offset };
-        (self.sealed, self.tail, self.largest, self.selected) = Default::default();
+        (self.full, self.tail, self.largest, self.selected) = Default::default();
     }
 
     /// The rest of the chunk at `offset`, which must be at hand.
     fn read(&self, offset: ReplicationOffset) -> Bytes {
-        match self.sealed.get(self.sealed.partition_point(|(end, _)| *end <= offset)) {
+        match self.full.get(self.full.partition_point(|(end, _)| *end <= offset)) {
             Some((end, chunk)) => chunk.slice(chunk.len() - end.since(offset) as usize..),
             None => {
                 let unread = self.history.end.since(offset) as usize;
@@ -389,7 +424,8 @@ mod tests {
 
     fn log(backlog_size: u64) -> Arc<Log> {
         let log = Arc::new(Log::new(backlog_size));
-        log.activate();
+        log.activate(&Exclusive::FOR_THE_GATE);
+        log.set_following(&Exclusive::FOR_THE_GATE, true);
         log
     }
 

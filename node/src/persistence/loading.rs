@@ -16,8 +16,8 @@ use super::aof::{self, Directory};
 use super::fault::{Fault, Remedy};
 use super::reading::Reading;
 use super::replay::Replay;
-use super::saves;
-use crate::{Node, StartError};
+use super::{Persistence, saves};
+use crate::engine::Exclusive;
 
 const REPORT_EVERY: Duration = Duration::from_secs(2);
 
@@ -54,58 +54,44 @@ impl Loading {
 }
 
 /// What a node found in its directory.
-struct Loaded {
-    mark: Option<ReplicationMark>,
+pub(crate) struct Loaded {
+    pub(crate) mark: Option<ReplicationMark>,
     /// The append-only file, if the data came from there.
-    directory: Option<Directory>,
+    pub(crate) aof: Option<Directory>,
 }
 
-impl Node {
-    /// Loads the node's files, and then ends the mode of loading.
-    pub(crate) async fn load(self: &Arc<Self>) -> Result<(), StartError> {
-        let node = Arc::clone(self);
-        let loaded = rt::spawn_blocking(move || node.read_files()).await?;
-        let Loaded { mark, directory } = loaded.map_err(|fault| advice(&fault))?;
-        if let Some(mark) = mark.filter(|mark| mark.db.0 < self.keyspace.layout().databases()) {
-            self.exclusively(|_| self.resume_stream(mark)).await;
+impl Persistence {
+    /// Loads the node's files, and has the log go on from where they end.
+    pub(crate) async fn load(self: &Arc<Self>) -> Result<Loaded, String> {
+        let (engine, persistence) = (&self.engine, Arc::clone(self));
+        let loaded = rt::spawn_blocking(move || persistence.read_files()).await;
+        let loaded = loaded.map_err(|error| error.to_string())?.map_err(|fault| advice(&fault))?;
+        if let Some(mark) = loaded.mark.filter(|it| it.db.0 < engine.keyspace.layout().databases())
+        {
+            let resume = |exclusive: &Exclusive| {
+                engine.log.restart_at(exclusive, mark);
+                if engine.modes.get().is_master() {
+                    // The old stream may have gone on beyond the file. Under a new ID, only
+                    // replicas that are not past the mark can continue.
+                    engine.log.rename(Id::random());
+                }
+            };
+            engine.exclusively(resume).await;
         }
-        self.forget_changes();
-        // First, or after a crash in between, a new and empty append-only file would pass for the old.
-        self.take_seat(mark, directory.is_some()).await?;
-        self.start_aof(directory).await.map_err(|error| {
-            let settings = self.settings();
-            format!(
-                "cannot write to {}: {error}",
-                settings.dir.join(&settings.appenddirname).display()
-            )
-        })?;
-        if let Some(cluster) = &self.cluster {
-            self.exclusively(|db| cluster.loaded(db)).await;
-        }
-        self.modes.update(|mode| mode.loading = false);
-        rt::spawn(saves::save_on_schedule(Arc::clone(self)));
-        Ok(())
+        self.saves.lock().saved_changes = engine.changes();
+        Ok(loaded)
     }
 
-    fn resume_stream(&self, mark: ReplicationMark) {
-        self.log.restart_at(mark);
-        if self.modes.get().is_master() {
-            // The old stream may have gone on beyond the file. Under a new ID, only replicas that
-            // are not past the mark can continue.
-            self.log.rename(Id::random());
-        }
-    }
-
-    fn read_files(self: &Arc<Self>) -> Result<Loaded, Fault> {
-        let settings = &self.settings();
-        let progress = &|bytes| self.persistence.loading.lock().advance(bytes);
-        let reading = Reading { keyspace: &self.keyspace, settings, progress };
+    fn read_files(&self) -> Result<Loaded, Fault> {
+        let settings = &self.engine.settings();
+        let progress = &|bytes| self.loading.lock().advance(bytes);
+        let reading = Reading { keyspace: &self.engine.keyspace, settings, progress };
         let directory =
             settings.appendonly.then(|| Directory::open(settings)?.ensure_listed()).transpose()?;
         if let Some(directory) = directory.filter(|directory| !directory.files().is_empty()) {
             let files = directory.files();
             let mark = self.timed(&files, || self.read_aof(&reading, &files))?;
-            return Ok(Loaded { mark, directory: Some(directory) });
+            return Ok(Loaded { mark, aof: Some(directory) });
         }
         let (path, mut mark) = (saves::path(settings), None);
         if fs::exists(&path).map_err(Fault::io(&path))? {
@@ -114,7 +100,7 @@ impl Node {
             }
             mark = self.timed(std::slice::from_ref(&path), || self.read_rdb(&reading, &path))?;
         }
-        Ok(Loaded { mark, directory: None })
+        Ok(Loaded { mark, aof: None })
     }
 
     fn timed<T>(
@@ -123,40 +109,40 @@ impl Node {
         read: impl FnOnce() -> Result<T, Fault>,
     ) -> Result<T, Fault> {
         let total_bytes = files.iter().flat_map(fs::metadata).map(|metadata| metadata.len()).sum();
-        *self.persistence.loading.lock() = Loading { total_bytes, ..Loading::default() };
+        *self.loading.lock() = Loading { total_bytes, ..Loading::default() };
         files.iter().for_each(|file| tracing::info!("loading {}", file.display()));
         let (start, outcome) = (rt::now(), read()?);
         let keys: usize =
-            self.keyspace.sizes(UnixMillis::now()).iter().map(|(_, db)| db.keys).sum();
+            self.engine.keyspace.sizes(UnixMillis::now()).iter().map(|(_, db)| db.keys).sum();
         tracing::info!("loaded {keys} keys in {:.3} seconds", rt::since(start).as_secs_f64());
         Ok(outcome)
     }
 
     fn read_rdb(&self, reading: &Reading, path: &Path) -> Result<Option<ReplicationMark>, Fault> {
-        let expired = if self.modes.get().is_master() { Expired::Delete } else { Expired::Keep };
+        let expired =
+            if self.engine.modes.get().is_master() { Expired::Delete } else { Expired::Keep };
         let metadata = reading.snapshot(path, expired)?;
-        self.restore_transit(&metadata.transit).map_err(|e| Fault::new(path, e.to_string()))?;
-        self.install_functions(metadata.functions).map_err(|problem| Fault::new(path, problem))?;
-        let mut loading = self.persistence.loading.lock();
+        self.executor.restore(&metadata).map_err(|problem| Fault::new(path, problem))?;
+        let mut loading = self.loading.lock();
         (loading.keys, loading.expired_keys) = (metadata.summary.keys, metadata.summary.expired);
         Ok(metadata.replication)
     }
 
     fn read_aof(
-        self: &Arc<Self>,
+        &self,
         reading: &Reading<'_>,
         files: &[PathBuf],
     ) -> Result<Option<ReplicationMark>, Fault> {
         let mut annotation = None;
         for path in files {
             // Each file starts in database 0.
-            let mut replay = Replay::new(self);
+            let mut replay = Replay::new(&self.executor);
             annotation = match reading.any(path, &mut replay) {
                 Ok(annotation) => annotation,
                 Err(fault) if Some(path) != files.last() => return Err(fault.without_remedy()),
                 Err(fault) => drop_unfinished(fault, reading.settings).map(|()| None)?,
             };
-            self.persistence.loading.lock().keys += replay.keys;
+            self.loading.lock().keys += replay.keys;
         }
         Ok(annotation.as_deref().and_then(aof::annotated_mark))
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use standfast_core::rt;
 use standfast_core::server::Report;
 
+use super::Persistence;
 use super::aof::Rewriting;
-use crate::Node;
 
 fn seconds(duration: Option<Duration>) -> i64 {
     duration.map_or(-1, |duration| duration.as_secs() as i64)
@@ -16,12 +16,12 @@ fn verdict(has_failed: bool) -> &'static str {
     if has_failed { "err" } else { "ok" }
 }
 
-impl Node {
-    pub(crate) fn report_persistence(&self, report: &mut Report) {
-        let is_loading = self.modes.get().loading;
+impl Persistence {
+    pub(crate) fn report(&self, report: &mut Report) {
+        let is_loading = self.engine.modes.get().loading;
         report.flag("loading", is_loading).flag("async_loading", false);
         // Nothing forks. The nearest thing to copied pages is the old values that a snapshot keeps.
-        report.field("current_cow_size", self.keyspace.snapshot_backlog());
+        report.field("current_cow_size", self.engine.keyspace.snapshot_backlog());
         report.field("rdb_last_cow_size", 0).field("aof_last_cow_size", 0);
         self.report_saves(report);
         self.report_aof(report);
@@ -31,23 +31,23 @@ impl Node {
     }
 
     fn report_saves(&self, report: &mut Report) {
-        let (changes, loading) = (self.unsaved_changes(), *self.persistence.loading.lock());
-        let saves = self.persistence.saves.lock();
+        let (changes, loading) = (self.unsaved_changes(), *self.loading.lock());
+        let saves = self.saves.lock();
         report
             .field("rdb_changes_since_last_save", changes)
             .flag("rdb_bgsave_in_progress", saves.running.is_some())
             .field("rdb_last_save_time", saves.last_success.0.seconds())
-            .field("rdb_last_bgsave_status", verdict(self.modes.get().save_failed))
+            .field("rdb_last_bgsave_status", verdict(self.engine.modes.get().save_failed))
             .field("rdb_last_bgsave_time_sec", seconds(saves.last_duration))
-            .field("rdb_current_bgsave_time_sec", seconds(saves.running.map(|t| rt::since(t))))
+            .field("rdb_current_bgsave_time_sec", seconds(saves.running.map(rt::since)))
             .field("rdb_saves", saves.count)
             .field("rdb_last_load_keys_expired", loading.expired_keys)
             .field("rdb_last_load_keys_loaded", loading.keys);
     }
 
     fn report_aof(&self, report: &mut Report) {
-        let (aof, is_on) = (&self.persistence.aof, self.settings().appendonly);
-        let (status, progress) = (aof.status.lock().clone(), *aof.progress.borrow());
+        let (aof, is_on) = (&self.aof, self.engine.settings().appendonly);
+        let (status, progress) = (aof.status.lock().clone(), *self.engine.aof.offsets.borrow());
         let running = match status.rewriting {
             Rewriting::Since(start) => Some(rt::since(start)),
             Rewriting::No | Rewriting::Scheduled => None,
@@ -66,7 +66,8 @@ impl Node {
             .field("aof_rewrites_consecutive_failures", status.failed_rewrites)
             .field("aof_last_write_status", verdict(progress.is_failing));
         if is_on {
-            let unwritten = progress.written.map_or(0, |written| self.log.end().since(written));
+            let unwritten =
+                progress.written.map_or(0, |written| self.engine.log.end().since(written));
             report
                 .field("aof_current_size", status.size)
                 .field("aof_base_size", status.base_size)
@@ -77,7 +78,7 @@ impl Node {
     }
 
     fn report_loading(&self, report: &mut Report) {
-        let loading = *self.persistence.loading.lock();
+        let loading = *self.loading.lock();
         let left = loading.total_bytes.saturating_sub(loading.loaded_bytes) as f64;
         let pace = rt::since(loading.started.1).as_secs_f64() / loading.loaded_bytes.max(1) as f64;
         report

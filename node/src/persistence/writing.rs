@@ -11,8 +11,7 @@ use standfast_core::rt;
 use standfast_core::rt::fs::{self, File};
 use tokio::sync::oneshot;
 
-use crate::Node;
-use crate::engine::snapshot::Capture;
+use crate::engine::{Capture, Engine};
 
 /// Flushing this often keeps the last flush short, and those of the append-only file too.
 const SYNC_EVERY: usize = 32 << 20;
@@ -27,21 +26,20 @@ impl Writing {
     pub(super) async fn ended(&mut self) -> io::Result<()> {
         (&mut self.0).await.map_err(io::Error::other)?
     }
-}
 
-impl Node {
     /// Replaces the file at `path`, or leaves it as it is.
-    pub(super) fn write_snapshot(self: &Arc<Self>, mut capture: Capture, path: PathBuf) -> Writing {
-        let (node, (done, outcome)) = (Arc::clone(self), oneshot::channel());
-        node.persistence.writing_snapshot.store(true, Relaxed);
-        self.runtime.spawn_blocking(move || {
+    pub(super) fn start(engine: &Arc<Engine>, mut capture: Capture, path: PathBuf) -> Self {
+        let (shared, (done, outcome)) = (Arc::clone(engine), oneshot::channel());
+        engine.snapshots.is_to_disk.store(true, Relaxed);
+        engine.spawn_blocking("a snapshot's file", move || {
+            shared.modes.get().panic_if_asked("snapshot");
             let outcome = write(&mut capture, &path, || !done.is_closed());
-            node.persistence.writing_snapshot.store(false, Relaxed);
+            shared.snapshots.is_to_disk.store(false, Relaxed);
             // Only now may the next snapshot start, so an older file never replaces a newer one.
             drop(capture);
             _ = done.send(outcome);
         });
-        Writing(outcome)
+        Self(outcome)
     }
 }
 

@@ -8,19 +8,16 @@ use std::time::Duration;
 use standfast_core::id::ReplicationOffset;
 use standfast_core::link::within;
 use standfast_core::quorum::Round;
-use standfast_core::resp::{Pipeline, RequestLimits, encode_request};
+use standfast_core::resp::{Pipeline, encode_request};
 use standfast_core::server::{Input, Session};
 use standfast_store::DbIndex;
 use tokio::io::AsyncWriteExt;
 
 use super::download::Incoming;
 use super::follow::{Phase, Upstream};
-use crate::exec::client::{ClientState, Interruption, Origin};
+use crate::exec::Origin;
 use crate::sync::Marker;
 use crate::{Node, exec};
-
-/// The master has checked its clients' requests against its own limits.
-const LIMITS: RequestLimits = RequestLimits { bulk_len: u32::MAX as usize, authenticated: true };
 
 pub(super) async fn apply_stream(
     node: &Arc<Node>,
@@ -31,25 +28,22 @@ pub(super) async fn apply_stream(
     acknowledges: bool,
 ) -> io::Result<Infallible> {
     let handle = Arc::clone(&session.client);
-    let mut client = ClientState::new(node, Origin::Stream);
-    client.db = selected;
-    let mut applier = Applier { node, session, client, unfinished: Vec::new(), round: None };
+    let mut inner = exec::Applier::new(&node.executor, session, Origin::Stream);
+    inner.client().db = selected;
+    let mut applier = Applier { node, inner, unfinished: Vec::new(), round: None };
     let mut input = Input::starting_with(buffer.to_vec());
     // Counted in ticks, so that a stall of our own is not taken for the master's silence.
     let mut silent_ticks = 0;
     // An offset that has been acknowledged as applied, and has yet to be as on disk.
-    let (aof, mut unsynced) = (&node.persistence.aof, None);
+    let (aof, mut unsynced) = (&node.aof, None);
     let mut every_second = tokio::time::interval(Duration::from_secs(1));
     every_second.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         while input.has_requests() && !handle.is_killed() {
             input
-                .run(LIMITS, |pipeline, bytes| (applier.apply(pipeline, bytes), ()))
+                .run(exec::STREAM_LIMITS, |pipeline, bytes| (applier.apply(pipeline, bytes), ()))
                 .map_err(io::Error::other)?;
-            match applier.client.interruption.take() {
-                Some(Interruption::Stall(until)) => until.await,
-                _ => tokio::task::coop::consume_budget().await,
-            }
+            applier.inner.yield_turn().await;
         }
         node.log.wake_readers();
         aof.keep_up_with(node.log.end()).await;
@@ -62,7 +56,9 @@ pub(super) async fn apply_stream(
                 stream.flush().await?;
             }
         }
-        if std::mem::take(&mut applier.client.handshake.wants_acknowledgement) && acknowledges {
+        if std::mem::take(&mut applier.inner.client().handshake.wants_acknowledgement)
+            && acknowledges
+        {
             let (end, synced) = (node.log.end(), aof.synced());
             unsynced = Some(end).filter(|&end| synced.is_some_and(|synced| synced < end));
             let request = acknowledgement(end, synced);
@@ -72,14 +68,14 @@ pub(super) async fn apply_stream(
             biased;
             () = handle.killed() => return Err(io::Error::other("the connection was killed")),
             _ = every_second.tick() => {
-                applier.client.handshake.wants_acknowledgement = true;
+                applier.inner.client().handshake.wants_acknowledgement = true;
                 silent_ticks += 1;
                 if Duration::from_secs(silent_ticks) > timeout + Duration::from_secs(1) {
                     return Err(io::Error::other("it has been silent for longer than repl-timeout"));
                 }
             }
             () = aof.until_synced(unsynced.unwrap_or_default()), if unsynced.is_some() => {
-                applier.client.handshake.wants_acknowledgement = true;
+                applier.inner.client().handshake.wants_acknowledgement = true;
             }
             read = input.read(&mut stream) => {
                 node.server.counters.from_master.add(read? as u64);
@@ -100,8 +96,7 @@ fn acknowledgement(applied: ReplicationOffset, synced: Option<ReplicationOffset>
 
 struct Applier<'a> {
     node: &'a Arc<Node>,
-    session: Session,
-    client: ClientState,
+    inner: exec::Applier,
     /// The start of a transaction. It enters the log only with its `EXEC`, so that a link that
     /// breaks in between asks for the whole of it again.
     unfinished: Vec<u8>,
@@ -127,8 +122,8 @@ impl Applier<'_> {
 
     /// Runs up to `count` commands, and relays them to the log.
     fn run(&mut self, pipeline: &Pipeline<'_>, count: usize, bytes: &[u8]) -> usize {
-        let Self { node, session, client, unfinished, .. } = self;
-        let done = exec::run(node, session, client, pipeline.iter().take(count), |client, done| {
+        let Self { node, inner, unfinished, .. } = self;
+        let (done, failure) = inner.apply(pipeline.iter().take(count), |client, done| {
             let applied = &bytes[..pipeline.bytes_of(done)];
             // A transaction that is open now started with the last `MULTI`, here or before.
             let opening =
@@ -142,12 +137,12 @@ impl Applier<'_> {
             }
             unfinished.extend_from_slice(&applied[finished..]);
         });
-        if let Some(error) = client.failure.take() {
+        if let Some(error) = failure {
             node.replication.failed_commands.add(1);
             tracing::error!(
                 "a command from the master failed here, so the data may differ: {error}"
             );
-            node.note_divergence(&session.client);
+            node.note_divergence(&inner.session.client);
         }
         done
     }

@@ -5,85 +5,48 @@ use std::sync::Arc;
 use standfast_core::address::Address;
 use standfast_core::command::{Args, Argument, Categories, Error, Flags, Result};
 use standfast_core::id::{Id, ReplicationOffset};
-use standfast_core::server::Client;
 
-use super::UNBLOCKED;
+use super::{SyncRequest, UNBLOCKED};
 use crate::Context;
-use crate::commands::{ADMIN, ALWAYS, Declared, timeout};
 use crate::engine::mode::Role;
-use crate::exec::client::{Interruption, Origin};
-use crate::sync::{CAPABILITY, Enlistment};
+use crate::exec::{ADMIN, ALWAYS, Plain, timeout};
+use crate::exec::{Interruption, Origin};
+use crate::sync::CAPABILITY;
 
-pub(crate) fn commands() -> Vec<Declared> {
+pub(crate) fn commands() -> Vec<Plain> {
     let change_role = ADMIN | Flags::STALE | Flags::EXCLUSIVE;
     vec![
-        Declared::new("psync", -3, psync).flags(ADMIN | Flags::NO_MULTI | Flags::EXCLUSIVE).doc(
+        Plain::new("psync", -3, psync).flags(ADMIN | Flags::NO_MULTI | Flags::EXCLUSIVE).doc(
             "replicationid offset [FAILOVER]",
             "Asks, as a replica, for the stream from an offset on.",
         ),
-        Declared::new("replconf", -1, replconf)
+        Plain::new("replconf", -1, replconf)
             .flags(ADMIN | ALWAYS | Flags::ALLOW_BUSY)
             .doc("[option value [option value ...]]", "Tells a master about a replica."),
-        Declared::new("replicaof", 3, replicaof)
+        Plain::new("replicaof", 3, replicaof)
             .flags(change_role)
             .doc("<host port | NO ONE>", "Follows a master, or becomes one."),
-        Declared::new("role", 1, role)
+        Plain::new("role", 1, role)
             .flags(ALWAYS | Flags::NOSCRIPT | Flags::FAST | Flags::DANGEROUS)
             .categories(Categories::ADMIN)
             .doc("", "Returns the role, and the state of replication."),
-        Declared::new("slaveof", 3, replicaof)
+        Plain::new("slaveof", 3, replicaof)
             .flags(change_role)
             .doc("<host port | NO ONE>", "Is the old name of REPLICAOF."),
-        Declared::new("sync", 1, |cx, _| synchronise(cx, SyncRequest::Legacy))
+        Plain::new("sync", 1, |cx, _| synchronise(cx, SyncRequest::Legacy))
             .flags(ADMIN | Flags::NO_MULTI)
             .doc("", "Asks, as a replica, for a snapshot and then the stream."),
-        Declared::new("wait", 3, wait)
+        Plain::new("wait", 3, wait)
             .categories(Categories::CONNECTION)
             .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
     ]
 }
 
-/// What the other end of a replication link has said with `REPLCONF`.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Handshake {
-    pub(super) host: Option<String>,
-    pub(super) port: u16,
-    /// It takes a snapshot whose length is not known beforehand.
-    pub(super) takes_end_marker: bool,
-    /// It takes a new replication ID with `+CONTINUE`.
-    pub(super) takes_new_id: bool,
-    /// It wants a snapshot, and no stream.
-    pub(super) snapshot_only: bool,
-    /// It has asked whether this node is the recorded master.
-    pub(crate) wants_offer: bool,
-    /// It has accepted our offer of synchronous replication.
-    pub(crate) enlistment: Option<Enlistment>,
-    /// It is our master, and waits to hear our offset.
-    pub(super) wants_acknowledgement: bool,
-}
-
-impl Handshake {
-    /// Where the replica takes clients, as far as it has told us.
-    pub(crate) fn address(&self, client: &Client) -> Address {
-        let peer = client.addresses.map(|(peer, _)| Address::from(peer).host);
-        Address::new(self.host.clone().or(peer).unwrap_or_else(|| "localhost".into()), self.port)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum SyncRequest {
-    /// `SYNC`: the replica knows nothing of offsets.
-    Legacy,
-    Full,
-    /// The replica has this stream up to this offset.
-    Continue(Id, ReplicationOffset),
-}
-
 fn replicaof(cx: &mut Context, args: Args) -> Result {
-    if cx.node.cluster.is_some() {
+    if cx.node().cluster.is_some() {
         return Err(Error::fixed("ERR REPLICAOF not allowed in cluster mode."));
     }
-    if cx.node.is_swapping() {
+    if cx.node().is_swapping() {
         return Err(Error::fixed("ERR REPLICAOF not allowed while failing over."));
     }
     let master = if args[1].is("no") && args[2].is("one") {
@@ -98,13 +61,11 @@ fn replicaof(cx: &mut Context, args: Args) -> Result {
     // What a transaction has written so far belongs to the stream of the old role.
     cx.commit();
     let follows = master.is_some();
-    let changed = cx.node.set_master(master);
-    cx.node.settle_role();
-    cx.node.upstream().iter().for_each(|upstream| upstream.trust());
+    let changed = cx.node().set_master(master);
+    cx.node().settle_role();
+    cx.node().upstream().iter().for_each(|upstream| upstream.trust());
     // The rest of a transaction runs in the new role.
-    cx.mode = cx.node.modes.get();
-    cx.db.journal.wants_effects =
-        !follows && cx.node.log.is_active() && cx.client.origin == Origin::Client;
+    cx.reload_mode();
     cx.reply().simple(if changed || !follows {
         "OK"
     } else {
@@ -173,15 +134,15 @@ fn psync(cx: &mut Context, args: Args) -> Result {
 
 /// Obeys a master that has stepped down in this node's favour.
 fn take_over(cx: &mut Context, id: &[u8]) -> Result {
-    if cx.node.cluster.is_some() {
+    if cx.node().cluster.is_some() {
         return Err(Error::fixed("ERR FAILOVER not allowed in cluster mode."));
     } else if cx.mode.is_master() {
         return Err(Error::fixed("ERR PSYNC FAILOVER can't be sent to a master."));
-    } else if Id::parse(id) != Some(cx.node.log.history().id) || cx.node.is_swapping() {
+    } else if Id::parse(id) != Some(cx.node().log.history().id) || cx.node().is_swapping() {
         return Err(Error::fixed("ERR PSYNC FAILOVER replid must match my replid."));
     }
-    cx.node.set_master(None);
-    cx.mode = cx.node.modes.get();
+    cx.node().set_master(None);
+    cx.reload_mode();
     Ok(())
 }
 
@@ -190,12 +151,12 @@ fn synchronise(cx: &mut Context, request: SyncRequest) -> Result {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
     let offset = if let SyncRequest::Continue(_, at) = request { at } else { ReplicationOffset(0) };
-    cx.node.admit_replica(cx.client.handshake.address(&cx.session.client), offset)?;
+    cx.node().admit_replica(cx.client.handshake.address(&cx.session.client), offset)?;
     // The replica may be about to replace it.
-    if cx.node.cluster.as_ref().is_some_and(|cluster| cluster.is_rejoining()) {
+    if cx.node().cluster.as_ref().is_some_and(|cluster| cluster.is_rejoining()) {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC until the cluster confirms my role"));
     }
-    if cx.node.is_swapping() {
+    if cx.node().is_swapping() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while failing over"));
     }
     cx.client.interruption = Some(Interruption::Replicate(request));
@@ -211,7 +172,7 @@ fn wait(cx: &mut Context, args: Args) -> Result {
         ));
     }
     let (wanted, limit) = (args[1].integer()?.max(0) as usize, timeout(args[2])?);
-    let (node, offset) = (Arc::clone(cx.node), cx.client.written);
+    let (node, offset) = (Arc::clone(cx.node()), cx.client.written);
     let reached = node.replication.replicas.count_at(offset);
     if reached >= wanted || !cx.may_wait() {
         cx.reply().count(reached);
@@ -235,7 +196,7 @@ fn wait(cx: &mut Context, args: Args) -> Result {
 }
 
 fn role(cx: &mut Context, _: Args) -> Result {
-    let (node, reply) = (cx.node, &mut cx.session.reply);
+    let (node, reply) = (cx.node(), &mut cx.session.reply);
     let offset = node.log.end().0 as i64;
     if let Some(upstream) = node.upstream() {
         reply.array(5);

@@ -159,12 +159,13 @@ impl Download {
     /// Replaces the node's data. The caller excludes all commands.
     pub(super) fn install(self, node: &Arc<Node>) -> io::Result<()> {
         tracing::info!("received a snapshot of {} keys", self.metadata.summary.keys);
-        node.install_functions(self.metadata.functions).map_err(io::Error::other)?;
-        node.restore_transit(&self.metadata.transit).map_err(io::Error::other)?;
-        node.keyspace.adopt(self.keyspace);
-        node.tracking.invalidate_all();
-        node.log.restart_at(self.mark);
-        node.persistence.note_replaced(self.metadata.summary.keys);
+        let installed = node.executor.install_snapshot(
+            node.exclusive(),
+            self.keyspace,
+            self.metadata,
+            self.mark,
+        );
+        installed.map_err(io::Error::other)?;
         node.replication.replicas.disconnect();
         Ok(())
     }

@@ -238,7 +238,11 @@ async fn attempt(node: &Arc<Node>, upstream: &Upstream) -> Result<Infallible, Li
             (None, _) => {}
         }
         upstream.enter(node, Phase::Streaming);
-        Ok(node.log.mark().map(|mark| mark.db).unwrap_or_default())
+        Ok(node
+            .log
+            .mark(&crate::log::Exclusive::FOR_THE_GATE)
+            .map(|mark| mark.db)
+            .unwrap_or_default())
     });
     let selected = selected.await?;
     tracing::info!("in sync with master {} from offset {}", upstream.address, node.log.end());

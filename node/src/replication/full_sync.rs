@@ -12,7 +12,7 @@ use tokio::sync::mpsc::error::SendTimeoutError;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::Node;
-use crate::engine::snapshot::Capture;
+use crate::engine::Capture;
 use crate::log::Reader;
 
 /// How many chunks may await a replica before the walk waits for it.
@@ -43,13 +43,6 @@ impl Node {
         queue.push(sender);
         transfer
     }
-
-    /// How far a replica may fall behind.
-    pub(crate) fn replica_limit(&self) -> u64 {
-        Some(self.settings().client_output_buffer_limit.replica.hard)
-            .filter(|&bytes| bytes > 0)
-            .unwrap_or(u64::MAX)
-    }
 }
 
 async fn serve_queue(node: Arc<Node>) {
@@ -57,9 +50,9 @@ async fn serve_queue(node: Arc<Node>) {
     let started = node.exclusively(|_| {
         let waiting = std::mem::take(&mut *node.replication.awaiting_snapshot.0.lock());
         if node.modes.get().is_master() {
-            node.log.activate();
+            node.log.activate(&crate::log::Exclusive::FOR_THE_GATE);
         }
-        let metadata = node.metadata();
+        let metadata = node.executor.metadata(node.exclusive());
         let mark = metadata.replication?;
         let start = |replica: oneshot::Sender<Transfer>| {
             let (sink, chunks) = mpsc::channel(WINDOW);
@@ -67,7 +60,7 @@ async fn serve_queue(node: Arc<Node>) {
             replica.send(Transfer { mark, chunks, reader }).ok().map(|()| sink)
         };
         let sinks: Vec<_> = waiting.into_iter().filter_map(start).collect();
-        (!sinks.is_empty()).then(|| (node.capture(turn, metadata), sinks))
+        (!sinks.is_empty()).then(|| (node.capture(node.exclusive(), turn, metadata), sinks))
     });
     if let Some((capture, sinks)) = started.await {
         rt::spawn_blocking(move || distribute(&node, capture, sinks));

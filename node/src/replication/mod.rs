@@ -17,12 +17,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-pub(crate) use commands::{Handshake, SyncRequest, commands};
+pub(crate) use commands::commands;
 pub(crate) use feed::feed;
 pub(crate) use follow::{Upstream, log_in};
 use replicas::Replicas;
 use standfast_core::address::Address;
-use standfast_core::command::Error;
 use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::rt;
 use standfast_core::rt::sync::Mutex;
@@ -31,10 +30,7 @@ use standfast_core::time::next_tick;
 
 use crate::Node;
 use crate::engine::mode::Role;
-
-pub(crate) const UNBLOCKED: Error = Error::fixed(
-    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
-);
+use crate::exec::{Handshake, SyncRequest, UNBLOCKED};
 
 #[derive(Default)]
 pub(crate) struct Replication {
@@ -77,7 +73,7 @@ impl Node {
         }
         self.note_new_master(upstream.as_deref(), master.as_ref());
         let was_master = upstream.take().inspect(|old| old.stop()).is_none();
-        self.log.set_following(master.is_some());
+        self.log.set_following(&crate::log::Exclusive::FOR_THE_GATE, master.is_some());
         self.server.set_replica(master.is_some());
         let role = if master.is_some() { Role::Replica { link_up: false } } else { Role::Master };
         self.modes.update(|mode| mode.role = role);
@@ -177,7 +173,10 @@ pub(crate) async fn maintain(node: Arc<Node>) {
             && rt::since(last_use) > settings.repl_backlog_ttl
         {
             last_use = rt::now();
-            node.exclusively(|_| node.log.deactivate_if_unread()).await;
+            node.exclusively(|_| {
+                node.log.deactivate_if_unread(&crate::log::Exclusive::FOR_THE_GATE)
+            })
+            .await;
         }
     }
 }

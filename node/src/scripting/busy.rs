@@ -6,10 +6,10 @@ use standfast_core::command::{Args, Error, Flags, Result};
 use standfast_core::rt;
 use standfast_core::rt::sync::mpsc;
 
+use super::Scripting;
 use super::lua::{Invocation, Kind};
-use crate::engine::gate::Occupancy;
-use crate::exec::client::Origin;
-use crate::{Context, Node};
+use crate::engine::{Engine, Occupancy};
+use crate::exec::{Context, Origin};
 
 /// For this long, the other workers simply block.
 const BRIEF: Duration = Duration::from_millis(10);
@@ -45,8 +45,8 @@ pub(super) struct Running {
 }
 
 /// `SCRIPT KILL` and `FUNCTION KILL`.
-pub(super) fn kill(cx: &mut Context, kind: Kind) -> Result {
-    match &mut *cx.node.scripting.running.lock() {
+pub(super) fn kill(scripting: &Scripting, cx: &mut Context, kind: Kind) -> Result {
+    match &mut *scripting.running.lock() {
         None => return Err(Error::fixed("NOTBUSY No scripts in execution right now.")),
         Some(Running { origin: Origin::Stream, .. }) => {
             return Err(Error::fixed(
@@ -78,7 +78,8 @@ enum Stage {
 
 /// Keeps the time of a running script.
 pub(super) struct Timer<'a> {
-    node: &'a Node,
+    scripting: &'a Scripting,
+    engine: &'a Engine,
     call: &'a Invocation<'a>,
     request: Args<'a>,
     origin: Origin,
@@ -91,15 +92,16 @@ pub(super) struct Timer<'a> {
 }
 
 impl<'a> Timer<'a> {
-    pub(super) fn start(
-        cx: &Context<'_>,
-        node: &'a Node,
+    pub(super) fn start<'cx: 'a>(
+        scripting: &'a Scripting,
+        cx: &Context<'cx>,
         call: &'a Invocation<'a>,
         request: Args<'a>,
     ) -> Self {
         let threshold = Some(cx.db.settings().busy_reply_threshold).filter(|time| !time.is_zero());
         Self {
-            node,
+            scripting,
+            engine: cx.engine,
             call,
             request,
             origin: cx.client.origin,
@@ -150,7 +152,7 @@ impl<'a> Timer<'a> {
 
     fn check(&mut self, writes: bool) -> Result {
         if !self.is_brief()
-            && let Some(running) = &mut *self.node.scripting.running.lock()
+            && let Some(running) = &mut *self.scripting.running.lock()
         {
             match running.fate {
                 Fate::Killed => return Err(KILLED),
@@ -165,7 +167,7 @@ impl<'a> Timer<'a> {
     #[cold]
     fn advance(&mut self, stage: Stage, occupancy: Occupancy) {
         self.stage = stage;
-        self.node.scripting.running.lock().get_or_insert_with(|| Running {
+        self.scripting.running.lock().get_or_insert_with(|| Running {
             kind: self.call.kind,
             name: self.call.name.to_vec(),
             request: self.request.iter().map(|word| word.to_vec()).collect(),
@@ -173,12 +175,12 @@ impl<'a> Timer<'a> {
             origin: self.origin,
             fate: if self.has_written { Fate::Writing } else { Fate::Killable },
         });
-        // This offers the worker's other tasks to a new thread, and would take them back if that
-        // had not started yet. A task that has run proves that someone else now serves clients.
+        // `block_in_place` offers this worker's other tasks to a new thread, but takes them back if
+        // it returns first. So wait for a task to run, which proves that clients are served.
         rt::block_in_place(|| {
-            self.node.gate.occupy(occupancy);
+            self.engine.gate.occupy(occupancy);
             let (done, wait) = mpsc::channel::<()>();
-            self.node.runtime.spawn(async move { drop(done) });
+            self.engine.runtime.spawn(async move { drop(done) });
             _ = wait.recv_timeout(Duration::from_secs(1));
         });
     }
@@ -187,7 +189,7 @@ impl<'a> Timer<'a> {
 impl Drop for Timer<'_> {
     fn drop(&mut self) {
         if !self.is_brief() {
-            *self.node.scripting.running.lock() = None;
+            *self.scripting.running.lock() = None;
         }
     }
 }

@@ -5,11 +5,11 @@ use standfast_core::command::{Access, Args, Error, Flags, Result, Spec};
 use standfast_core::resp::Reply;
 use standfast_core::slot::Slot;
 
+use super::Scripting;
 use super::busy::Timer;
 use super::header::ScriptFlags;
 use super::lua::{Host, Interpreter, Invocation};
-use crate::Context;
-use crate::exec::Nesting;
+use crate::exec::{Context, Nesting};
 
 /// Splits the words after the count of keys into keys and arguments.
 pub(super) fn split_keys(count: i64, words: Args<'_>) -> Result<(Args<'_>, Args<'_>)> {
@@ -22,14 +22,14 @@ pub(super) fn split_keys(count: i64, words: Args<'_>) -> Result<(Args<'_>, Args<
 
 /// What code is allowed to do.
 #[derive(Clone, Copy)]
-pub(super) struct Terms {
+pub(super) struct Permissions {
     /// What it declared. A script that declares nothing is checked command by command instead.
     pub(super) declared: Option<ScriptFlags>,
     /// Whether it was called by one of the `_RO` commands.
     pub(super) read_only: bool,
 }
 
-impl Terms {
+impl Permissions {
     fn declares(self, flag: ScriptFlags) -> bool {
         self.declared.is_some_and(|flags| flags.contains(flag))
     }
@@ -40,7 +40,7 @@ impl Terms {
         let flags = declared.as_command();
         cx.check_state(flags)?;
         cx.route(flags, &mut keys.iter().map(|&key| (key, Access::ReadUpdate)), None)?;
-        if self.declares(ScriptFlags::NO_CLUSTER) && cx.node.cluster.is_some() {
+        if self.declares(ScriptFlags::NO_CLUSTER) && cx.executor.cluster.is_some() {
             return Err(Error::fixed(
                 "ERR Can not run script on cluster, 'no-cluster' flag is set.",
             ));
@@ -56,19 +56,20 @@ impl Terms {
 
 /// Runs code, with every other command excluded. Its effects are logged when `request` ends.
 pub(super) fn execute(
+    scripting: &Scripting,
     cx: &mut Context,
     lua: &mut Interpreter,
     call: &Invocation,
-    terms: Terms,
+    permissions: Permissions,
     request: Args,
 ) -> Result {
-    terms.admit(cx, call.keys)?;
-    let (node, index, wants_effects) = (cx.node, cx.db.index(), cx.db.journal.wants_effects);
+    permissions.admit(cx, call.keys)?;
+    let (index, wants_effects) = (cx.db.index(), cx.db.journal.wants_effects);
     let nesting = std::mem::replace(&mut cx.nesting, Nesting::Script);
     let mut reply = std::mem::take(cx.reply());
-    let timer = Timer::start(cx, node, call, request);
-    let slot = call.keys.first().filter(|_| node.cluster.is_some()).map(|key| Slot::of(key));
-    let mut execution = Execution { cx, terms, timer, slot, wants_effects };
+    let timer = Timer::start(scripting, cx, call, request);
+    let slot = call.keys.first().filter(|_| cx.executor.cluster.is_some()).map(|key| Slot::of(key));
+    let mut execution = Execution { cx, permissions, timer, slot, wants_effects };
     let outcome = lua.run(call, &mut execution, &mut reply);
 
     drop(execution);
@@ -79,7 +80,7 @@ pub(super) fn execute(
 
 struct Execution<'a, 'cx> {
     cx: &'a mut Context<'cx>,
-    terms: Terms,
+    permissions: Permissions,
     timer: Timer<'a>,
     /// In a cluster, the slot of the keys so far.
     slot: Option<Slot>,
@@ -97,16 +98,17 @@ impl Execution<'_, '_> {
             return Err(Error::fixed("ERR This Redis command is not allowed from script"));
         }
         self.cx.session.authorize(spec, args, Stage::Script)?;
-        let read_only = self.terms.read_only || self.terms.declares(ScriptFlags::NO_WRITES);
+        let read_only =
+            self.permissions.read_only || self.permissions.declares(ScriptFlags::NO_WRITES);
         if read_only && flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
             return Err(Error::fixed("ERR Write commands are not allowed from read-only scripts."));
         }
         // A lack of memory stops a script before its first write, or not at all.
-        if self.terms.declared.is_some() || self.timer.has_written() {
+        if self.permissions.declared.is_some() || self.timer.has_written() {
             flags -= Flags::DENYOOM;
         }
         self.cx.check_state(flags)?;
-        if self.cx.node.cluster.is_some() { self.route(spec, args) } else { Ok(()) }
+        if self.cx.executor.cluster.is_some() { self.route(spec, args) } else { Ok(()) }
     }
 
     /// A script cannot be sent elsewhere halfway, so a redirection is a plain error.
@@ -122,8 +124,8 @@ impl Execution<'_, '_> {
         let Some(slot) = spec.keys_of(args).next().map(|(key, _)| Slot::of(key)) else {
             return Ok(());
         };
-        let may_cross = self.terms.declared.is_none()
-            || self.terms.declares(ScriptFlags::ALLOW_CROSS_SLOT_KEYS);
+        let may_cross = self.permissions.declared.is_none()
+            || self.permissions.declares(ScriptFlags::ALLOW_CROSS_SLOT_KEYS);
         if *self.slot.get_or_insert(slot) != slot && !may_cross {
             return Err(Error::fixed(
                 "ERR Script attempted to access keys that do not hash to the same slot",
@@ -135,7 +137,7 @@ impl Execution<'_, '_> {
 
 impl Host for Execution<'_, '_> {
     fn call(&mut self, args: Args, reply: &mut Reply) -> Result {
-        let command = self.cx.node.commands.find(args);
+        let command = self.cx.executor.commands.find(args);
         let command =
             command.map_err(|_| Error::fixed("ERR Unknown Redis command called from script"))?;
         self.admit(&command.spec, args)?;
@@ -150,7 +152,7 @@ impl Host for Execution<'_, '_> {
     }
 
     fn permits(&mut self, args: Args) -> Result<bool> {
-        let command = self.cx.node.commands.find(args);
+        let command = self.cx.executor.commands.find(args);
         let command = command
             .map_err(|_| Error::fixed("ERR Invalid command passed to redis.acl_check_cmd()"))?;
         Ok(self.cx.session.may_run(&command.spec, args))

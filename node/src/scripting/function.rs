@@ -1,5 +1,7 @@
 //! `FCALL` and `FUNCTION`.
 
+use std::sync::Arc;
+
 use standfast_core::command::{Args, Argument, Error, Flags, Options, Result};
 use standfast_core::glob;
 use standfast_core::resp::Reply;
@@ -7,29 +9,30 @@ use standfast_core::rt;
 use standfast_store::rdb;
 
 use super::busy::{self, busy_error};
-use super::execution::{Terms, execute, split_keys};
-use super::libraries::{Libraries, Loading};
+use super::execution::{Permissions, execute, split_keys};
+use super::libraries::{Libraries, LoadOptions};
 use super::lua::{Interpreter, Invocation, Kind, Registration};
-use super::{is_flush_mode, reading_caller, writing_caller};
-use crate::Context;
-use crate::commands::Declared;
-use crate::exec::client::Origin;
+use super::{Scripting, is_flush_mode, reading_caller, writing_caller};
+use crate::exec::{Context, Declared, Origin, PartHandler};
 
-pub(super) fn commands() -> Vec<Declared> {
+pub(super) fn commands() -> Vec<Declared<Scripting>> {
     const CALL: &str = "function numkeys [key [key ...]] [arg [arg ...]]";
-    let query = |name, arity, handler| Declared::new(name, arity, handler).flags(Flags::NOSCRIPT);
+    let query = |name, arity, handler: PartHandler<Scripting>| {
+        Declared::new(name, arity, handler).flags(Flags::NOSCRIPT)
+    };
     // With no key to lock, only exclusion puts changes in the log in the order that they happen.
     let change =
         |name, arity, handler| query(name, arity, handler).flags(Flags::WRITE | Flags::EXCLUSIVE);
     vec![
-        writing_caller("fcall", |cx, args| fcall(cx, args, false)).doc(CALL, "Calls a function."),
-        reading_caller("fcall_ro", |cx, args| fcall(cx, args, true))
+        writing_caller("fcall", |it, cx, args| fcall(it, cx, args, false))
+            .doc(CALL, "Calls a function."),
+        reading_caller("fcall_ro", |it, cx, args| fcall(it, cx, args, true))
             .doc(CALL, "Calls a function that does not write."),
         change("function|delete", 3, delete)
             .doc("library-name", "Deletes a library with its functions."),
         query("function|dump", 2, dump).doc("", "Returns all libraries, for FUNCTION RESTORE."),
         change("function|flush", -2, flush).doc("[ASYNC | SYNC]", "Deletes all libraries."),
-        query("function|kill", 2, |cx, _| busy::kill(cx, Kind::Function))
+        query("function|kill", 2, |it, cx, _| busy::kill(it, cx, Kind::Function))
             .flags(Flags::ALLOW_BUSY)
             .doc("", "Stops the running function, if it has not written."),
         query("function|list", -2, list)
@@ -47,8 +50,7 @@ pub(super) fn commands() -> Vec<Declared> {
     ]
 }
 
-fn fcall(cx: &mut Context, request: Args, read_only: bool) -> Result {
-    let scripting = &cx.node.scripting;
+fn fcall(scripting: &Scripting, cx: &mut Context, request: Args, read_only: bool) -> Result {
     let libraries = scripting.libraries.load();
     let function = libraries.function(request[1]).ok_or(Error::fixed("ERR Function not found"))?;
     let count =
@@ -61,65 +63,76 @@ fn fcall(cx: &mut Context, request: Args, read_only: bool) -> Result {
         keys,
         args,
     };
-    let lua = &mut scripting.engine(cx.db.settings()).lua;
-    execute(cx, lua, &call, Terms { declared: Some(function.flags), read_only }, request)
+    let lua = &mut scripting.vm(cx.db.settings()).lua;
+    execute(
+        scripting,
+        cx,
+        lua,
+        &call,
+        Permissions { declared: Some(function.flags), read_only },
+        request,
+    )
 }
 
 /// Changes the libraries, or fails and changes nothing. Replicas get the request as it is.
 fn change<T>(
+    scripting: &Scripting,
     cx: &mut Context,
     args: Args,
     edit: impl FnOnce(&mut Libraries, &mut Interpreter) -> Result<T>,
 ) -> Result<T> {
-    let outcome = cx.node.scripting.edit_libraries(cx.db.settings(), edit)?;
+    let outcome = scripting.edit_libraries(cx.db.settings(), edit)?;
     cx.db.journal.tally.changes += 1;
     cx.db.emit(args);
     Ok(outcome)
 }
 
-fn loading(cx: &Context, replace: bool) -> Loading {
+fn loading(cx: &Context, replace: bool) -> LoadOptions {
     let is_client = cx.client.origin == Origin::Client;
-    Loading { replace, patience: if is_client { Loading::FOR_CLIENTS } else { Loading::FOR_DATA } }
+    LoadOptions {
+        replace,
+        patience: if is_client { LoadOptions::FOR_CLIENTS } else { LoadOptions::FOR_DATA },
+    }
 }
 
-fn load(cx: &mut Context, args: Args) -> Result {
+fn load(scripting: &Arc<Scripting>, cx: &mut Context, args: Args) -> Result {
     let (options, source) = args[2..].split_at(args.len() - 3);
     if let Some(unknown) = options.iter().find(|option| !option.is("replace")) {
         return Err(Error::err(format_args!("Unknown option given: {}", unknown.text())));
     }
     let how = loading(cx, !options.is_empty());
-    let names = change(cx, args, |libraries, lua| libraries.load(lua, source, how))?;
+    let names = change(scripting, cx, args, |libraries, lua| libraries.load(lua, source, how))?;
     cx.reply().bulk(&names[0]);
     Ok(())
 }
 
-fn delete(cx: &mut Context, args: Args) -> Result {
-    change(cx, args, |libraries, _| {
+fn delete(scripting: &Arc<Scripting>, cx: &mut Context, args: Args) -> Result {
+    change(scripting, cx, args, |libraries, _| {
         libraries.remove(&args[2].text()).then_some(()).ok_or(Error::fixed("ERR Library not found"))
     })?;
     cx.reply().ok();
     Ok(())
 }
 
-fn flush(cx: &mut Context, args: Args) -> Result {
+fn flush(scripting: &Arc<Scripting>, cx: &mut Context, args: Args) -> Result {
     if args.len() > 3 {
         return Err(Error::subcommand_syntax(args));
     }
     if !is_flush_mode(&args[2..]) {
         return Err(Error::fixed("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
-    change(cx, args, |libraries, _| Ok(std::mem::take(libraries)))?;
+    change(scripting, cx, args, |libraries, _| Ok(std::mem::take(libraries)))?;
     cx.reply().ok();
     Ok(())
 }
 
-fn dump(cx: &mut Context, _: Args) -> Result {
-    let payload = rdb::dump_functions(&cx.node.scripting.sources(), cx.db.settings());
+fn dump(scripting: &Arc<Scripting>, cx: &mut Context, _: Args) -> Result {
+    let payload = rdb::dump_functions(&scripting.libraries.load().sources(), cx.db.settings());
     cx.reply().bulk(payload);
     Ok(())
 }
 
-fn restore(cx: &mut Context, args: Args) -> Result {
+fn restore(scripting: &Arc<Scripting>, cx: &mut Context, args: Args) -> Result {
     let (flush, replace) = match &args[3..] {
         [] => (false, false),
         [policy] if ["append", "flush", "replace"].iter().any(|name| policy.is(name)) => {
@@ -133,7 +146,7 @@ fn restore(cx: &mut Context, args: Args) -> Result {
         _ => return Err(Error::subcommand_syntax(args)),
     };
     let (sources, how) = (rdb::restore_functions(args[2])?, loading(cx, replace));
-    change(cx, args, |libraries, lua| {
+    change(scripting, cx, args, |libraries, lua| {
         if flush {
             *libraries = Libraries::default();
         }
@@ -143,7 +156,7 @@ fn restore(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn list(cx: &mut Context, args: Args) -> Result {
+fn list(scripting: &Arc<Scripting>, cx: &mut Context, args: Args) -> Result {
     let (mut options, mut with_code, mut pattern) = (Options::new(&args[2..]), false, None);
     while options.more() {
         if !with_code && options.flag("withcode") {
@@ -157,8 +170,7 @@ fn list(cx: &mut Context, args: Args) -> Result {
             return Err(Error::err(format_args!("Unknown argument {}", options.take()?.text())));
         }
     }
-    let (libraries, pattern) =
-        (cx.node.scripting.libraries.load(), pattern.as_deref().unwrap_or(b"*"));
+    let (libraries, pattern) = (scripting.libraries.load(), pattern.as_deref().unwrap_or(b"*"));
     let matching =
         libraries.iter().filter(|(name, _)| glob::matches(pattern, name.to_lowercase().as_bytes()));
     let (matching, reply): (Vec<_>, _) = (matching.collect(), cx.reply());
@@ -184,8 +196,8 @@ fn describe(function: &Registration, reply: &mut Reply) {
     function.flags.names().for_each(|name| reply.simple(name));
 }
 
-fn stats(cx: &mut Context, _: Args) -> Result {
-    let (scripting, reply) = (&cx.node.scripting, cx.reply());
+fn stats(scripting: &Arc<Scripting>, cx: &mut Context, _: Args) -> Result {
+    let reply = cx.reply();
     reply.map(2);
     match &*scripting.running.lock() {
         None => reply.field("running_script").null(),

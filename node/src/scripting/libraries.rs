@@ -27,14 +27,14 @@ pub(super) struct Libraries {
 
 /// How libraries are to be loaded.
 #[derive(Clone, Copy)]
-pub(super) struct Loading {
+pub(super) struct LoadOptions {
     /// Whether one may take the place of another of its name.
     pub(super) replace: bool,
     /// How long its body may run.
     pub(super) patience: Duration,
 }
 
-impl Loading {
+impl LoadOptions {
     pub(super) const FOR_CLIENTS: Duration = Duration::from_millis(500);
     /// What a master or a file holds has loaded before, and must not fail on a slower machine.
     pub(super) const FOR_DATA: Duration = Duration::from_secs(30);
@@ -69,7 +69,7 @@ impl Libraries {
         &mut self,
         lua: &mut Interpreter,
         sources: &[impl AsRef<[u8]>],
-        how: Loading,
+        how: LoadOptions,
     ) -> Result<Vec<String>> {
         let parsed = sources.iter().map(|source| header::of_library(source.as_ref()));
         let parsed: Vec<_> = parsed.collect::<Result<_>>()?;

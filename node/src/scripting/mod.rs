@@ -20,17 +20,16 @@ use busy::Running;
 use cache::Cache;
 use digest::Digest;
 use header::ScriptFlags;
-use libraries::{Libraries, Loading};
+use libraries::{Libraries, LoadOptions};
 use lua::Interpreter;
 use standfast_core::command::{Access, Args, Argument, Flags, KeyPosition, Result, Spec};
 use standfast_core::rt::sync::{Mutex, MutexGuard};
 use standfast_core::server::Report;
 use standfast_core::settings::Settings;
 
-use crate::Node;
-use crate::commands::{Declared, NodeHandler};
+use crate::exec::{Declared, PartHandler, Scripts};
 
-pub(crate) fn commands() -> Vec<Declared> {
+pub(crate) fn commands() -> Vec<Declared<Scripting>> {
     [script::commands(), function::commands()].concat()
 }
 
@@ -39,14 +38,14 @@ const CALLER: Flags =
     Flags::NOSCRIPT.union(Flags::STALE).union(Flags::SKIP_MONITOR).union(Flags::EXCLUSIVE);
 
 /// A command that runs code.
-fn writing_caller(name: &'static str, handler: NodeHandler) -> Declared {
+fn writing_caller(name: &'static str, handler: PartHandler<Scripting>) -> Declared<Scripting> {
     Declared::new(name, -3, handler)
         .flags(CALLER | Flags::MAY_REPLICATE)
         .keys(KeyPosition::CountedBy(2), Access::ReadUpdate)
 }
 
 /// A command that runs code, and does not let it write.
-fn reading_caller(name: &'static str, handler: NodeHandler) -> Declared {
+fn reading_caller(name: &'static str, handler: PartHandler<Scripting>) -> Declared<Scripting> {
     Declared::new(name, -3, handler)
         .flags(CALLER | Flags::READONLY)
         .keys(KeyPosition::CountedBy(2), Access::Read)
@@ -59,22 +58,22 @@ fn is_flush_mode(options: Args) -> bool {
 #[derive(Default)]
 pub(crate) struct Scripting {
     /// Made at its first use, and locked while code runs.
-    engine: OnceLock<Mutex<Engine>>,
+    vm: OnceLock<Mutex<Vm>>,
     libraries: ArcSwap<Libraries>,
     running: Mutex<Option<Running>>,
 }
 
-struct Engine {
+struct Vm {
     lua: Interpreter,
     cache: Cache,
 }
 
 impl Scripting {
-    fn engine(&self, settings: &Settings) -> MutexGuard<'_, Engine> {
-        let new = || Mutex::new(Engine { lua: Interpreter::new(), cache: Cache::default() });
-        let mut engine = self.engine.get_or_init(new).lock();
-        engine.lua.set_memory_limit(settings.lua_memory_limit);
-        engine
+    fn vm(&self, settings: &Settings) -> MutexGuard<'_, Vm> {
+        let new = || Mutex::new(Vm { lua: Interpreter::new(), cache: Cache::default() });
+        let mut vm = self.vm.get_or_init(new).lock();
+        vm.lua.set_memory_limit(settings.lua_memory_limit);
+        vm
     }
 
     fn edit_libraries<T>(
@@ -82,35 +81,17 @@ impl Scripting {
         settings: &Settings,
         edit: impl FnOnce(&mut Libraries, &mut Interpreter) -> Result<T>,
     ) -> Result<T> {
-        let mut engine = self.engine(settings);
+        let mut vm = self.vm(settings);
         let mut libraries = Libraries::clone(&self.libraries.load());
-        let outcome = edit(&mut libraries, &mut engine.lua)?;
+        let outcome = edit(&mut libraries, &mut vm.lua)?;
         self.libraries.store(Arc::new(libraries));
         Ok(outcome)
     }
 
-    /// Whether a request runs code that has declared `no-writes`.
-    pub(crate) fn promises_no_writes(&self, spec: &Spec, args: Args) -> bool {
-        let cached = |digest| self.engine.get()?.lock().cache.get(&digest)?.flags;
-        let flags = match spec.name {
-            "eval" => header::of_script(args[1]).ok().and_then(|(flags, _)| flags),
-            "evalsha" => Digest::parse(args[1]).and_then(cached),
-            "fcall" => self.libraries.load().function(args[1]).map(|function| function.flags),
-            _ => None,
-        };
-        flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES))
-    }
-
-    /// The source of each library, for a snapshot.
-    pub(crate) fn sources(&self) -> Vec<Vec<u8>> {
-        self.libraries.load().sources()
-    }
-
     /// For the memory section of `INFO`. A script that asks gets zeros for the interpreter.
     pub(crate) fn report(&self, report: &mut Report) {
-        let engine = self.engine.get().and_then(Mutex::try_lock);
-        let (memory, scripts) =
-            engine.map_or((0, 0), |engine| (engine.lua.used_memory(), engine.cache.len()));
+        let vm = self.vm.get().and_then(Mutex::try_lock);
+        let (memory, scripts) = vm.map_or((0, 0), |vm| (vm.lua.used_memory(), vm.cache.len()));
         let libraries = self.libraries.load();
         report
             .field("used_memory_lua", memory)
@@ -121,20 +102,31 @@ impl Scripting {
     }
 }
 
-impl Node {
-    /// Takes the libraries of a snapshot in place of the node's own, or fails and changes nothing.
-    pub(crate) fn install_functions(
-        &self,
-        sources: Vec<Vec<u8>>,
-    ) -> std::result::Result<(), String> {
+impl Scripts for Scripting {
+    fn promises_no_writes(&self, spec: &Spec, args: Args) -> bool {
+        let cached = |digest| self.vm.get()?.lock().cache.get(&digest)?.flags;
+        let flags = match spec.name {
+            "eval" => header::of_script(args[1]).ok().and_then(|(flags, _)| flags),
+            "evalsha" => Digest::parse(args[1]).and_then(cached),
+            "fcall" => self.libraries.load().function(args[1]).map(|function| function.flags),
+            _ => None,
+        };
+        flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES))
+    }
+
+    fn libraries(&self) -> Vec<Vec<u8>> {
+        self.libraries.load().sources()
+    }
+
+    fn install(&self, sources: &[Vec<u8>], settings: &Settings) -> std::result::Result<(), String> {
         if sources.is_empty() {
-            self.scripting.libraries.store(Arc::default());
+            self.libraries.store(Arc::default());
             return Ok(());
         }
-        let how = Loading { replace: false, patience: Loading::FOR_DATA };
-        let outcome = self.scripting.edit_libraries(&self.settings(), |libraries, lua| {
+        let how = LoadOptions { replace: false, patience: LoadOptions::FOR_DATA };
+        let outcome = self.edit_libraries(settings, |libraries, lua| {
             *libraries = Libraries::default();
-            libraries.load(lua, &sources, how)
+            libraries.load(lua, sources, how)
         });
         outcome.map(drop).map_err(|error| format!("a library of functions does not load: {error}"))
     }

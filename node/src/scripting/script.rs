@@ -1,29 +1,32 @@
 //! `EVAL` and `SCRIPT`.
 
+use std::sync::Arc;
+
 use standfast_core::command::{Args, Argument, Error, Flags, Result};
 
 use super::cache::{Cache, Script};
 use super::digest::Digest;
-use super::execution::{Terms, execute, split_keys};
+use super::execution::{Permissions, execute, split_keys};
 use super::lua::{Interpreter, Invocation, Kind};
-use super::{Engine, busy, header, is_flush_mode, reading_caller, writing_caller};
-use crate::Context;
-use crate::commands::Declared;
+use super::{Scripting, Vm, busy, header, is_flush_mode, reading_caller, writing_caller};
+use crate::exec::{Context, Declared};
 
 const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
 
-pub(super) fn commands() -> Vec<Declared> {
+pub(super) fn commands() -> Vec<Declared<Scripting>> {
     const BY_TEXT: &str = "script numkeys [key [key ...]] [arg [arg ...]]";
     const BY_HASH: &str = "sha1 numkeys [key [key ...]] [arg [arg ...]]";
-    let subcommand =
-        |name, arity, handler| Declared::new(name, arity, handler).flags(Flags::NOSCRIPT);
+    let subcommand = |name, arity, handler| {
+        Declared::<Scripting>::new(name, arity, handler).flags(Flags::NOSCRIPT)
+    };
     vec![
-        writing_caller("eval", |cx, args| eval(cx, args, false)).doc(BY_TEXT, "Runs a Lua script."),
-        reading_caller("eval_ro", |cx, args| eval(cx, args, true))
+        writing_caller("eval", |it, cx, args| eval(it, cx, args, false))
+            .doc(BY_TEXT, "Runs a Lua script."),
+        reading_caller("eval_ro", |it, cx, args| eval(it, cx, args, true))
             .doc(BY_TEXT, "Runs a Lua script that may not write."),
-        writing_caller("evalsha", |cx, args| evalsha(cx, args, false))
+        writing_caller("evalsha", |it, cx, args| evalsha(it, cx, args, false))
             .doc(BY_HASH, "Runs a cached Lua script."),
-        reading_caller("evalsha_ro", |cx, args| evalsha(cx, args, true))
+        reading_caller("evalsha_ro", |it, cx, args| evalsha(it, cx, args, true))
             .doc(BY_HASH, "Runs a cached Lua script that may not write."),
         subcommand("script|debug", 3, debug)
             .doc("<YES | SYNC | NO>", "Has no effect: there is no debugger."),
@@ -31,7 +34,7 @@ pub(super) fn commands() -> Vec<Declared> {
             .doc("sha1 [sha1 ...]", "Says which scripts are cached."),
         subcommand("script|flush", -2, flush)
             .doc("[ASYNC | SYNC]", "Empties the cache of scripts."),
-        subcommand("script|kill", 2, |cx, _| busy::kill(cx, Kind::Script))
+        subcommand("script|kill", 2, |it, cx, _| busy::kill(it, cx, Kind::Script))
             .flags(Flags::ALLOW_BUSY)
             .doc("", "Stops the running script, if it has not written."),
         subcommand("script|load", 3, load)
@@ -40,15 +43,16 @@ pub(super) fn commands() -> Vec<Declared> {
     ]
 }
 
-fn eval(cx: &mut Context, args: Args, read_only: bool) -> Result {
-    run(cx, args, Digest::of(args[1]), Some(args[1]), read_only)
+fn eval(scripting: &Scripting, cx: &mut Context, args: Args, read_only: bool) -> Result {
+    run(scripting, cx, args, Digest::of(args[1]), Some(args[1]), read_only)
 }
 
-fn evalsha(cx: &mut Context, args: Args, read_only: bool) -> Result {
-    run(cx, args, Digest::parse(args[1]).ok_or(NO_SCRIPT)?, None, read_only)
+fn evalsha(scripting: &Scripting, cx: &mut Context, args: Args, read_only: bool) -> Result {
+    run(scripting, cx, args, Digest::parse(args[1]).ok_or(NO_SCRIPT)?, None, read_only)
 }
 
 fn run(
+    scripting: &Scripting,
     cx: &mut Context,
     request: Args,
     digest: Digest,
@@ -56,14 +60,14 @@ fn run(
     read_only: bool,
 ) -> Result {
     let (keys, args) = split_keys(request[2].integer()?, &request[3..])?;
-    let Engine { lua, cache } = &mut *cx.node.scripting.engine(cx.db.settings());
+    let Vm { lua, cache } = &mut *scripting.vm(cx.db.settings());
     let script = match cache.get(&digest) {
         Some(script) => script,
         None => compile(lua, cache, digest, source.ok_or(NO_SCRIPT)?)?,
     };
     let call =
         Invocation { kind: Kind::Script, name: digest.as_bytes(), code: &script.code, keys, args };
-    execute(cx, lua, &call, Terms { declared: script.flags, read_only }, request)
+    execute(scripting, cx, lua, &call, Permissions { declared: script.flags, read_only }, request)
 }
 
 fn compile<'a>(
@@ -79,8 +83,8 @@ fn compile<'a>(
     Ok(cache.insert(digest, code, flags, source.len()))
 }
 
-fn load(cx: &mut Context, args: Args) -> Result {
-    let Engine { lua, cache } = &mut *cx.node.scripting.engine(cx.db.settings());
+fn load(scripting: &Arc<Scripting>, cx: &mut Context, args: Args) -> Result {
+    let Vm { lua, cache } = &mut *scripting.vm(cx.db.settings());
     let digest = Digest::of(args[2]);
     match cache.get(&digest) {
         Some(script) => script.pinned = true,
@@ -90,8 +94,8 @@ fn load(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn exists(cx: &mut Context, args: Args) -> Result {
-    let cache = &mut cx.node.scripting.engine(cx.db.settings()).cache;
+fn exists(scripting: &Arc<Scripting>, cx: &mut Context, args: Args) -> Result {
+    let cache = &mut scripting.vm(cx.db.settings()).cache;
     cx.reply().array(args.len() - 2);
     for name in &args[2..] {
         cx.reply().count(Digest::parse(name).is_some_and(|digest| cache.get(&digest).is_some()));
@@ -99,18 +103,18 @@ fn exists(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn flush(cx: &mut Context, args: Args) -> Result {
+fn flush(scripting: &Arc<Scripting>, cx: &mut Context, args: Args) -> Result {
     if !is_flush_mode(&args[2..]) {
         return Err(Error::fixed("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
     }
-    let Engine { lua, cache } = &mut *cx.node.scripting.engine(cx.db.settings());
+    let Vm { lua, cache } = &mut *scripting.vm(cx.db.settings());
     *cache = Cache::default();
     lua.collect();
     cx.reply().ok();
     Ok(())
 }
 
-fn debug(cx: &mut Context, args: Args) -> Result {
+fn debug(_: &Arc<Scripting>, cx: &mut Context, args: Args) -> Result {
     match args[2] {
         mode if mode.is("no") => cx.reply().ok(),
         mode if mode.is("yes") || mode.is("sync") => {

@@ -2,61 +2,17 @@
 
 use std::sync::Arc;
 
-use standfast_core::command::{Args, Command, Flags, Result};
-use standfast_core::resp::Reply;
+use standfast_core::command::{Command, Result};
 use standfast_core::server::Topic;
 use standfast_core::settings::{Settings, Veto};
-use standfast_core::slot::Slot;
-use standfast_metrics::topology::{Group, Topology};
-use standfast_metrics::{Events, Samples, Value};
 use standfast_store::Db;
 
-use crate::commands::Handler;
-use crate::{Context, Node, StartError, Succession};
-
-/// Runs one of the cluster's own commands.
-pub type ClusterHandler = Box<dyn Fn(&mut Context<'_>, Args<'_>) -> Result + Send + Sync>;
-
-/// A request, or a transaction, whose keys are all in one slot and are locked.
-pub struct Route<'a> {
-    /// The slot.
-    pub slot: Slot,
-    /// The command's flags.
-    pub flags: Flags,
-    /// Whether the client has said `ASKING`.
-    pub asking: bool,
-    /// Whether the client has said `READONLY`.
-    pub readonly: bool,
-    /// Whether the client came over TLS.
-    pub encrypted: bool,
-    /// Whether the keys are shard channels.
-    pub is_channel: bool,
-    /// How many keys there are.
-    pub keys: usize,
-    /// Counts those that this node does not have.
-    pub missing: &'a mut dyn FnMut() -> usize,
-}
-
-/// What a cluster adds to its node's HTTP API.
-pub trait ClusterStatus {
-    /// Whether the cluster is up, or why not. It must not block.
-    fn readiness(&self) -> std::result::Result<(), String>;
-
-    /// The `cluster` of `/v1/status`.
-    fn status(&self) -> Value;
-
-    /// Every shard. `local` is this node's own, as far as its replication links show it.
-    fn topology(&self, local: &Group) -> Topology;
-
-    /// The failovers of every shard.
-    fn events(&self) -> Events;
-
-    /// Adds its figures to a scrape.
-    fn metrics(&self, samples: &mut Samples);
-}
+use super::{Node, StartError};
+use crate::commands::status::ClusterStatus;
+use crate::exec::{ClusterHandler, ClusterHooks, Route, Succession};
 
 /// The cluster around a node.
-pub trait Cluster: ClusterStatus + Send + Sync + 'static {
+pub trait Cluster: ClusterStatus + ClusterHooks + Send + Sync + 'static {
     /// Its commands, for the node's table.
     fn commands(self: Arc<Self>) -> Vec<Command<ClusterHandler>>;
 
@@ -91,14 +47,36 @@ pub trait Cluster: ClusterStatus + Send + Sync + 'static {
     fn check(&self, settings: &Settings) -> std::result::Result<(), Veto>;
 }
 
-impl Node {
-    /// Deletes every key, as `FLUSHALL` does.
-    pub async fn discard_data(&self) {
-        let command = self.commands.commands().iter().find(|it| it.spec.name == "flushall");
-        let Some(&Handler::Data(flush)) = command.and_then(|it| it.handler.as_ref()) else {
-            unreachable!("the store has FLUSHALL, under whatever name clients know it");
-        };
-        let flushed = self.exclusively(|db| db.run(flush, &[b"FLUSHALL"], &mut Reply::default()));
-        flushed.await.expect("FLUSHALL without options cannot fail");
+impl<T: Cluster> ClusterHooks for T {
+    fn replicas(&self) -> usize {
+        Cluster::replicas(self)
+    }
+
+    fn succession(&self) -> Succession {
+        Cluster::succession(self)
+    }
+
+    fn route(&self, route: Route<'_>) -> Result {
+        Cluster::route(self, route)
+    }
+
+    fn is_rejoining(&self) -> bool {
+        Cluster::is_rejoining(self)
+    }
+
+    fn transit(&self) -> String {
+        Cluster::transit(self)
+    }
+
+    fn restore_transit(&self, note: &[u8]) -> Result {
+        Cluster::restore_transit(self, note)
+    }
+
+    fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]) {
+        Cluster::publish(self, topic, channel, message);
+    }
+
+    fn check(&self, settings: &Settings) -> std::result::Result<(), Veto> {
+        Cluster::check(self, settings)
     }
 }

@@ -7,21 +7,21 @@ use standfast_core::id::ReplicationOffset;
 use standfast_core::server::{Client, ClientFlags, Closed, Connection};
 use tokio::time::timeout;
 
-use crate::engine::mode::Mode;
-use crate::exec::client::{ClientState, Completion, Interruption, Origin, Task};
-use crate::{Node, exec, replication};
+use super::Node;
+use crate::engine::Mode;
+use crate::exec::{ClientState, Completion, Interruption, Origin, Runner, Task};
+use crate::replication;
 
-pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result<(), Closed> {
-    let mut client = ClientState::new(&node, Origin::Client);
-    let mut recorded = client.written;
+pub(super) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result<(), Closed> {
+    let mut runner = Runner::new(&node.executor, Origin::Client);
+    let mut recorded = runner.client.written;
     loop {
         connection.ready().await?;
-        connection.run(|pipeline, session| {
-            (exec::run(&node, session, &mut client, pipeline.iter(), |_, _| {}), ())
-        });
+        connection.run(|pipeline, session| (runner.run(session, pipeline.iter(), |_, _| {}), ()));
+        let client = &mut runner.client;
         let unconfirmed = client.unconfirmed;
         if client.interruption.is_some() || !connection.is_mid_pipeline() {
-            hold_replies(&node, &connection.session.client, &mut client, &mut recorded).await?;
+            hold_replies(&node, &connection.session.client, client, &mut recorded).await?;
         }
         match client.interruption.take() {
             None => {}
@@ -36,7 +36,7 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
                         output.append(&reply);
                     }
                     Err(error) => {
-                        node.errors.count(&error);
+                        node.engine.errors.count(&error);
                         output.error(&error);
                     }
                 }
@@ -45,7 +45,7 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
                 }
                 client.tracking.iter_mut().for_each(|tracking| tracking.end_wait());
                 client.unconfirmed = unconfirmed;
-                hold_replies(&node, &connection.session.client, &mut client, &mut recorded).await?;
+                hold_replies(&node, &connection.session.client, client, &mut recorded).await?;
             }
             Some(Interruption::Divert(speak)) => {
                 connection.flush().await?;
@@ -59,8 +59,8 @@ pub(crate) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
             Some(Interruption::Replicate(request)) => {
                 connection.flush().await?;
                 // Boxed, so that an ordinary connection's task does not carry room for a feed.
-                return Box::pin(replication::feed(node, connection, client.handshake, request))
-                    .await;
+                let handshake = std::mem::take(&mut client.handshake);
+                return Box::pin(replication::feed(node, connection, handshake, request)).await;
             }
         }
     }
@@ -76,12 +76,14 @@ async fn hold_replies(
     recorded: &mut ReplicationOffset,
 ) -> Result<(), Closed> {
     let is_new = std::mem::replace(recorded, client.written) != client.written;
-    let (recording, unconfirmed) =
-        (node.recording(is_new.then_some(client.written)), client.unconfirmed.take());
-    if recording.is_none() && unconfirmed.is_none() && client.holds.is_empty() {
+    let (recording, unconfirmed) = (
+        node.persistence.until_written(is_new.then_some(client.written)),
+        client.unconfirmed.take(),
+    );
+    if recording.is_none() && unconfirmed.is_none() && client.reply_waits.is_empty() {
         return Ok(());
     }
-    let holds = std::mem::take(&mut client.holds);
+    let waits = std::mem::take(&mut client.reply_waits);
     let safe = async {
         if let Some(replies) = unconfirmed {
             node.confirm(replies, is_new).await?;
@@ -89,8 +91,8 @@ async fn hold_replies(
         if let Some(recording) = recording {
             recording.await;
         }
-        for hold in holds {
-            hold.await;
+        for wait in waits {
+            wait.await;
         }
         Ok(())
     };
@@ -117,7 +119,7 @@ async fn stall(
     tokio::select! {
         biased;
         () = connection.session.client.killed() => Err(Closed),
-        () = node.modes.until(keeps_out) => Err(Closed),
+        () = node.engine.modes.until(keeps_out) => Err(Closed),
         () = until => Ok(()),
     }
 }

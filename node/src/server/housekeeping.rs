@@ -1,70 +1,62 @@
 //! The duties that no command prompts.
-//!
-//! They are done ten times a second while clients are at work, and once a second otherwise. Waking
-//! a thread costs more than the duties do, and is most of what an idle node costs.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use standfast_core::rt;
 use standfast_core::time::next_tick;
-use tokio::sync::Notify;
+use standfast_store::{Db, Sweeper};
 
-use crate::Node;
+use super::Node;
+use crate::engine::Access;
+use crate::engine::activity::PERIOD;
+use crate::engine::memory::Room;
 
-pub(crate) const PERIOD: Duration = Duration::from_millis(100);
-const IDLE_PERIOD: Duration = Duration::from_secs(1);
-
-#[derive(Default)]
-pub(crate) struct Rounds {
-    /// Whether any request has come since the last round.
-    is_active: AtomicBool,
-    stirred: Notify,
-    begun: Notify,
-}
-
-impl Rounds {
-    #[inline]
-    pub(crate) fn note_activity(&self) {
-        if !self.is_active.load(Relaxed) && !self.is_active.swap(true, Relaxed) {
-            self.stirred.notify_one();
-        }
-    }
-
-    /// Waits for the next round, on behalf of a duty that has a task of its own.
-    pub(crate) async fn next(&self) {
-        self.begun.notified().await;
-    }
-
-    async fn rest(&self, has_more_to_do: bool) {
-        if !self.is_active.swap(false, Relaxed) && !has_more_to_do {
-            tokio::select! {
-                () = next_tick(IDLE_PERIOD) => return,
-                () = self.stirred.notified() => {}
-            }
-        }
-        next_tick(PERIOD).await;
-    }
-}
-
-pub(crate) async fn keep_house(node: Arc<Node>) {
+pub(super) async fn keep_house(node: Arc<Node>) {
+    let engine = &node.engine;
     loop {
-        node.rounds.begun.notify_waiters();
-        let (round, is_freeing) = (rt::now(), node.keyspace.reclaimed().0 > 0);
-        node.sample_rates();
-        node.evict_clients();
-        node.purge_if_shrunk();
-        loop {
-            let max_keys = node.settings().tracking_table_max_keys;
-            if !(node.evict_unasked().await | node.tracking.trim(max_keys, b"")) {
-                node.rounds.rest(is_freeing).await;
+        engine.activity.ticks.notify_waiters();
+        let (start, mode) = (rt::now(), engine.modes.get());
+        let is_freeing = engine.keyspace.reclaimed().0 > 0;
+        mode.panic_if_asked("housekeeping");
+        node.diagnostics.rates.sample(engine);
+        node.transfer.close_idle_links();
+        engine.evict_clients();
+        engine.purge_if_shrunk();
+        if !mode.loading && node.shutdown.flags().is_none() {
+            node.persistence.save_if_due();
+        }
+        while rt::since(start) < PERIOD {
+            let max_keys = engine.settings().tracking_table_max_keys;
+            if !(evict(&node).await | engine.tracking.trim(max_keys, b"")) {
+                engine.activity.rest(is_freeing).await;
                 break;
             }
             tokio::time::sleep(Duration::from_millis(1)).await;
-            if rt::since(round) >= PERIOD {
-                break;
-            }
+        }
+    }
+}
+
+/// Evicts for a moment, and says whether there is more to do.
+async fn evict(Node { engine, executor, .. }: &Node) -> bool {
+    let evict = |db: &mut Db<'_>| {
+        db.settings().maxmemory != 0
+            && matches!(
+                engine.make_room(db, &engine.modes.get()),
+                Room::BeingMade | Room::BeingFreed
+            )
+    };
+    engine.settings().maxmemory != 0 && executor.with_db(Access::Shared, evict).await
+}
+
+pub(super) async fn expire_actively(node: Arc<Node>) {
+    let (engine, mut sweeper) = (&node.engine, Sweeper::default());
+    loop {
+        match node.executor.with_db(Access::Shared, |db| engine.expire_some(&mut sweeper, db)).await
+        {
+            Some(rest) => tokio::time::sleep(rest).await,
+            None if engine.keyspace.has_deadlines() => next_tick(PERIOD).await,
+            None => engine.activity.ticks.notified().await,
         }
     }
 }

@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use standfast_core::resp::{RequestLimits, RequestParser};
 use standfast_core::rt::Runtime;
-use standfast_core::server::Session;
 use standfast_core::settings::{Config, Daemon, Settings};
 
-use super::start;
-use crate::exec::client::{ClientState, Origin};
+use super::{Node, StartError, start, table};
+use crate::engine::Access;
+use crate::exec::{Origin, Runner};
 use crate::log::Reader;
-use crate::{Node, StartError, commands, exec};
 
 /// A standalone node with default settings, whose clients are threads of this process.
 pub struct LocalNode {
@@ -23,27 +22,25 @@ impl LocalNode {
     /// With room for so many threads at once. If it is `replicated`, writes go to the log.
     pub fn new(threads: usize, replicated: bool) -> Result<Self, StartError> {
         let (settings, runtime) = (Settings::default(), start::runtime(threads)?);
-        let commands = commands::table(&settings, None)?;
+        let commands = table::table(&settings, None)?;
         let config = Arc::new(Config::new(Daemon::Node, settings));
         let node = Node::new(config, commands, None, runtime.handle().clone());
-        if replicated {
-            node.log.activate();
-        }
-        let replica = node.log.reader(node.log.history().id, node.log.end(), u64::MAX);
+        let engine = &node.engine;
+        let pass = engine.gate.enter(Access::Exclusive);
+        let replica = replicated.then(|| engine.log.read_from_here(engine.exclusive(), u64::MAX).1);
+        drop(pass);
         Ok(Self { node, replica, runtime: Some(runtime) })
     }
 
     /// A connection, which runs whole requests and shows their replies to `check`.
     pub fn connect(&self, mut check: impl FnMut(&[u8])) -> impl FnMut(&[u8]) {
-        let mut session = Session::trusted(Arc::clone(&self.node.server), None);
-        let mut client = ClientState::new(&self.node, Origin::Client);
+        let mut session = self.node.executor.own_session();
+        let mut runner = Runner::new(&self.node.executor, Origin::Client);
         let mut parser = RequestParser::default();
         let limits = RequestLimits { bulk_len: usize::MAX / 2, authenticated: true };
         move |mut requests| {
             while let Ok(used @ 1..) = parser.parse(requests, limits, |pipeline| {
-                let done =
-                    exec::run(&self.node, &mut session, &mut client, pipeline.iter(), |_, _| {});
-                pipeline.bytes_of(done)
+                pipeline.bytes_of(runner.run(&mut session, pipeline.iter(), |_, _| {}))
             }) {
                 requests = &requests[used..];
             }

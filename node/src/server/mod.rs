@@ -1,9 +1,21 @@
-//! Builds the parts of a node, and runs them.
+//! Builds the parts of a node, supervises their tasks, and serves connections.
 
-pub(crate) mod cluster;
-pub(crate) mod connection;
-pub(crate) mod housekeeping;
-pub(crate) mod local;
-pub(crate) mod node;
-pub(crate) mod shutdown;
-pub(crate) mod start;
+mod cluster;
+mod connection;
+mod front;
+mod housekeeping;
+pub(crate) mod legacy;
+mod local;
+mod node;
+mod shutdown;
+mod start;
+mod table;
+
+pub use cluster::Cluster;
+pub use local::LocalNode;
+pub use node::Node;
+pub use start::{StartError, run};
+pub use table::{check_commands, command_specs};
+
+#[cfg(test)]
+mod tests;

@@ -2,17 +2,17 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use standfast_core::daemon::{self, Signals};
 use standfast_core::rt;
 use standfast_core::server::Listener;
 use standfast_core::settings::Config;
 
-use super::shutdown;
-use crate::commands::status::Status;
-use crate::engine::expiry;
-use crate::server::connection::serve;
-use crate::{Cluster, Node, commands, replication};
+use super::connection::serve;
+use super::{Cluster, Node, housekeeping, shutdown, table};
+use crate::engine::memory::{allocator, prefault};
+use crate::replication;
 
 /// Why a node could not start. It says what failed and where.
 pub type StartError = Box<dyn std::error::Error + Send + Sync>;
@@ -20,62 +20,82 @@ pub type StartError = Box<dyn std::error::Error + Send + Sync>;
 /// Runs a node, standalone or in a cluster, until it is shut down.
 pub fn run(config: Arc<Config>, cluster: Option<Arc<dyn Cluster>>) -> Result<(), StartError> {
     let settings = config.snapshot();
-    let commands = commands::table(&settings, cluster.clone())?;
+    let commands = table::table(&settings, cluster.clone())?;
     let listener = Listener::bind(&settings)?;
     let runtime = runtime(settings.worker_threads())?;
-    crate::engine::memory::prefault::start()?;
-    let node = Node::new(config, commands, cluster, runtime.handle().clone());
-    let outcome = runtime.block_on(operate(&node, listener));
+    prefault::start()?;
+    let node = Node::new(config, commands, cluster.clone(), runtime.handle().clone());
+    let outcome = runtime.block_on(operate(&node, cluster, listener));
     // The process is about to end, and freeing the data first would only delay that.
     std::mem::forget((runtime, node));
     outcome
 }
 
-pub(crate) fn runtime(threads: usize) -> io::Result<rt::Runtime> {
+pub(super) fn runtime(threads: usize) -> io::Result<rt::Runtime> {
     // Scripts nest calls, and a script's stack is the worker's.
     const STACK: usize = 8 << 20;
     rt::Builder::new_multi_thread()
         .worker_threads(threads)
         .thread_name("worker")
         .thread_stack_size(STACK)
-        .on_thread_park(crate::engine::memory::allocator::purge_if_requested)
+        .on_thread_park(allocator::purge_if_requested)
         .enable_all()
         .build()
 }
 
-async fn operate(node: &Arc<Node>, listener: Listener) -> Result<(), StartError> {
-    let settings = node.settings();
-    rt::spawn(shutdown::obey_signals(Arc::clone(node), Signals::new()?));
-    node.modes.update(|mode| mode.loading = true);
-    match &node.cluster {
+async fn operate(
+    node: &Arc<Node>,
+    cluster: Option<Arc<dyn Cluster>>,
+    listener: Listener,
+) -> Result<(), StartError> {
+    let engine = &node.engine;
+    engine.spawn("signals", shutdown::obey_signals(Arc::clone(node), Signals::new()?));
+    engine.modes.update(|mode| mode.loading = true);
+    match &cluster {
         Some(cluster) => {
             node.open_ballot_box()?;
             Arc::clone(cluster).start(Arc::clone(node))?;
         }
-        None => _ = node.exclusively(|_| node.set_master(settings.replicaof.clone())).await,
+        None => {
+            _ = node.exclusively(|_| node.set_master(engine.settings().replicaof.clone())).await
+        }
     }
     crate::failover::start(node);
-    standfast_metrics::serve(Arc::clone(&node.server.config), Status::start(node))?;
-    node.memory.note_start();
-    rt::spawn(crate::server::housekeeping::keep_house(Arc::clone(node)));
-    rt::spawn(expiry::expire_actively(Arc::clone(node)));
-    rt::spawn(replication::maintain(Arc::clone(node)));
+    let status = Arc::clone(&node.status);
+    engine.spawn("offset history", async move { status.offsets.keep(&status.engine).await });
+    standfast_metrics::serve(Arc::clone(&engine.server.config), node.status.clone())?;
+    engine.memory.at_start.store(allocator::allocated(), Relaxed);
+    engine.spawn("housekeeping", housekeeping::keep_house(Arc::clone(node)));
+    engine.spawn("expiry", housekeeping::expire_actively(Arc::clone(node)));
+    engine.spawn("replication", replication::maintain(Arc::clone(node)));
     let for_clients = Arc::clone(node);
-    let serving = listener.serve(Arc::clone(&node.server), move |connection| {
+    let serving = listener.serve(Arc::clone(&engine.server), move |connection| {
         serve(Arc::clone(&for_clients), connection)
     });
-    let starting = async {
-        node.load().await?;
-        tracing::info!("ready to accept connections on port {}", settings.main_port());
-        daemon::ready();
-        Ok::<_, StartError>(())
-    };
     tokio::select! {
         error = serving => Err(error.into()),
-        Err(error) = starting => Err(error),
+        Err(error) = load(node, cluster) => Err(error),
         paused = shutdown::completed(node) => {
             std::mem::forget(paused);
             Ok(())
         }
     }
+}
+
+/// Loads the node's files, and then lets clients at the data.
+async fn load(node: &Arc<Node>, cluster: Option<Arc<dyn Cluster>>) -> Result<(), StartError> {
+    let (settings, loaded) = (node.engine.settings(), node.persistence.load().await?);
+    // The identity file comes first. After a crash between the two steps, a new and empty
+    // append-only file would otherwise pass for the old one.
+    node.take_seat(loaded.mark, loaded.aof.is_some()).await?;
+    node.persistence.start_aof(loaded.aof).await.map_err(|error| {
+        format!("cannot write to {}: {error}", settings.dir.join(&settings.appenddirname).display())
+    })?;
+    if let Some(cluster) = cluster {
+        node.exclusively(|db| cluster.loaded(db)).await;
+    }
+    node.engine.modes.update(|mode| mode.loading = false);
+    tracing::info!("ready to accept connections on port {}", settings.main_port());
+    daemon::ready();
+    Ok(())
 }

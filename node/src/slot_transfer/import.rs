@@ -2,16 +2,14 @@
 
 use std::sync::Arc;
 
-use standfast_core::command::{Args, Error, Result};
-use standfast_core::resp::Reply;
+use standfast_core::command::{Error, Result};
 use standfast_core::server::Input;
 use standfast_store::{Db, Expired};
 
-use super::LIMITS;
-use crate::Node;
-use crate::commands::Handler;
-use crate::engine::gate::Access;
+use super::SlotTransfer;
+use crate::engine::Access;
 use crate::engine::memory::allocator::allocated;
+use crate::exec::{Applier, Origin, STREAM_LIMITS};
 
 /// A value is in memory this many times for a moment: as it came, decoded, and for the log.
 const COPIES: u64 = 3;
@@ -21,14 +19,14 @@ const FLUSHED: Error = Error::fixed("ERR The data was flushed on the target");
 
 /// Takes in what an [`Export`](super::Export) gives. The slots must be hidden and empty.
 pub struct Import {
-    node: Arc<Node>,
+    transfer: Arc<SlotTransfer>,
     wipes: u64,
 }
 
 impl Import {
-    /// Starts, unless `size` more bytes would not fit. No key is evicted to make room.
-    pub fn start(node: &Arc<Node>, size: u64) -> Result<Self> {
-        let import = Self { node: Arc::clone(node), wipes: node.keyspace.wipes() };
+    pub(crate) fn new(transfer: &Arc<SlotTransfer>, size: u64) -> Result<Self> {
+        let import =
+            Self { transfer: Arc::clone(transfer), wipes: transfer.engine.keyspace.wipes() };
         import.require_room(size).map(|()| import)
     }
 
@@ -38,68 +36,51 @@ impl Import {
     }
 
     fn require_room(&self, size: u64) -> Result {
-        let settings = self.node.settings();
-        let used = allocated().saturating_sub(self.node.uncounted_memory(&settings));
+        let settings = self.transfer.engine.settings();
+        let used = allocated().saturating_sub(self.transfer.engine.uncounted_memory(&settings));
         let fits = settings.maxmemory == 0 || used.saturating_add(size) <= settings.maxmemory;
         if fits { Ok(()) } else { Err(NO_ROOM) }
     }
 
     /// Fails if what has been imported is no longer all here, or takes too much room.
     pub fn check(&self) -> Result {
-        if self.node.keyspace.wipes() == self.wipes { self.require_room(0) } else { Err(FLUSHED) }
+        if self.transfer.engine.keyspace.wipes() == self.wipes {
+            self.require_room(0)
+        } else {
+            Err(FLUSHED)
+        }
     }
 
     /// Adds RDB records.
     pub async fn add_records(&self, records: &[u8]) -> Result {
-        self.change(|db| db.add_records(records).map_err(Error::err)).await
+        let added = self.transfer.when_writable(Access::Shared, |db| {
+            self.check()?;
+            // The source says when a key expires, until the slots are ours.
+            let (keyspace, settings, now) =
+                (&self.transfer.engine.keyspace, db.settings(), db.now());
+            let mut db = Db::new(keyspace, settings, db.journal, now, Expired::Keep);
+            db.add_records(records).map_err(Error::err)
+        });
+        added.await?;
+        self.transfer.pace().await;
+        Ok(())
     }
 
     /// Runs writes from the source's log.
     pub async fn apply_writes(&self, writes: Vec<u8>) -> Result {
-        let mut input = Input::starting_with(writes);
-        let apply_all = |db: &mut Db<'_>| {
-            while input.has_requests() {
-                let applied = input.run(LIMITS, |pipeline, _| {
-                    (pipeline.len(), pipeline.iter().try_for_each(|args| self.apply(db, args)))
-                });
-                applied.map_err(Error::err)??;
-            }
-            if input.pending() == 0 { Ok(()) } else { Err(Error::err("A write is cut short")) }
-        };
-        self.change(apply_all).await
-    }
-
-    fn apply(&self, db: &mut Db<'_>, args: Args<'_>) -> Result {
-        let command = self.node.logged_command(args)?;
-        let stray = || Error::err(format_args!("'{}' is no write to the slots", command.spec.name));
-        let (Some(Handler::Data(handler)), true) =
-            (&command.handler, command.spec.accepts(args.len()))
-        else {
-            return Err(stray());
-        };
-        let keys = || command.spec.keys_of(args).map(|(key, _)| key);
-        db.lock_keys(keys());
-        if keys().next().is_none() || !keys().all(|key| db.is_hidden(key)) {
-            return Err(stray());
-        }
-        let outcome = db.run(*handler, args, &mut Reply::default());
-        self.node.commit(db);
-        outcome
-    }
-
-    async fn change(&self, work: impl FnOnce(&mut Db<'_>) -> Result) -> Result {
-        let node = &self.node;
-        let changed = node.when_writable(Access::Shared, |db| {
+        let (executor, mut input) = (&self.transfer.executor, Input::starting_with(writes));
+        let mut applier = Applier::new(executor, executor.own_session(), Origin::Import);
+        while input.has_requests() {
             self.check()?;
-            // The source says when a key expires, until the slots are ours.
-            let (settings, now) = (db.settings(), db.now());
-            db.journal.may_block = false;
-            work(&mut Db::new(&node.keyspace, settings, db.journal, now, Expired::Keep))
-        });
-        changed.await?;
-        node.persistence.aof.keep_up_with(node.log.end()).await;
-        // The socket seldom makes this task wait, and the worker has clients too.
-        tokio::task::yield_now().await;
+            let applied =
+                input.run(STREAM_LIMITS, |pipeline, _| applier.apply(pipeline.iter(), |_, _| {}));
+            applied.map_err(Error::err)?.map_or(Ok(()), Err)?;
+            applier.yield_turn().await;
+        }
+        if input.pending() > 0 {
+            return Err(Error::err("A write is cut short"));
+        }
+        self.transfer.pace().await;
         Ok(())
     }
 }

@@ -9,31 +9,31 @@ use standfast_core::quorum::{CopyId, Member, Standing};
 use super::Enlistment;
 use super::links::UNRECORDED;
 use crate::Context;
-use crate::commands::{ADMIN, ALWAYS, Declared};
+use crate::exec::{ADMIN, ALWAYS, Plain};
 
 const OFF: Error = Error::fixed("ERR sync-replication is off");
 const NESTED: Error = Error::fixed("ERR Command not allowed inside a transaction");
 
-pub(crate) fn commands() -> Vec<Declared> {
+pub(crate) fn commands() -> Vec<Plain> {
     let between_nodes = ADMIN | Flags::NO_MULTI | Flags::SKIP_SLOWLOG;
     vec![
-        Declared::new("standfast|accept-data-loss", 2, accept_data_loss)
+        Plain::new("standfast|accept-data-loss", 2, accept_data_loss)
             .flags(ADMIN | Flags::EXCLUSIVE)
             .doc("", "Makes a master that is not in sync serve with the data that it has."),
-        Declared::new("standfast|enlist", 4, enlist)
+        Plain::new("standfast|enlist", 4, enlist)
             .flags(between_nodes)
             .doc("tenure copy", "Accepts, as a replica, a master's offer."),
-        Declared::new("standfast|offer", 2, offer)
+        Plain::new("standfast|offer", 2, offer)
             .flags(between_nodes)
             .doc("", "Asks, as a replica, for the record that makes this node the master."),
-        Declared::new("standfast|vote", 3, vote)
+        Plain::new("standfast|vote", 3, vote)
             .flags(between_nodes | ALWAYS | Flags::ALLOW_BUSY)
             .doc("request", "Asks a cluster node to vote on a shard's record."),
     ]
 }
 
 fn accept_data_loss(cx: &mut Context, _: Args) -> Result {
-    cx.node.operate(Member::accept_data_loss).ok_or(OFF)?.map_err(Error::err)?;
+    cx.node().operate(Member::accept_data_loss).ok_or(OFF)?.map_err(Error::err)?;
     tracing::warn!("an operator has accepted the loss of whatever this node lacks");
     cx.reply().ok();
     Ok(())
@@ -47,7 +47,7 @@ fn enlist(cx: &mut Context, args: Args) -> Result {
 }
 
 fn offer(cx: &mut Context, _: Args) -> Result {
-    let node = Some(Arc::clone(cx.node)).filter(|_| cx.may_wait()).ok_or(NESTED)?;
+    let node = Some(Arc::clone(cx.node())).filter(|_| cx.may_wait()).ok_or(NESTED)?;
     cx.client.handshake.wants_offer = true;
     cx.defer(|mut reply| async move {
         let seat = node.seat().ok_or(OFF)?;
@@ -84,7 +84,7 @@ fn offer(cx: &mut Context, _: Args) -> Result {
 }
 
 fn vote(cx: &mut Context, args: Args) -> Result {
-    let ballot_box = cx.node.synchrony.ballot_box.get().filter(|_| cx.may_wait());
+    let ballot_box = cx.node().synchrony.ballot_box.get().filter(|_| cx.may_wait());
     let response =
         ballot_box.ok_or(Error::fixed("ERR only sentinels and cluster nodes vote"))?.vote(args[2]);
     cx.defer(

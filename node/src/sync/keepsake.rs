@@ -135,7 +135,7 @@ impl Node {
     /// Waits until a restart would bring back all that the node has now, if it promises that.
     pub(super) async fn secure_copy(&self, seat: &Seat) -> io::Result<()> {
         let keepsake = &seat.keepsake;
-        let (aof, end) = (&self.persistence.aof, self.log.end());
+        let (aof, end) = (&self.aof, self.log.end());
         // The promise may be given up meanwhile, and then the file may never be flushed.
         while keepsake.is_durable.load(SeqCst) && aof.synced() < Some(end) {
             _ = tokio::time::timeout(std::time::Duration::from_millis(100), aof.until_synced(end))

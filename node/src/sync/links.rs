@@ -16,26 +16,20 @@ use std::io;
 
 use standfast_core::command::{Args, Argument};
 use standfast_core::link::{Link, LinkError};
-use standfast_core::quorum::{CopyId, Member, Offer, Record, Round, Standing};
+use standfast_core::quorum::{Member, Offer, Record, Round, Standing};
 use standfast_core::resp::{Frame, encode_request};
 use standfast_core::server::Client;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use crate::Node;
+use crate::exec::Enlistment;
+use crate::exec::Handshake;
 use crate::log::Reader;
-use crate::replication::Handshake;
 
 pub(crate) const CAPABILITY: &str = "standfast-sync";
 pub(super) const UNRECORDED: &str = "UNRECORDED";
 /// So much of the stream is gathered for one write.
 const BURST: usize = 64 * 1024;
-
-/// A replica's acceptance of an offer.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Enlistment {
-    pub(super) tenure: u64,
-    pub(super) copy: CopyId,
-}
 
 /// A message on a replication link that is not a command.
 pub(crate) enum Marker {

@@ -14,10 +14,10 @@ mod voters;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub(crate) use crate::exec::Enlistment;
 pub(crate) use commands::commands;
-pub(crate) use hold::{Unconfirmed, touches_data};
 use keepsake::Keepsake;
-pub(crate) use links::{CAPABILITY, Enlistment, Marker};
+pub(crate) use links::{CAPABILITY, Marker};
 use standfast_core::command::Error;
 use standfast_core::quorum::{
     BallotBox, CopyId, Electorate, Member, Policy, Record, Round, Standing,
@@ -141,11 +141,11 @@ impl Node {
         let claim = |member: &mut Member, now| {
             // Without `replicaof`, every node starts as a master. It would depose the real one.
             let mode = self.modes.get();
-            let is_undecided = mode.held && self.cluster.is_none();
+            let is_undecided = mode.awaits_role && self.cluster.is_none();
             (mode.is_master() && !is_undecided && member.standing() == Standing::Following).then(
                 || {
                     // Without a stream, a restart could not tell whether the saved data is the latest.
-                    self.log.activate();
+                    self.log.activate(&crate::log::Exclusive::FOR_THE_GATE);
                     member.promote(now);
                 },
             )

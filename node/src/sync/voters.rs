@@ -35,7 +35,7 @@ pub(super) async fn drive(node: Arc<Node>) {
             .then(|| unpromotable.unwrap_or_else(|| node.refuse_promotion(OUT)));
         in_sync = testimony.is_in_sync.then(|| in_sync.unwrap_or_else(|| node.vouch_for_data()));
         let mode = node.modes.get();
-        if mode.held && matches!(mode.standing, Some(Standing::Serving { .. })) {
+        if mode.awaits_role && matches!(mode.standing, Some(Standing::Serving { .. })) {
             // The voters' word is better than that of the replicas, for which a restart waits.
             node.settle_role();
         }

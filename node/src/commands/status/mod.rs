@@ -1,5 +1,7 @@
-//! What the node tells the HTTP API. None of it passes the gate, so none of it holds commands up.
+//! What the node says about itself, in `INFO` and to the HTTP API. The API does not pass the gate,
+//! so it holds no command up.
 
+pub(crate) mod info;
 mod metrics;
 mod offset_history;
 mod topology;
@@ -8,30 +10,56 @@ use std::sync::Arc;
 
 use standfast_core::rt;
 use standfast_core::time::UnixMillis;
-use standfast_metrics::topology::{Role, Topology};
+use standfast_metrics::topology::{Group, Role, Topology};
 use standfast_metrics::{Events, Samples, StatusSource, Value, json};
 
 use self::offset_history::OffsetHistory;
-use crate::Node;
+use super::shutdown::Shutdown;
+use crate::diagnostics::{Diagnostics, command_stats};
 use crate::engine::memory::allocator;
-use crate::engine::mode;
+use crate::engine::{Engine, mode};
+use crate::exec::Executor;
+use crate::persistence::Persistence;
+use crate::scripting::Scripting;
+use crate::server::legacy::Replication;
+use crate::slot_transfer::SlotTransfer;
 
+/// What a cluster adds to its node's HTTP API.
+pub trait ClusterStatus {
+    /// Whether the cluster is up, or why not. It must not block.
+    fn readiness(&self) -> std::result::Result<(), String>;
+
+    /// The `cluster` of `/v1/status`.
+    fn status(&self) -> Value;
+
+    /// Every shard. `local` is this node's own, as far as its replication links show it.
+    fn topology(&self, local: &Group) -> Topology;
+
+    /// The failovers of every shard.
+    fn events(&self) -> Events;
+
+    /// Adds its figures to a scrape.
+    fn metrics(&self, samples: &mut Samples);
+}
+
+/// Reads every part of the node.
 pub(crate) struct Status {
-    node: Arc<Node>,
-    offsets: OffsetHistory,
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) executor: Arc<Executor>,
+    pub(crate) persistence: Arc<Persistence>,
+    pub(crate) scripting: Arc<Scripting>,
+    pub(crate) transfer: Arc<SlotTransfer>,
+    pub(crate) diagnostics: Arc<Diagnostics>,
+    pub(crate) replication: Arc<Replication>,
+    pub(crate) shutdown: Arc<Shutdown>,
+    pub(crate) cluster: Option<Arc<dyn ClusterStatus + Send + Sync>>,
+    pub(crate) offsets: OffsetHistory,
 }
 
 impl Status {
-    pub(crate) fn start(node: &Arc<Node>) -> Arc<Self> {
-        let status = Arc::new(Self { node: Arc::clone(node), offsets: OffsetHistory::default() });
-        let keeper = Arc::clone(&status);
-        node.runtime.spawn(async move { keeper.offsets.keep(&keeper.node).await });
-        status
-    }
-
     fn replication(&self) -> Value {
-        let (node, history) = (&self.node, self.node.log.history());
-        let replicas = node.replication.replicas.all().into_iter().map(|replica| {
+        let history = self.engine.log.history();
+        let replicas = self.replication.replication.replicas.all().into_iter().map(|replica| {
             let acknowledged = replica.acknowledged();
             json!({
                 "address": replica.address.to_string(),
@@ -40,30 +68,28 @@ impl Status {
                 "lag_seconds": acknowledged.map(|offset| self.offsets.age(offset).as_secs_f64()),
             })
         });
-        let master = node.upstream().map(|upstream| {
+        let master = self.replication.upstream().map(|upstream| {
             json!({ "address": upstream.address.to_string(), "link": upstream.progress().phase.name() })
         });
         json!({
             "id": history.id.as_str(),
             "offset": history.end.0,
             "master": master,
-            "sync": node.sync_status(),
+            "sync": self.replication.sync_status(),
             "replicas": replicas.collect::<Vec<_>>(),
         })
     }
-}
 
-impl Node {
     /// Why this node does not serve, whatever the state of a cluster around it.
     fn hindrance(&self) -> Option<String> {
-        let mode = self.modes.get();
+        let mode = self.engine.modes.get();
         if mode.loading {
             Some("loading the data from disk".into())
-        } else if let Some(obstacle) = self.sync_obstacle() {
+        } else if let Some(obstacle) = self.replication.sync_obstacle() {
             Some(obstacle)
-        } else if mode.held {
+        } else if mode.awaits_role {
             Some("restarted, and waiting to learn its role".into())
-        } else if self.shutdown.is_under_way() {
+        } else if self.shutdown.flags().is_some() {
             Some("shutting down".into())
         } else if mode.role == (mode::Role::Replica { link_up: false }) {
             Some("not in sync with the master".into())
@@ -75,26 +101,26 @@ impl Node {
 
 impl StatusSource for Status {
     fn readiness(&self) -> Result<(), String> {
-        self.node.hindrance().map_or(Ok(()), Err)?;
-        self.node.cluster.as_ref().map_or(Ok(()), |cluster| cluster.readiness())
+        self.hindrance().map_or(Ok(()), Err)?;
+        self.cluster.as_ref().map_or(Ok(()), |cluster| cluster.readiness())
     }
 
     fn role(&self) -> Role {
-        if self.node.modes.get().is_master() { Role::Master } else { Role::Replica }
+        if self.engine.modes.get().is_master() { Role::Master } else { Role::Replica }
     }
 
     fn status(&self) -> Value {
-        let (node, [commands, input, output, ..]) = (&self.node, self.node.rates());
+        let [commands, input, output, ..] = self.diagnostics.rates.get();
         let keys: usize =
-            node.keyspace.sizes(UnixMillis::now()).iter().map(|(_, size)| size.keys).sum();
+            self.engine.keyspace.sizes(UnixMillis::now()).iter().map(|(_, size)| size.keys).sum();
         json!({
-            "run_id": node.server.run_id.as_str(),
-            "uptime_seconds": rt::since(node.server.started).as_secs(),
-            "clients": node.server.clients.count(),
+            "run_id": self.engine.server.run_id.as_str(),
+            "uptime_seconds": rt::since(self.engine.server.started).as_secs(),
+            "clients": self.engine.server.clients.count(),
             "keys": keys,
             "memory": {
                 "used_bytes": allocator::allocated(),
-                "max_bytes": Some(node.settings().maxmemory).filter(|&limit| limit > 0),
+                "max_bytes": Some(self.engine.settings().maxmemory).filter(|&limit| limit > 0),
             },
             "throughput": {
                 "commands_per_second": commands as u64,
@@ -103,34 +129,35 @@ impl StatusSource for Status {
                 "history": self.offsets.throughput(),
             },
             "replication": self.replication(),
-            "cluster": node.cluster.as_ref().map(|cluster| cluster.status()),
+            "cluster": self.cluster.as_ref().map(|cluster| cluster.status()),
         })
     }
 
     fn topology(&self) -> Topology {
-        let group = self.node.local_group();
-        let mut topology = match &self.node.cluster {
+        let group = self.local_group();
+        let mut topology = match &self.cluster {
             Some(cluster) => cluster.topology(&group),
             None => Topology { groups: vec![group], moves: Vec::new() },
         };
         let mut groups = topology.groups.iter_mut();
         if let Some(own) = groups.find(|group| group.members.iter().any(|member| member.myself)) {
-            self.node.judge_sync(own);
-            self.node.judge_writes(own);
+            self.replication.judge_sync(own);
+            self.judge_writes(own);
         }
         topology
     }
 
     fn events(&self) -> Events {
-        self.node.cluster.as_ref().map_or_else(|| self.node.failovers(), |cluster| cluster.events())
+        self.cluster
+            .as_ref()
+            .map_or_else(|| self.replication.failovers(), |cluster| cluster.events())
     }
 
     fn metrics(&self, samples: &mut Samples) {
-        let node = &self.node;
-        node.exporter_metrics(samples);
-        node.command_metrics(samples);
-        node.replica_metrics(&self.offsets, samples);
-        node.sync_metrics(samples);
-        node.cluster.iter().for_each(|cluster| cluster.metrics(samples));
+        self.exporter_metrics(samples);
+        command_stats::metrics(&self.executor, samples);
+        self.replica_metrics(samples);
+        self.replication.sync_metrics(samples);
+        self.cluster.iter().for_each(|cluster| cluster.metrics(samples));
     }
 }

@@ -8,7 +8,7 @@ use standfast_core::rt;
 use standfast_core::rt::sync::Mutex;
 use standfast_core::time::next_tick;
 
-use crate::Node;
+use crate::engine::Engine;
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// How many readings are kept, which is also the longest lag that can be told.
@@ -24,12 +24,12 @@ struct Reading {
 
 /// The oldest first. Offsets never fall along it.
 #[derive(Default)]
-pub(super) struct OffsetHistory(Mutex<VecDeque<Reading>>);
+pub(crate) struct OffsetHistory(Mutex<VecDeque<Reading>>);
 
 impl OffsetHistory {
-    pub(super) async fn keep(&self, node: &Node) {
+    pub(crate) async fn keep(&self, engine: &Engine) {
         loop {
-            let (commands, offset) = (node.commands_processed(), node.log.end());
+            let (commands, offset) = (engine.commands_processed(), engine.log.end());
             self.add(Reading { at: rt::now(), commands, offset });
             next_tick(PERIOD).await;
         }

@@ -1,41 +1,23 @@
 //! A node's group, as far as its own links show it: its master, its replicas and its sentinels.
 
-use std::net::IpAddr;
-use std::sync::LazyLock;
 use std::time::Duration;
 
-use standfast_core::address::Address;
-use standfast_core::rt;
 use standfast_metrics::topology::{Condition, Group, Health, Member, Role};
 
-use crate::Node;
+use super::Status;
 use crate::engine::mode;
+use crate::exec::check_disk;
 
 /// A replica acknowledges every second, so one that is silent for this long is in trouble.
 const OVERDUE: Duration = Duration::from_secs(5);
 
-static HOSTNAME: LazyLock<String> = LazyLock::new(|| {
-    let name = rt::fs::read_to_string("/proc/sys/kernel/hostname");
-    name.as_deref().map_or("localhost", str::trim).to_owned()
-});
-
-impl Node {
-    /// The best guess at where others reach this node. It is only shown.
-    pub(crate) fn own_address(&self) -> Address {
-        let settings = self.settings();
-        let is_wildcard = |host: &str| {
-            host.ends_with('*') || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified())
-        };
-        let bound = settings.bind.first().map(|it| &it.host).filter(|host| !is_wildcard(host));
-        let host = settings.replica_announce_ip.as_ref().or(bound).unwrap_or_else(|| &HOSTNAME);
-        Address::new(host, self.announced_port())
-    }
-
-    /// Adds what has a master refuse writes, though it serves reads.
+impl Status {
+    /// Adds the reasons for which a master refuses writes, though it serves reads.
     pub(super) fn judge_writes(&self, group: &mut Group) {
-        let (mode, settings) = (self.modes.get(), self.settings());
+        let (mode, settings) = (self.engine.modes.get(), self.engine.settings());
         if mode.is_master() {
-            let refusals = [self.check_disk(&mode, &settings), mode.check_replicas(&settings)];
+            let refusals =
+                [check_disk(&self.engine, &mode, &settings), mode.check_replicas(&settings)];
             for refusal in refusals.into_iter().filter_map(Result::err) {
                 group.complain(Condition::Degraded, format!("writes fail: {refusal}"));
             }
@@ -43,9 +25,9 @@ impl Node {
     }
 
     pub(super) fn local_group(&self) -> Group {
-        let (role, end) = (self.modes.get().role, self.log.end());
+        let (role, end) = (self.engine.modes.get().role, self.engine.log.end());
         let is_linked = role == mode::Role::Replica { link_up: true };
-        let master = self.upstream().map(|upstream| {
+        let master = self.replication.upstream().map(|upstream| {
             let health = if is_linked { Health::Up } else { Health::Suspected };
             Member::new(&upstream.address, Role::Master, health)
         });
@@ -57,11 +39,11 @@ impl Node {
         let myself = Member {
             myself: true,
             offset: Some(end.0),
-            in_sync: self.is_in_sync(),
-            commands_per_second: Some(self.rates()[0] as u64),
-            ..Member::new(self.own_address(), role, health)
+            in_sync: self.replication.is_in_sync(),
+            commands_per_second: Some(self.diagnostics.rates.get()[0] as u64),
+            ..Member::new(self.replication.own_address(), role, health)
         };
-        let mut replicas = self.replication.replicas.all();
+        let mut replicas = self.replication.replication.replicas.all();
         replicas.sort_by(|a, b| a.address.cmp(&b.address));
         let replicas = replicas.iter().map(|replica| {
             let offset = replica.acknowledged();
@@ -73,11 +55,11 @@ impl Node {
             Member {
                 offset: offset.map(|offset| offset.0),
                 lag_bytes: offset.map(|offset| end.since(offset)),
-                in_sync: self.counts_as_in_sync(replica.enlistment),
+                in_sync: self.replication.counts_as_in_sync(replica.enlistment),
                 ..Member::new(&replica.address, Role::Replica, health)
             }
         });
-        let watchers = self.watchers().borrow().clone();
+        let watchers = self.replication.watchers().borrow().clone();
         let sentinels = watchers.iter().flat_map(|watchers| &watchers.sentinels);
         let sentinels = sentinels.map(|at| Member::new(at, Role::Sentinel, Health::Unknown));
         let members = master.into_iter().chain([myself]).chain(replicas).chain(sentinels).collect();

@@ -168,7 +168,7 @@ pub(crate) fn peak() -> u64 {
     allocated().max(TOTALS.peak.load(Relaxed) as u64)
 }
 
-pub(super) fn reset_peak() {
+pub(crate) fn reset_peak() {
     TOTALS.peak.store(allocated() as isize, Relaxed);
 }
 

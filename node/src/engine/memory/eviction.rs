@@ -8,9 +8,7 @@ use standfast_core::settings::Settings;
 use standfast_store::Db;
 
 use super::allocator::allocated;
-use crate::Node;
-use crate::engine::gate::Access;
-use crate::engine::mode::Mode;
+use crate::engine::{Engine, Mode, abort_on_panic};
 
 pub(crate) const OUT_OF_MEMORY: Error =
     Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
@@ -30,7 +28,7 @@ pub(crate) enum Room {
     Exhausted,
 }
 
-impl Node {
+impl Engine {
     /// The bytes that evicting keys would only add to: the deletions that replicas and the
     /// append-only file have yet to take, and the old values that a snapshot has yet to.
     pub(crate) fn uncounted_memory(&self, settings: &Settings) -> u64 {
@@ -57,11 +55,11 @@ impl Node {
         } else if mode.pause().is_some() {
             Room::Exhausted
         } else {
-            self.evict(db)
+            abort_on_panic("an eviction", || self.evict(db, mode))
         }
     }
 
-    fn evict(&self, db: &mut Db<'_>) -> Room {
+    fn evict(&self, db: &mut Db<'_>, mode: &Mode) -> Room {
         let (start, evicted) = (rt::now(), db.journal.tally.evicted);
         let mut evictor = self.memory.evictor.lock();
         let room = loop {
@@ -73,7 +71,8 @@ impl Node {
             } else if !evictor.step(db) {
                 break Room::Exhausted;
             }
-            self.commit(db);
+            mode.panic_if_asked("eviction");
+            self.commit(db, None);
             if rt::since(start) > SLICE {
                 break Room::BeingMade;
             }
@@ -81,20 +80,8 @@ impl Node {
         drop(evictor);
         if db.journal.tally.evicted != evicted {
             self.log.wake_readers();
-            self.diagnostics.events.record("eviction-cycle", rt::since(start), db.settings());
+            self.delays.record("eviction-cycle", rt::since(start), db.settings());
         }
         room
-    }
-
-    /// Evicts for a moment without waiting for a command, and says whether there is more to do.
-    pub(crate) async fn evict_unasked(&self) -> bool {
-        let evict = |db: &mut Db<'_>| {
-            db.settings().maxmemory != 0
-                && matches!(
-                    self.make_room(db, &self.modes.get()),
-                    Room::BeingMade | Room::BeingFreed
-                )
-        };
-        self.settings().maxmemory != 0 && self.with_db(Access::Shared, evict).await
     }
 }

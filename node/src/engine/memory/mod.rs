@@ -14,7 +14,7 @@ use standfast_core::rt::sync::Mutex;
 use standfast_core::server::{ClientFlags, ClientKind, Counter};
 use standfast_store::Evictor;
 
-use crate::Node;
+use super::Engine;
 
 /// A fall in use is worth a purge once it is this large, and a quarter of what was used.
 const WORTH_PURGING: u64 = 4 << 20;
@@ -30,18 +30,7 @@ pub(crate) struct Memory {
     pub(crate) evicted_clients: Counter,
 }
 
-impl Memory {
-    pub(crate) fn note_start(&self) {
-        self.at_start.store(allocator::allocated(), Relaxed);
-    }
-
-    pub(crate) fn reset_statistics(&self) {
-        self.evicted_clients.reset();
-        allocator::reset_peak();
-    }
-}
-
-impl Node {
+impl Engine {
     /// Returns free memory to the system, if much has been freed and the freeing has ended.
     pub(crate) fn purge_if_shrunk(&self) {
         let used = allocator::allocated();

@@ -31,7 +31,7 @@ pub(crate) fn start() -> io::Result<()> {
             PREFAULTER.wait().run()
         }
     };
-    thread::Builder::new().name("prefault".into()).spawn(run).map(drop)
+    standfast_core::rt::thread("prefault", run)
 }
 
 /// Asks for the page after that of a new block. This neither waits nor allocates.

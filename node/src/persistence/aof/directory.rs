@@ -13,7 +13,7 @@ use standfast_core::settings::Settings;
 use super::manifest::{Manifest, Part};
 use crate::persistence::fault::Fault;
 
-pub(in crate::persistence) struct Directory {
+pub(crate) struct Directory {
     path: PathBuf,
     /// What the names of the files start with.
     stem: String,

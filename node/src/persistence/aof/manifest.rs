@@ -8,7 +8,7 @@
 use std::fmt::{self, Display};
 use std::path::Path;
 
-use standfast_core::words;
+use standfast_core::{rt, words};
 
 use crate::persistence::fault::Fault;
 
@@ -30,7 +30,7 @@ pub(in crate::persistence) struct Manifest {
 
 impl Manifest {
     pub(in crate::persistence) fn read(path: &Path) -> Result<Self, Fault> {
-        let text = std::fs::read(path).map_err(Fault::io(path))?;
+        let text = rt::fs::read(path).map_err(Fault::io(path))?;
         Self::parse(&text).map_err(|problem| Fault::new(path, problem))
     }
 

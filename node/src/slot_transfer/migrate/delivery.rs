@@ -1,7 +1,6 @@
 //! Hands keys to another server, over connections that are kept for a while.
 
 use std::io::ErrorKind;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use standfast_core::command::{Error, Result};
@@ -13,7 +12,9 @@ use standfast_core::time::UnixMillis;
 use standfast_store::Db;
 
 use super::request::{Request, Target};
-use crate::Node;
+use crate::engine::Engine;
+use crate::exec::Executor;
+use crate::slot_transfer::SlotTransfer;
 
 const MAX_IDLE_LINKS: usize = 64;
 const IDLE_FOR: Duration = Duration::from_secs(10);
@@ -32,12 +33,13 @@ pub(super) struct Parcel {
 impl Parcel {
     /// Packs those of some keys that exist.
     pub(super) fn pack<'k>(
-        node: &Node,
+        executor: &Executor,
         db: &mut Db<'_>,
         keys: impl IntoIterator<Item = &'k [u8]>,
         replace: bool,
     ) -> Self {
-        let restore: &[u8] = if node.cluster.is_some() { b"RESTORE-ASKING" } else { b"RESTORE" };
+        let restore: &[u8] =
+            if executor.cluster.is_some() { b"RESTORE-ASKING" } else { b"RESTORE" };
         let mut parcel = Self::default();
         for key in keys {
             let Some((payload, expiry)) = db.dump(key) else { continue };
@@ -59,7 +61,7 @@ pub(super) struct Receipt {
 }
 
 #[derive(Default)]
-pub(super) struct IdleLinks(Mutex<Vec<(Target, Link, Instant)>>);
+pub(crate) struct IdleLinks(Mutex<Vec<(Target, Link, Instant)>>);
 
 impl IdleLinks {
     pub(super) fn len(&self) -> usize {
@@ -72,20 +74,16 @@ impl IdleLinks {
         Some(links.remove(index).1)
     }
 
-    fn keep(&self, node: &Arc<Node>, target: Target, link: Link) {
+    fn keep(&self, target: Target, link: Link) {
         let mut links = self.0.lock();
         if links.len() == MAX_IDLE_LINKS {
             drop(links.remove(0));
         }
         links.push((target, link, rt::now()));
-        node.migrations.closer.call_once(|| _ = node.runtime.spawn(close_idle(Arc::clone(node))));
     }
-}
 
-async fn close_idle(node: Arc<Node>) {
-    loop {
-        tokio::time::sleep(IDLE_FOR / 2).await;
-        node.migrations.links.0.lock().retain(|(.., since)| rt::since(*since) < IDLE_FOR);
+    pub(super) fn close_old(&self) {
+        self.0.lock().retain(|(.., since)| rt::since(*since) < IDLE_FOR);
     }
 }
 
@@ -96,22 +94,26 @@ struct Broken {
     was_closed: bool,
 }
 
-pub(super) async fn deliver(node: &Arc<Node>, request: &Request, parcel: &Parcel) -> Receipt {
-    let links = &node.migrations.links;
+pub(super) async fn deliver(
+    transfer: &SlotTransfer,
+    request: &Request,
+    parcel: &Parcel,
+) -> Receipt {
+    let links = &transfer.links;
     let (mut idle, mut receipt) =
         (links.take(&request.target), Receipt { accepted: Vec::new(), outcome: Ok(()) });
     loop {
         let is_reused = idle.is_some();
         let mut link = match idle.take() {
             Some(link) => link,
-            None => match connect(node, request).await {
+            None => match connect(&transfer.engine, request).await {
                 Ok(link) => link,
                 Err(error) => return Receipt { outcome: Err(error), ..receipt },
             },
         };
         link.set_timeout(request.timeout);
         match exchange(&mut link, parcel, &mut receipt).await {
-            Ok(()) => links.keep(node, request.target.clone(), link),
+            Ok(()) => links.keep(request.target.clone(), link),
             Err(broken) if broken.was_closed && is_reused => continue,
             Err(broken) => receipt.outcome = receipt.outcome.and(Err(broken.error)),
         }
@@ -124,8 +126,8 @@ fn refusal(text: &str) -> Error {
 }
 
 /// No key is sent until the database has been selected, or it might land in another.
-async fn connect(node: &Node, Request { target, timeout, .. }: &Request) -> Result<Link> {
-    let dialer = Dialer::new(&node.server.config, Purpose::Cluster).or(Err(CANNOT_CONNECT))?;
+async fn connect(engine: &Engine, Request { target, timeout, .. }: &Request) -> Result<Link> {
+    let dialer = Dialer::new(&engine.server.config, Purpose::Cluster).or(Err(CANNOT_CONNECT))?;
     let mut link =
         Link::connect(&target.address, &dialer, *timeout).await.or(Err(CANNOT_CONNECT))?;
     link.set_max_reply(64 * 1024);

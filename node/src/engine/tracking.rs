@@ -4,13 +4,10 @@
 //! read and its note. An invalidation goes to the client's mailbox, which its connection empties
 //! only between batches, so it never overtakes the reply that it invalidates.
 
-mod commands;
-
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-pub(crate) use commands::{Subscription, commands};
 use hashbrown::{DefaultHashBuilder, HashMap};
 use parking_lot::RwLock;
 use smallvec::SmallVec;
@@ -20,23 +17,25 @@ use standfast_core::server::{Client, ClientFlags, ClientId, Report};
 use standfast_core::settings::EventClasses;
 use standfast_store::Journal;
 
+use super::Exclusive;
+
 const SHARDS: usize = 32;
 /// How many keys beyond `tracking-table-max-keys` are forgotten in one go.
 const TRIM: usize = 256;
 /// Each time a key has gained this many readers, those that have left are forgotten.
 const CROWD: usize = 64;
 
-type Key = Box<[u8]>;
+pub(crate) type Key = Box<[u8]>;
 type Readers = SmallVec<[ClientId; 2]>;
 
 /// Where a client's invalidations go.
-struct Recipient {
-    client: Arc<Client>,
-    redirect: Option<Arc<Client>>,
+pub(crate) struct Recipient {
+    pub(crate) client: Arc<Client>,
+    pub(crate) redirect: Option<Arc<Client>>,
     /// It is not told of its own writes.
-    no_loop: bool,
+    pub(crate) no_loop: bool,
     /// It hears of every key that starts with one of these, whether it has read it or not.
-    prefixes: Vec<Key>,
+    pub(crate) prefixes: Vec<Key>,
 }
 
 impl Recipient {
@@ -103,14 +102,14 @@ impl Tracking {
         self.active.load(Relaxed)
     }
 
-    fn enrol(&self, recipient: Recipient) {
+    pub(crate) fn enrol(&self, _: &Exclusive, recipient: Recipient) {
         let Recipients { readers, listeners } = &mut *self.recipients.write();
         let group = if recipient.prefixes.is_empty() { readers } else { listeners };
         group.insert(recipient.client.id, recipient);
         self.active.store(true, Relaxed);
     }
 
-    fn dismiss(&self, client: ClientId) {
+    pub(crate) fn dismiss(&self, client: ClientId) {
         let Recipients { readers, listeners } = &mut *self.recipients.write();
         if readers.remove(&client).is_some() && readers.is_empty() {
             self.forget_all();
@@ -124,7 +123,7 @@ impl Tracking {
     }
 
     /// Notes that a client has read a key, which is locked.
-    fn remember(&self, key: &[u8], client: ClientId) {
+    pub(crate) fn remember(&self, key: &[u8], client: ClientId) {
         let mut shard = self.shards[self.shard_of(key)].lock();
         let readers = shard.entry(key.into()).or_default();
         if let Err(at) = readers.binary_search(&client) {
@@ -138,7 +137,7 @@ impl Tracking {
         }
     }
 
-    /// Or a key that never changes would come to list every connection that has ever read it.
+    /// Forgets the readers that have left. A key that never changes would otherwise list them all.
     #[cold]
     fn forget_departed(&self, key: &[u8]) {
         let recipients = self.recipients.read();
@@ -171,6 +170,13 @@ impl Tracking {
         }
     }
 
+    /// Tells one reader that some keys may have changed.
+    pub(crate) fn invalidate_for(&self, reader: ClientId, keys: &[Key]) {
+        if let Some(recipient) = self.recipients.read().readers.get(&reader) {
+            keys.iter().for_each(|key| recipient.invalidate(Some(&[key])));
+        }
+    }
+
     /// Passes on the changes in a journal, whose keys are still locked.
     #[cold]
     pub(crate) fn announce(&self, journal: &mut Journal, author: Option<ClientId>) {
@@ -199,7 +205,7 @@ impl Tracking {
         }
     }
 
-    /// Tells everyone that any key may have changed. The caller excludes all commands.
+    /// Tells everyone that any key may have changed.
     pub(crate) fn invalidate_all(&self) {
         let Recipients { readers, listeners } = &*self.recipients.read();
         self.forget_all();

@@ -5,18 +5,17 @@ use std::sync::Arc;
 use standfast_core::command::{Args, Argument, Error, Flags, Options, Result, Spec};
 use standfast_core::server::{Client, ClientFlags, ClientId};
 
-use super::{Key, Recipient};
-use crate::commands::{ALWAYS, Declared, NodeHandler};
-use crate::exec::Nesting;
-use crate::{Context, Node};
+use super::{ALWAYS, Context, Nesting, Plain, PlainHandler};
+use crate::engine::Engine;
+use crate::engine::tracking::{Key, Recipient};
 
 /// Every write is compared with each prefix, and each new prefix with the others.
 const MAX_PREFIXES: usize = 1024;
 const MAX_PREFIX_BYTES: usize = 256 * 1024;
 
-pub(crate) fn commands() -> Vec<Declared> {
-    let client = |name, arity, handler: NodeHandler| {
-        Declared::new(name, arity, handler).flags(ALWAYS | Flags::NOSCRIPT)
+pub(crate) fn commands() -> Vec<Plain> {
+    let client = |name, arity, handler: PlainHandler| {
+        Plain::new(name, arity, handler).flags(ALWAYS | Flags::NOSCRIPT)
     };
     vec![
         client("client|caching", 3, caching)
@@ -46,7 +45,7 @@ enum Scope {
 
 /// A connection's tracking, which ends when this is dropped.
 pub(crate) struct Subscription {
-    node: Arc<Node>,
+    engine: Arc<Engine>,
     client: Arc<Client>,
     terms: Terms,
     /// `CLIENT CACHING` was its last command, or came before its transaction.
@@ -59,16 +58,13 @@ impl Subscription {
     /// Invalidates the reply to a read that had to wait. Another thread made that reply, so the
     /// keys may have changed again before it got here.
     pub(crate) fn end_wait(&mut self) {
-        let awaited = std::mem::take(&mut self.awaited);
-        if let Some(recipient) = self.node.tracking.recipients.read().readers.get(&self.client.id) {
-            awaited.iter().for_each(|key| recipient.invalidate(Some(&[key])));
-        }
+        self.engine.tracking.invalidate_for(self.client.id, &std::mem::take(&mut self.awaited));
     }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        self.node.tracking.dismiss(self.client.id);
+        self.engine.tracking.dismiss(self.client.id);
         let mut details = self.client.details();
         details.flags -=
             ClientFlags::TRACKING | ClientFlags::BROADCAST | ClientFlags::BROKEN_REDIRECT;
@@ -85,7 +81,7 @@ struct Terms {
 }
 
 impl Terms {
-    fn parse(node: &Node, mut options: Options<'_>) -> Result<Self> {
+    fn parse(engine: &Engine, mut options: Options<'_>) -> Result<Self> {
         let mut terms =
             Self { scope: Scope::Reads, no_loop: false, redirect: None, prefixes: Vec::new() };
         let (mut broadcast, mut opt_in, mut opt_out) = (false, false, false);
@@ -94,7 +90,7 @@ impl Terms {
                 if terms.redirect.is_some() {
                     return Err(Error::err("A client can only redirect to a single other client"));
                 }
-                let target = node.server.clients.get(ClientId(id.integer()? as u64));
+                let target = engine.server.clients.get(ClientId(id.integer()? as u64));
                 let gone = Error::fixed("ERR The client ID you want redirect to does not exist");
                 terms.redirect = Some(target.ok_or(gone)?);
             } else if let Some(prefix) = options.value("prefix") {
@@ -178,7 +174,7 @@ fn check_apart(prefix: &[u8], others: &[Key], which: &str) -> Result {
 }
 
 fn tracking(cx: &mut Context, args: Args) -> Result {
-    let mut terms = Terms::parse(cx.node, Options::new(&args[3..]))?;
+    let mut terms = Terms::parse(cx.engine, Options::new(&args[3..]))?;
     if args[2].is("off") {
         cx.client.tracking = None;
     } else if args[2].is("on") {
@@ -194,12 +190,15 @@ fn tracking(cx: &mut Context, args: Args) -> Result {
 impl Context<'_> {
     fn start_tracking(&mut self, terms: Terms) {
         let client = Arc::clone(&self.session.client);
-        self.node.tracking.enrol(Recipient {
-            client: Arc::clone(&client),
-            redirect: terms.redirect.clone(),
-            no_loop: terms.no_loop,
-            prefixes: terms.prefixes.clone(),
-        });
+        self.engine.tracking.enrol(
+            self.exclusive(),
+            Recipient {
+                client: Arc::clone(&client),
+                redirect: terms.redirect.clone(),
+                no_loop: terms.no_loop,
+                prefixes: terms.prefixes.clone(),
+            },
+        );
         let mut details = client.details();
         details.flags = (details.flags | ClientFlags::TRACKING) - ClientFlags::BROKEN_REDIRECT;
         details.flags.set(ClientFlags::BROADCAST, terms.scope == Scope::Prefixes);
@@ -208,9 +207,9 @@ impl Context<'_> {
         if let Some(subscription) = &mut self.client.tracking {
             subscription.terms = terms;
         } else {
-            let node = Arc::clone(self.node);
+            let engine = Arc::clone(self.engine);
             self.client.tracking = Some(Box::new(Subscription {
-                node,
+                engine,
                 client,
                 terms,
                 excepted: false,
@@ -237,8 +236,8 @@ impl Context<'_> {
             subscription.awaited.extend(spec.keys_of(args).map(|(key, _)| key.into()));
         } else if reads {
             for (key, _) in spec.keys_of(args) {
-                self.node.tracking.remember(key, subscription.client.id);
-                self.node.tracking.trim(self.db.settings().tracking_table_max_keys, key);
+                self.engine.tracking.remember(key, subscription.client.id);
+                self.engine.tracking.trim(self.db.settings().tracking_table_max_keys, key);
             }
         }
         let continues = self.nesting != Nesting::None || self.client.transaction.is_some();

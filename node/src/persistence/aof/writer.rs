@@ -7,6 +7,7 @@
 use std::io;
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use standfast_core::rt;
@@ -18,10 +19,10 @@ use tokio::sync::{mpsc, oneshot};
 use super::directory::Directory;
 use super::manifest::Part;
 use super::tail::{Tail, Trouble};
-use super::{Aof, Progress, Rewriting, annotation};
-use crate::Node;
-use crate::engine::snapshot::Capture;
-use crate::log::Reader;
+use super::{Rewriting, annotation};
+use crate::engine::{Capture, Engine};
+use crate::log::{AofOffsets, Reader};
+use crate::persistence::Persistence;
 use crate::persistence::writing::Writing;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -34,7 +35,7 @@ const REPLICA_LIMIT: u64 = 128 << 20;
 
 pub(super) enum Order {
     Rewrite(Box<Start>),
-    Seal { mark: Option<ReplicationMark>, done: oneshot::Sender<io::Result<()>> },
+    Finish { mark: Option<ReplicationMark>, done: oneshot::Sender<io::Result<()>> },
 }
 
 /// A new base, and the log from there on unless the file is off.
@@ -60,8 +61,9 @@ enum Files {
     Broken,
 }
 
-pub(super) struct Keeper {
-    node: Arc<Node>,
+pub(super) struct Writer {
+    engine: Arc<Engine>,
+    persistence: Arc<Persistence>,
     orders: mpsc::UnboundedReceiver<Order>,
     directory: Directory,
     files: Files,
@@ -74,11 +76,15 @@ pub(super) struct Keeper {
     is_sync_wanted: bool,
 }
 
-impl Keeper {
-    pub(super) fn new(node: Arc<Node>, orders: mpsc::UnboundedReceiver<Order>) -> Self {
+impl Writer {
+    pub(super) fn new(
+        persistence: Arc<Persistence>,
+        orders: mpsc::UnboundedReceiver<Order>,
+    ) -> Self {
         Self {
-            directory: Directory::open_to_replace(&node.settings()),
-            node,
+            directory: Directory::open_to_replace(&persistence.engine.settings()),
+            engine: Arc::clone(&persistence.engine),
+            persistence,
             orders,
             files: Files::Stale,
             tail: None,
@@ -88,10 +94,6 @@ impl Keeper {
             is_write_failing: false,
             is_sync_wanted: false,
         }
-    }
-
-    fn aof(&self) -> &Aof {
-        &self.node.persistence.aof
     }
 
     /// Goes on with files that hold the data as it is now.
@@ -104,30 +106,30 @@ impl Keeper {
         let last = directory.resume()?;
         self.tail = Some(Tail::open(&directory.path_of(&last), reader, db)?);
         (self.directory, self.files) = (directory, Files::Current);
-        self.aof().status.lock().base_size = self.directory.size();
+        self.persistence.aof.status.lock().base_size = self.directory.size();
         self.measure();
-        self.publish(&self.node.settings());
+        self.publish(&self.engine.settings());
         Ok(())
     }
 
     pub(super) async fn run(mut self) {
-        let node = Arc::clone(&self.node);
+        let engine = Arc::clone(&self.engine);
         let (mut settings, mut ticks) =
-            (node.server.config.subscribe(), tokio::time::interval(TICK));
+            (engine.server.config.subscribe(), tokio::time::interval(TICK));
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
-            let (mut order, is_on) = (None, node.server.config.load().appendonly);
+            let (mut order, is_on) = (None, engine.server.config.load().appendonly);
             tokio::select! {
                 biased;
                 _ = settings.changed() => self.is_sync_wanted = true,
-                () = node.persistence.aof.sync_wanted.notified() => self.is_sync_wanted = true,
+                () = engine.aof.sync_wanted.notified() => self.is_sync_wanted = true,
                 _ = ticks.tick(), if is_on || self.tail.is_some() => {}
                 received = self.orders.recv() => order = received,
                 Some(outcome) = async { Some(self.rewrite.as_mut()?.writing.ended().await) } => {
                     self.end_rewrite(outcome);
                 }
                 Some(outcome) = async { Some(self.tail.as_mut()?.event().await) } => {
-                    _ = outcome.map_err(|trouble| self.suffer(&trouble));
+                    _ = outcome.map_err(|trouble| self.note_trouble(&trouble));
                 }
             }
             // An order comes before the part of the log that follows it. So all that is gathered
@@ -138,18 +140,18 @@ impl Keeper {
                     return;
                 }
             }
-            self.advance(&node.settings());
+            self.advance(&engine.settings());
         }
     }
 
     fn obey(&mut self, order: Order) -> ControlFlow<()> {
         match order {
             Order::Rewrite(start) => self.begin_rewrite(*start),
-            Order::Seal { mark, done } => {
-                let outcome = self.seal(mark);
-                let is_sealed = outcome.is_ok();
+            Order::Finish { mark, done } => {
+                let outcome = self.finish(mark);
+                let is_finished = outcome.is_ok();
                 _ = done.send(outcome);
-                if is_sealed {
+                if is_finished {
                     return ControlFlow::Break(());
                 }
             }
@@ -166,12 +168,14 @@ impl Keeper {
         }
         self.publish(settings);
         if settings.appendonly && self.is_rewrite_due(settings) {
-            self.node.schedule_rewrite();
+            self.persistence.schedule_rewrite();
         }
     }
 
     fn append(&mut self, settings: &Settings) {
-        let limit = if self.node.modes.get().is_master() { u64::MAX } else { REPLICA_LIMIT };
+        let mode = self.engine.modes.get();
+        mode.panic_if_asked("aof");
+        let limit = if mode.is_master() { u64::MAX } else { REPLICA_LIMIT };
         let is_written = self.with_tail(|tail| {
             tail.reader.set_limit(limit);
             tail.write()
@@ -196,22 +200,22 @@ impl Keeper {
     }
 
     fn is_suspended(&self, settings: &Settings) -> bool {
-        settings.no_appendfsync_on_rewrite && self.node.persistence.is_writing_snapshot()
+        settings.no_appendfsync_on_rewrite && self.engine.snapshots.is_to_disk.load(Relaxed)
     }
 
     /// Works on the tail if there is one, and deals with what goes wrong.
     fn with_tail(&mut self, work: impl FnOnce(&mut Tail) -> Result<(), Trouble>) -> io::Result<()> {
         let outcome = self.tail.as_mut().map_or(Ok(()), work);
-        outcome.inspect_err(|trouble| self.suffer(trouble)).map_err(io::Error::other)
+        outcome.inspect_err(|trouble| self.note_trouble(trouble)).map_err(io::Error::other)
     }
 
-    fn suffer(&mut self, trouble: &Trouble) {
+    fn note_trouble(&mut self, trouble: &Trouble) {
         match trouble {
             Trouble::CutOff(_) => self.files = Files::Stale,
             Trouble::Write(_) if self.is_write_failing => {}
             Trouble::Write(error) | Trouble::Sync(error) => {
                 tracing::error!("cannot write to {}: {error}", self.directory.path().display());
-                self.aof().status.lock().last_error = error.to_string();
+                *self.engine.aof.last_error.lock() = error.to_string();
             }
         }
         match trouble {
@@ -224,23 +228,23 @@ impl Keeper {
             self.discard([rewrite.base].into_iter().chain(rewrite.increment));
             match trouble {
                 Trouble::Sync(error) => self.conclude(Err(io::Error::other(error.to_string()))),
-                _ => self.aof().status.lock().rewriting = Rewriting::No,
+                _ => self.persistence.aof.status.lock().rewriting = Rewriting::No,
             }
         }
     }
 
     /// Stops following the log, after writing what it holds.
     fn close(&mut self) {
-        let end = self.node.log.end();
+        let end = self.engine.log.end();
         _ = self.with_tail(|tail| tail.write_until(end).and_then(|()| tail.sync()));
         (self.tail, self.files, self.is_write_failing) = (None, Files::Stale, false);
     }
 
-    fn seal(&mut self, mark: Option<ReplicationMark>) -> io::Result<()> {
-        if self.files != Files::Current && self.node.settings().appendonly {
+    fn finish(&mut self, mark: Option<ReplicationMark>) -> io::Result<()> {
+        if self.files != Files::Current && self.engine.settings().appendonly {
             return Err(io::Error::other("it does not hold the data until it has been rewritten"));
         }
-        let end = mark.map_or_else(|| self.node.log.end(), |mark| mark.offset);
+        let end = mark.map_or_else(|| self.engine.log.end(), |mark| mark.offset);
         self.with_tail(|tail| {
             tail.write_until(end)?;
             // Without the mark the next start needs a full sync, which is no reason to stay.
@@ -254,7 +258,8 @@ impl Keeper {
         if self.tail.is_none() {
             return has_rested(RETRY.0);
         }
-        let (status, percent) = (self.aof().status.lock(), settings.auto_aof_rewrite_percentage);
+        let (status, percent) =
+            (self.persistence.aof.status.lock(), settings.auto_aof_rewrite_percentage);
         percent > 0
             && status.size > settings.auto_aof_rewrite_min_size
             && status.size.saturating_mul(100) / status.base_size.max(1) >= 100 + percent
@@ -262,11 +267,11 @@ impl Keeper {
     }
 
     fn begin_rewrite(&mut self, Start { capture, follow }: Start) {
-        self.aof().status.lock().rewriting = Rewriting::Since(rt::now());
+        self.persistence.aof.status.lock().rewriting = Rewriting::Since(rt::now());
         match self.rotate(follow) {
             Ok(increment) => {
                 let base = self.directory.next_base();
-                let writing = self.node.write_snapshot(capture, self.directory.path_of(&base));
+                let writing = Writing::start(&self.engine, capture, self.directory.path_of(&base));
                 self.rewrite = Some(Rewrite { base, increment, writing });
             }
             Err(error) => {
@@ -288,7 +293,7 @@ impl Keeper {
             None => self.close(),
         }
         if self.files != Files::Current {
-            self.directory = Directory::open_to_replace(&self.node.settings());
+            self.directory = Directory::open_to_replace(&self.engine.settings());
         }
         self.directory.create()?;
         let Some((mark, reader)) = follow else { return Ok(None) };
@@ -305,14 +310,14 @@ impl Keeper {
     }
 
     fn end_rewrite(&mut self, outcome: io::Result<()>) {
-        // The files that are about to be dropped may hold more than a power cut would leave of this.
+        // Flush the new increment first: the old files may have writes on disk that it does not.
         let outcome = outcome.and_then(|()| self.with_tail(Tail::sync));
         let Some(Rewrite { base, increment, .. }) = self.rewrite.take() else { return };
         match outcome.and_then(|()| self.directory.replace(base.clone(), increment.clone())) {
             Ok(old) => {
                 self.discard(old);
                 self.files = if self.tail.is_some() { Files::Current } else { Files::Stale };
-                self.aof().status.lock().base_size = self.directory.size();
+                self.persistence.aof.status.lock().base_size = self.directory.size();
                 self.measure();
                 self.conclude(Ok(()));
             }
@@ -326,8 +331,8 @@ impl Keeper {
 
     fn conclude(&mut self, outcome: io::Result<()>) {
         self.last_failed_rewrite = outcome.is_err().then(rt::now);
-        self.publish(&self.node.settings());
-        let mut status = self.aof().status.lock();
+        self.publish(&self.engine.settings());
+        let mut status = self.persistence.aof.status.lock();
         if let Rewriting::Since(start) = std::mem::take(&mut status.rewriting) {
             status.last_duration = Some(rt::since(start));
         }
@@ -340,10 +345,10 @@ impl Keeper {
             Err(error) => {
                 tracing::error!("cannot rewrite the append-only file in {path}: {error}");
                 status.failed_rewrites += 1;
-                status.last_error = error.to_string();
+                *self.engine.aof.last_error.lock() = error.to_string();
             }
         }
-        self.aof().rewrite_ended.send_replace(());
+        self.persistence.aof.rewrite_ended.send_replace(());
     }
 
     /// Deletes files that are not listed. Freeing a large one's blocks is slow, and happens when
@@ -365,14 +370,14 @@ impl Keeper {
     fn publish(&self, settings: &Settings) {
         let tail = self.tail.as_ref();
         let is_failing = self.is_write_failing || self.files == Files::Broken;
-        if self.node.modes.get().append_failed != is_failing {
-            self.node.modes.update(|mode| mode.append_failed = is_failing);
+        if self.engine.modes.get().append_failed != is_failing {
+            self.engine.modes.update(|mode| mode.append_failed = is_failing);
         }
-        let mut status = self.aof().status.lock();
+        let mut status = self.persistence.aof.status.lock();
         status.size = self.settled_size + tail.map_or(0, |tail| tail.size);
         status.is_syncing = tail.is_some_and(Tail::is_syncing);
         drop(status);
-        self.aof().progress.send_if_modified(|progress| {
+        self.engine.aof.offsets.send_if_modified(|progress| {
             // Checked in here, so that no offset of an old stream is published after its end.
             let tail = tail.filter(|tail| tail.reader.lag().is_ok());
             let synced = match self.files {
@@ -381,7 +386,7 @@ impl Keeper {
                 Files::Broken => progress.synced,
             };
             let (written, is_suspended) = (tail.map(|t| t.written), self.is_suspended(settings));
-            let new = Progress { era: progress.era, written, synced, is_failing, is_suspended };
+            let new = AofOffsets { era: progress.era, written, synced, is_failing, is_suspended };
             std::mem::replace(progress, new) != new
         });
     }

@@ -1,0 +1,49 @@
+//! What a connection has said on its way to becoming a replica's link.
+
+use standfast_core::address::Address;
+use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::quorum::CopyId;
+use standfast_core::server::Client;
+
+/// What the other end of a replication link has said with `REPLCONF`.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Handshake {
+    pub(crate) host: Option<String>,
+    pub(crate) port: u16,
+    /// It takes a snapshot whose length is not known beforehand.
+    pub(crate) takes_end_marker: bool,
+    /// It takes a new replication ID with `+CONTINUE`.
+    pub(crate) takes_new_id: bool,
+    /// It wants a snapshot, and no stream.
+    pub(crate) snapshot_only: bool,
+    /// It has asked whether this node is the recorded master.
+    pub(crate) wants_offer: bool,
+    /// It has accepted our offer of synchronous replication.
+    pub(crate) enlistment: Option<Enlistment>,
+    /// It is our master, and waits to hear our offset.
+    pub(crate) wants_acknowledgement: bool,
+}
+
+impl Handshake {
+    /// Where the replica takes clients, as far as it has told us.
+    pub(crate) fn address(&self, client: &Client) -> Address {
+        let peer = client.addresses.map(|(peer, _)| Address::from(peer).host);
+        Address::new(self.host.clone().or(peer).unwrap_or_else(|| "localhost".into()), self.port)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SyncRequest {
+    /// `SYNC`: the replica knows nothing of offsets.
+    Legacy,
+    Full,
+    /// The replica has this stream up to this offset.
+    Continue(Id, ReplicationOffset),
+}
+
+/// A replica's acceptance of an offer.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Enlistment {
+    pub(crate) tenure: u64,
+    pub(crate) copy: CopyId,
+}

@@ -1,0 +1,150 @@
+//! The crate's front: what a cluster asks of its node. Each method leads to the part that does it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use standfast_core::command::{Error, Result};
+use standfast_core::resp::Reply;
+use standfast_core::rt;
+use standfast_core::server::{Client, Server};
+use standfast_core::slot::Slot;
+use standfast_store::{Db, Keyspace};
+
+use super::Node;
+use crate::engine::{Access, Pause, Paused};
+use crate::exec::{Context, NOT_MASTER, store_handler};
+use crate::slot_transfer::{Export, Import, NOTE_PREFIX};
+
+/// How often [`Node::secure_log`] asks again how many replicas to wait for.
+const RECOUNT: Duration = Duration::from_millis(50);
+
+impl Node {
+    /// The connections, the subscriptions and the settings.
+    pub fn server(&self) -> &Arc<Server> {
+        &self.engine.server
+    }
+
+    /// The data.
+    pub fn keyspace(&self) -> &Keyspace {
+        &self.engine.keyspace
+    }
+
+    /// The runtime on which commands run.
+    pub fn runtime(&self) -> &rt::Handle {
+        &self.engine.runtime
+    }
+
+    /// Runs `work` between commands, with none in progress on any thread. What it changes is
+    /// replicated.
+    pub async fn exclusively<T>(&self, work: impl FnOnce(&mut Db<'_>) -> T) -> T {
+        self.executor.with_db(Access::Exclusive, work).await
+    }
+
+    /// As [`Node::exclusively`], once no pause forbids writing. Fails on a replica.
+    pub async fn as_master<T>(&self, work: impl FnOnce(&mut Db<'_>) -> Result<T>) -> Result<T> {
+        self.transfer.when_writable(Access::Exclusive, work).await
+    }
+
+    /// Pauses commands. Those in progress have ended once [`Node::exclusively`] gets its turn.
+    pub fn pause(self: &Arc<Self>, pause: Pause) -> Paused {
+        self.engine.pause(pause)
+    }
+
+    /// Ends the wait of each blocked client for whose first key `refusal` gives an error. It is
+    /// also told whether the command writes, and who the client is.
+    pub fn release_blocked(&self, refusal: impl Fn(&[u8], bool, &Client) -> Option<Error>) {
+        self.executor.release_blocked(refusal);
+    }
+
+    /// Deletes every key, as `FLUSHALL` does.
+    pub async fn discard_data(&self) {
+        let flush = store_handler("flushall");
+        let flushed = self.exclusively(|db| db.run(flush, &[b"FLUSHALL"], &mut Reply::default()));
+        flushed.await.expect("FLUSHALL without options cannot fail");
+    }
+
+    /// Saves soon if there are save points, after a change that a crash should not undo. The future
+    /// waits for that for a while, and may be dropped.
+    pub fn save_soon(self: &Arc<Self>) -> Option<impl Future<Output: Send> + use<>> {
+        self.persistence.save_soon()
+    }
+
+    /// Saves, and replaces the data with what the file then holds, as `DEBUG RELOAD` does. All
+    /// commands wait meanwhile.
+    pub async fn reload(self: &Arc<Self>) -> Result {
+        self.persistence.reload().await
+    }
+
+    /// Adds the cluster's note to the log. Call it within [`Node::as_master`].
+    pub fn log_transit(&self, note: &str) {
+        self.engine.log.append_control(&["ECHO", &format!("{NOTE_PREFIX}{note}")]);
+    }
+
+    /// Makes commands on these slots wait, and no others. A flush waits while any are sealed, or
+    /// while this node `has_promised` to keep imported keys. Call it within [`Node::as_master`].
+    pub fn seal_slots(&self, slots: BTreeSet<Slot>, has_promised: bool) {
+        self.transfer.seal(slots, has_promised);
+    }
+
+    /// Deletes the keys of hidden slots, a few at a time, for as long as `check` allows.
+    pub async fn drop_slots(&self, slots: &[Slot], check: impl Fn() -> Result) -> Result {
+        self.transfer.drop_slots(slots, check).await
+    }
+
+    /// Waits while `DEBUG HOLD-MIGRATION` names this state.
+    pub async fn pass_debug_hold(&self, state: &str) {
+        _ = self.transfer.debug_hold.subscribe().wait_for(|held| held != state).await;
+    }
+
+    /// Waits until neither a restart nor a failover would lose what the log has now. Without
+    /// `sync-replication`, that takes as many replicas as `expected` says.
+    pub async fn secure_log(&self, expected: impl Fn() -> usize) -> Result {
+        let (engine, end) = (&self.engine, self.engine.log.end());
+        if engine.aof.synced().is_some_and(|synced| synced < end) {
+            engine.aof.hasten();
+            engine.aof.until_synced(end).await;
+        }
+        if engine.modes.get().standing.is_some() {
+            return self.confirm_all().await;
+        }
+        let replicas = &self.replication.replicas;
+        while replicas.count_at(end) < expected() {
+            let (mode, wanted) = (engine.modes.get(), expected());
+            if !mode.is_master() {
+                return Err(NOT_MASTER);
+            } else if mode.is_writable() && replicas.all().len() > replicas.count_at(end) {
+                engine.log.append_control(&["REPLCONF", "GETACK", "*"]);
+            }
+            let acknowledged = replicas.until(|_| replicas.count_at(end) >= wanted);
+            _ = tokio::time::timeout(RECOUNT, acknowledged).await;
+        }
+        Ok(())
+    }
+}
+
+// These three methods of lower layers' types name `Node` in their signatures, so they are here.
+
+impl<'a> Context<'a> {
+    /// The node.
+    pub fn node(&self) -> &'a Arc<Node> {
+        self.owner.downcast_ref().expect("an executor's owner is its node")
+    }
+}
+
+impl Export {
+    /// Starts, as soon as no other snapshot runs.
+    pub async fn start(
+        node: &Arc<Node>,
+        is_wanted: impl Fn(Slot) -> bool + Send + Sync + 'static,
+    ) -> Result<Self> {
+        Self::new(&node.transfer, Box::new(is_wanted)).await
+    }
+}
+
+impl Import {
+    /// Starts, unless `size` more bytes would not fit. No key is evicted to make room.
+    pub fn start(node: &Arc<Node>, size: u64) -> Result<Self> {
+        Self::new(&node.transfer, size)
+    }
+}
