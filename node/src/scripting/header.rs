@@ -103,7 +103,7 @@ pub(super) fn of_library(source: &[u8]) -> Result<(String, &[u8])> {
     }
     let name = check_name(name.ok_or(Error::fixed("ERR Library name was not given"))?)?;
     if !engine.is("lua") {
-        return Err(Error::err(format_args!("Vm '{}' not found", engine.text())));
+        return Err(Error::err(format_args!("Engine '{}' not found", engine.text())));
     }
     Ok((name, body))
 }
