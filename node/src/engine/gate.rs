@@ -35,10 +35,10 @@ pub(crate) enum Access {
 pub(crate) enum Occupancy {
     #[default]
     Free,
-    /// Someone has tired of waiting for an ordinary command, such as `KEYS`. Others wait too,
-    /// without blocking their threads, which go on feeding replicas and keeping time.
+    /// An ordinary command, such as `KEYS`, is taking long. Others wait without blocking their
+    /// threads, which go on feeding replicas and keeping time.
     Slow,
-    /// The same, but announced by the occupant, who lets some commands run outside the gate.
+    /// The occupant has announced a long stay, and some commands may run outside the gate meanwhile.
     Long,
     /// Clients are answered with this error instead.
     Overdue(Error),

@@ -32,9 +32,9 @@ type Readers = SmallVec<[ClientId; 2]>;
 pub(crate) struct Recipient {
     pub(crate) client: Arc<Client>,
     pub(crate) redirect: Option<Arc<Client>>,
-    /// It is not told of its own writes.
+    /// Whether the client is not told of its own writes.
     pub(crate) no_loop: bool,
-    /// It hears of every key that starts with one of these, whether it has read it or not.
+    /// The client hears of every key that starts with one of these, whether it has read it or not.
     pub(crate) prefixes: Vec<Key>,
 }
 
@@ -212,8 +212,8 @@ impl Tracking {
         readers.values().chain(listeners.values()).for_each(|each| each.invalidate(None));
     }
 
-    /// Invalidates some of the keys beyond `limit`, and says whether there are more. They are
-    /// those that follow `after`, so that no part of the alphabet always goes first.
+    /// Invalidates some of the keys beyond `limit`, and says whether there are more. It picks keys
+    /// that sort after `after`, so that no part of the alphabet always goes first.
     pub(crate) fn trim(&self, limit: usize, after: &[u8]) -> bool {
         use std::ops::Bound::{Excluded, Unbounded};
         let is_over = || limit > 0 && self.keys.load(Relaxed) > limit;

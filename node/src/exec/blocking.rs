@@ -121,8 +121,8 @@ impl Context<'_> {
         })));
     }
 
-    /// Another thread may have filled a key and not yet served its line. A newcomer does that for
-    /// it, rather than jump the queue.
+    /// Another thread may have filled a key and not yet served its line. A new blocking command
+    /// serves that line first, so that it does not jump the queue.
     pub(super) fn let_waiters_go_first(&mut self, command: &Command, args: Args<'_>) {
         for (key, _) in command.spec.keys_of(args) {
             self.db.lock_keys([key]);

@@ -72,7 +72,7 @@ pub(crate) struct ClientState {
     pub(crate) written: ReplicationOffset,
     /// `ASKING` was its last command, or came before its transaction.
     pub(crate) asking: bool,
-    /// It has sent `READONLY`.
+    /// Whether it has sent `READONLY`.
     pub(crate) readonly: bool,
     pub(crate) no_touch: bool,
     pub(crate) tracking: Option<Box<Subscription>>,

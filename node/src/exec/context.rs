@@ -36,7 +36,7 @@ pub struct Context<'a> {
     /// `None` for the few commands that run outside the gate, while a script occupies it.
     pub(crate) access: Option<Access>,
     pub(crate) nesting: Nesting,
-    /// Whether each command is looked at alone: for a monitor, the slow log or the client's cache.
+    /// Whether each command is timed alone: for a monitor, the slow log or the client's cache.
     pub(crate) observed: bool,
     /// Whether the node was beyond `maxmemory` when the request began, with nothing to evict.
     pub(super) out_of_memory: bool,

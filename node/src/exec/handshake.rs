@@ -10,17 +10,17 @@ use standfast_core::server::Client;
 pub(crate) struct Handshake {
     pub(crate) host: Option<String>,
     pub(crate) port: u16,
-    /// It takes a snapshot whose length is not known beforehand.
+    /// The replica takes a snapshot whose length is not known beforehand.
     pub(crate) takes_end_marker: bool,
-    /// It takes a new replication ID with `+CONTINUE`.
+    /// The replica takes a new replication ID with `+CONTINUE`.
     pub(crate) takes_new_id: bool,
-    /// It wants a snapshot, and no stream.
+    /// The replica wants a snapshot, and no stream.
     pub(crate) snapshot_only: bool,
-    /// It has asked whether this node is the recorded master.
+    /// The replica has asked whether this node is the recorded master.
     pub(crate) wants_offer: bool,
-    /// It has accepted our offer of synchronous replication.
+    /// The replica has accepted our offer of synchronous replication.
     pub(crate) enlistment: Option<Enlistment>,
-    /// It is our master, and waits to hear our offset.
+    /// The other end is our master, and waits to hear our offset.
     pub(crate) wants_acknowledgement: bool,
 }
 

@@ -64,7 +64,7 @@ pub struct Route<'a> {
 /// How a master could be replaced now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Succession {
-    /// It could not.
+    /// No replica could take over.
     None,
     /// By a handover, once it says that it is leaving.
     OnRequest,

@@ -36,8 +36,8 @@ pub(crate) use command::{
 pub use context::Context;
 pub(crate) use context::Nesting;
 pub(crate) use handshake::{Enlistment, Handshake, SyncRequest};
-pub use hooks::{Route, Succession};
 pub(crate) use hooks::{ClusterHooks, Observer, Scripts};
+pub use hooks::{Route, Succession};
 use standfast_core::command::Table;
 use standfast_core::server::Session;
 use standfast_store::rdb::{Metadata, ReplicationMark};

@@ -38,6 +38,7 @@ impl Context<'_> {
         let (db, reply) = (&mut self.db, &mut self.session.reply);
         catch_unwind(AssertUnwindSafe(|| work(db, reply))).unwrap_or_else(|_| {
             self.abort_if_stream();
+            self.stale = true;
             recover(&mut self.db, &self.session.client, spec, args)
         })
     }

@@ -22,7 +22,7 @@ pub(crate) fn commands() -> Vec<Plain> {
             .doc("<YES | NO>", "Says whether the next command's keys are tracked."),
         client("client|getredir", 2, getredir)
             .doc("", "Returns the client that gets the connection's invalidations."),
-        // Alone, because a batch that is running already does not note which keys it changes.
+        // Exclusive, because a batch that is running already does not note which keys it changes.
         client("client|tracking", -3, tracking).flags(Flags::EXCLUSIVE).doc(
             "<ON | OFF> [REDIRECT client-id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
             "Asks to be told when keys that the connection may have cached change.",

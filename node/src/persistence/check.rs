@@ -67,7 +67,7 @@ fn check_file(path: &Path) -> Result<Inventory, Fault> {
     };
     match outcome {
         Ok(()) => Ok(inventory),
-        // With nothing sound at its start, it may be no such file at all.
+        // Offer no cut if nothing is sound, as this may be some other kind of file.
         Err(fault) if fault.remedy == Remedy::CutCommands(0) || is_built_upon(path) => {
             Err(fault.without_remedy())
         }

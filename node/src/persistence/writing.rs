@@ -15,7 +15,7 @@ use crate::engine::{Capture, Engine};
 
 /// Flushing this often keeps the last flush short, and those of the append-only file too.
 const SYNC_EVERY: usize = 32 << 20;
-/// No one else who replaces a file takes this long.
+/// A temporary file that has not been written to for this long was left by a crash.
 const ABANDONED_AFTER: Duration = Duration::from_secs(60);
 
 /// A file that is being written on another thread. Dropping this gives that up.

@@ -127,7 +127,7 @@ impl<'a> Timer<'a> {
         self.check(false)
     }
 
-    /// The same, but once a script goes on to a write, it can no longer be killed.
+    /// Fails if the script has been killed. Once it goes on to a write, it no longer can be.
     pub(super) fn before_command(&mut self, flags: Flags) -> Result {
         if self.unclocked >= UNCLOCKED_COMMANDS {
             self.read_clock();

@@ -33,7 +33,7 @@ pub(crate) fn commands() -> Vec<Declared<Scripting>> {
     [script::commands(), function::commands()].concat()
 }
 
-/// Whether code may run on a stale replica is up to its own flags.
+/// The flags of `EVAL` and `FCALL`. The code's own flags say whether it runs on a stale replica.
 const CALLER: Flags =
     Flags::NOSCRIPT.union(Flags::STALE).union(Flags::SKIP_MONITOR).union(Flags::EXCLUSIVE);
 

@@ -25,7 +25,7 @@ pub fn run(config: Arc<Config>, cluster: Option<Arc<dyn Cluster>>) -> Result<(),
     let runtime = runtime(settings.worker_threads())?;
     prefault::start()?;
     let node = Node::new(config, commands, cluster.clone(), runtime.handle().clone());
-    let outcome = runtime.block_on(operate(&node, cluster, listener));
+    let outcome = runtime.block_on(rt::supervised("main", operate(&node, cluster, listener)));
     // The process is about to end, and freeing the data first would only delay that.
     std::mem::forget((runtime, node));
     outcome

@@ -87,7 +87,8 @@ impl Drop for Process {
     fn drop(&mut self) {
         self.kill();
         let output = self.output();
-        let panicked = output.contains(" panicked at ");
+        let injected = output.matches("\nDEBUG PANIC-IN ").count();
+        let panicked = output.matches(" panicked at ").count() > injected;
         if thread::panicking() || panicked {
             let lines: Vec<_> = output.lines().collect();
             let tail = &lines[lines.len().saturating_sub(LOG_LINES)..];

@@ -7,6 +7,7 @@ mod clients;
 mod diagnostics;
 mod events;
 mod memory;
+mod panics;
 mod reference;
 mod replicas;
 mod scripts;

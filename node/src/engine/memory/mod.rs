@@ -56,7 +56,7 @@ impl Engine {
 
     /// Closes the clients with the largest buffers, until the rest are within `maxmemory-clients`.
     pub(crate) fn evict_clients(&self) {
-        /// A lower limit would keep out the client that comes to raise it.
+        /// The least limit that is obeyed. A lower one would close the client that comes to raise it.
         const LEAST: u64 = 128 * 1024;
         let settings = self.settings();
         let limit = settings.maxmemory_clients.of(settings.maxmemory);

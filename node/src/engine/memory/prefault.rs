@@ -42,7 +42,7 @@ pub(super) fn go_ahead_of(block: usize, heap_size: u64) {
     }
 }
 
-/// For when pages have gone back to the system.
+/// Lets every page be asked for again, after pages have gone back to the system.
 pub(super) fn forget() {
     GROWTH.forget();
 }
@@ -73,7 +73,7 @@ impl Growth {
     }
 }
 
-/// It has room for one order. A page whose order is lost is cleared on first use.
+/// The thread's mailbox, with room for one order. A page whose order is lost is cleared on first use.
 struct Prefaulter {
     thread: Thread,
     born: Instant,
@@ -116,7 +116,7 @@ mod system {
         }
     }
 
-    /// It fails, which is no loss, past the end of the heap and before Linux 5.14.
+    /// The call fails, harmlessly, past the end of the heap and before Linux 5.14.
     pub(super) fn populate(address: usize) {
         let start = std::ptr::without_provenance_mut(address);
         // SAFETY: this changes no byte and no mapping, whatever is at that address.

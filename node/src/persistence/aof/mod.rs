@@ -33,7 +33,7 @@ const MARK_V1: &str = "#standfast-mark-1";
 pub(super) enum Rewriting {
     #[default]
     No,
-    /// It waits for another snapshot to end.
+    /// The rewrite waits for another snapshot to end.
     Scheduled,
     Since(Instant),
 }
@@ -53,7 +53,7 @@ pub(super) struct Status {
 }
 
 pub(super) struct Aof {
-    /// It never holds more than one rewrite and one shutdown.
+    /// The queue never holds more than one rewrite and one shutdown.
     orders: mpsc::UnboundedSender<Order>,
     inbox: Mutex<Option<mpsc::UnboundedReceiver<Order>>>,
     pub(super) status: Mutex<Status>,

@@ -27,7 +27,7 @@ use crate::persistence::writing::Writing;
 
 const TICK: Duration = Duration::from_millis(100);
 const SECOND: Duration = Duration::from_secs(1);
-/// The wait after a failed rewrite that the file cannot do without, and after any other.
+/// The wait after a failed rewrite: if there is no usable file without it, and otherwise.
 const RETRY: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(60));
 /// A master refuses writes while its disk fails, but a replica cannot. This far behind, it gives up
 /// on the file until a rewrite succeeds.
@@ -57,7 +57,7 @@ enum Files {
     Current,
     /// Something older.
     Stale,
-    /// They should hold writes that may not be there. Writes are refused until they are replaced.
+    /// A flush failed, so writes may be missing. New ones are refused until a rewrite succeeds.
     Broken,
 }
 
@@ -160,7 +160,7 @@ impl Writer {
     }
 
     fn advance(&mut self, settings: &Settings) {
-        // It may have been switched off, moved and switched on again since the last look.
+        // The file may have been switched off, moved and switched on again since the last look.
         if settings.appendonly && self.directory.is_where(settings) {
             self.append(settings);
         } else {
@@ -247,7 +247,7 @@ impl Writer {
         let end = mark.map_or_else(|| self.engine.log.end(), |mark| mark.offset);
         self.with_tail(|tail| {
             tail.write_until(end)?;
-            // Without the mark the next start needs a full sync, which is no reason to stay.
+            // Do not fail the shutdown over the mark: without it, the next start just needs a full sync.
             _ = mark.map(|mark| tail.put(annotation(mark).as_bytes()));
             tail.sync()
         })

@@ -116,7 +116,7 @@ fn migrate(transfer: &Arc<SlotTransfer>, cx: &mut Context, args: Args) -> Result
     }
     let pinned = (!request.copy).then(|| Pinned::new(cx.exclusive(), cx, &parcel.keys));
     let (mut reply, was_master) = (Reply::new(cx.reply().protocol()), cx.mode.is_master());
-    // It is a task of its own, so that it is not left half done if the client leaves.
+    // The move is a task of its own, so that it is not left half done if the client leaves.
     let task = cx.engine.spawn("MIGRATE", async move {
         match pinned {
             Some(pinned) => move_keys(&transfer, &request, parcel, pinned, was_master).await?,
