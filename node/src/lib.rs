@@ -8,14 +8,12 @@ mod commands;
 mod diagnostics;
 mod engine;
 mod exec;
-mod failover;
 mod log;
 mod persistence;
 mod replication;
 mod scripting;
 mod server;
 mod slot_transfer;
-mod sync;
 
 use std::process::ExitCode;
 
@@ -23,8 +21,8 @@ pub use commands::status::ClusterStatus;
 pub use engine::memory::allocator::Allocator;
 pub use engine::{Pause, Paused};
 pub use exec::{ClusterHandler, Context, Route, Succession};
-pub use failover::{Fitness, Objection, Watchers};
 pub use persistence::{Fault, Inventory, check};
+pub use replication::{Fitness, Objection, Watchers};
 pub use server::{Cluster, LocalNode, Node, StartError, check_commands, command_specs, run};
 pub use slot_transfer::{Export, Import};
 use standfast_core::daemon;

@@ -7,7 +7,7 @@ use standfast_core::rt;
 use standfast_core::settings::Veto;
 
 use crate::exec::{ADMIN, ALWAYS, Context, Declared};
-use crate::server::legacy::Replication;
+use crate::replication::Replication;
 
 pub(crate) fn commands() -> Vec<Declared<Replication>> {
     let flags = ALWAYS | ADMIN;
@@ -49,13 +49,13 @@ fn set(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
         }
         cx.executor.cluster.iter().try_for_each(|cluster| cluster.check(new))?;
         replication
-            .reconsider_copy(new)
+            .prepare_identity_for(new)
             .map_err(|error| Veto { setting: "appendfsync", reason: error.to_string() })?;
         engine.log.set_backlog_size(new.repl_backlog_size);
         Ok(())
     })?;
     replication.count_good_replicas();
-    replication.apply_surroundings();
+    replication.configure_member();
     if engine.settings().client_output_buffer_limit.pubsub != old_limit {
         engine.server.clients.limit_subscribers(&engine.settings());
     }
@@ -65,7 +65,7 @@ fn set(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
 
 fn resetstat(replication: &Arc<Replication>, cx: &mut Context, _: Args) -> Result {
     cx.engine.reset_statistics(cx.exclusive());
-    replication.replication.reset_statistics();
+    replication.counters.reset();
     cx.reply().ok();
     Ok(())
 }

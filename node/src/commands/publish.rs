@@ -6,7 +6,7 @@ use standfast_core::command::{Access, Args, Error, Flags, Result};
 use standfast_core::server::Topic;
 
 use crate::exec::{ALWAYS, Context, Declared, is_hello};
-use crate::server::legacy::Replication;
+use crate::replication::Replication;
 
 pub(crate) fn commands() -> Vec<Declared<Replication>> {
     let pubsub = ALWAYS | Flags::PUBSUB;

@@ -8,7 +8,7 @@ use standfast_core::resp::Reply;
 
 use crate::engine::Engine;
 use crate::exec::{Context, Declared, UNBLOCKED, timeout};
-use crate::server::legacy::Replication;
+use crate::replication::Replication;
 
 pub(crate) fn commands() -> Vec<Declared<Replication>> {
     vec![
@@ -50,7 +50,7 @@ fn waitaof(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Resu
         engine.log.append_control(&["REPLCONF", "GETACK", "*"]);
     }
     cx.defer(|mut reply| async move {
-        let replicas = &replication.replication.replicas;
+        let replicas = &replication.replicas;
         let reached = async {
             if here {
                 engine.aof.hasten();
@@ -73,7 +73,7 @@ fn waitaof(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Resu
 /// Whether this node has the log on disk up to `offset`, and how many replicas do.
 fn on_disk(engine: &Engine, replication: &Replication, offset: ReplicationOffset) -> (bool, usize) {
     let is_here = engine.settings().appendonly && engine.aof.synced() >= Some(offset);
-    (is_here, replication.replication.replicas.count_synced_at(offset))
+    (is_here, replication.replicas.count_synced_at(offset))
 }
 
 fn write_copies(reply: &mut Reply, (is_here, replicas): (bool, usize)) {

@@ -35,8 +35,7 @@ pub(crate) use supervision::{abort_after_panic, abort_on_panic};
 pub(crate) use crate::log::Exclusive;
 use crate::log::{AofProgress, Log};
 
-#[doc(hidden)]
-pub struct Engine {
+pub(crate) struct Engine {
     pub(crate) server: Arc<Server>,
     pub(crate) keyspace: Arc<Keyspace>,
     pub(crate) gate: gate::Gate,

@@ -10,7 +10,6 @@ use tokio::time::timeout;
 use super::Node;
 use crate::engine::Mode;
 use crate::exec::{ClientState, Completion, Interruption, Origin, Runner, Task};
-use crate::replication;
 
 pub(super) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result<(), Closed> {
     let mut runner = Runner::new(&node.executor, Origin::Client);
@@ -60,7 +59,8 @@ pub(super) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result
                 connection.flush().await?;
                 // Boxed, so that an ordinary connection's task does not carry room for a feed.
                 let handshake = std::mem::take(&mut client.handshake);
-                return Box::pin(replication::feed(node, connection, handshake, request)).await;
+                Box::pin(node.replication.feed(connection, handshake, request)).await;
+                return Err(Closed);
             }
         }
     }
@@ -86,7 +86,7 @@ async fn hold_replies(
     let waits = std::mem::take(&mut client.reply_waits);
     let safe = async {
         if let Some(replies) = unconfirmed {
-            node.confirm(replies, is_new).await?;
+            node.replication.membership().ok_or(Closed)?.confirm(replies, is_new).await?;
         }
         if let Some(recording) = recording {
             recording.await;

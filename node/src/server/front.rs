@@ -4,16 +4,22 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use standfast_core::address::Address;
 use standfast_core::command::{Error, Result};
+use standfast_core::id::ReplicationOffset;
+use standfast_core::link::{Link, LinkError};
+use standfast_core::quorum::Electorate;
 use standfast_core::resp::Reply;
 use standfast_core::rt;
 use standfast_core::server::{Client, Server};
 use standfast_core::slot::Slot;
 use standfast_store::{Db, Keyspace};
+use tokio::sync::watch;
 
 use super::Node;
 use crate::engine::{Access, Pause, Paused};
 use crate::exec::{Context, NOT_MASTER, store_handler};
+use crate::replication::{Fitness, Objection, Statement, Watchers};
 use crate::slot_transfer::{Export, Import, NOTE_PREFIX};
 
 /// How often [`Node::secure_log`] asks again how many replicas to wait for.
@@ -97,6 +103,69 @@ impl Node {
         _ = self.transfer.debug_hold.subscribe().wait_for(|held| held != state).await;
     }
 
+    /// Follows a master, or with `None` becomes one, and says whether that is a change.
+    ///
+    /// Call it within [`Node::exclusively`], or from an exclusive command.
+    pub fn set_master(self: &Arc<Self>, master: Option<Address>) -> bool {
+        self.replication.set_master(self.engine.exclusive(), master)
+    }
+
+    /// How much of the replication stream this node has written or applied.
+    pub fn replication_offset(&self) -> ReplicationOffset {
+        self.engine.log.end()
+    }
+
+    /// For how long this replica has been without its master's stream: zero while the link is up,
+    /// and `None` if it never was, or on a master.
+    pub fn master_link_downtime(&self) -> Option<Duration> {
+        self.replication.upstream()?.downtime(rt::now())
+    }
+
+    /// The sentinels that watch this node, now and as they change.
+    pub fn watchers(&self) -> watch::Receiver<Option<Watchers>> {
+        self.replication.watchers.subscribe()
+    }
+
+    /// Connects to a sentinel, and logs in with `sentinel-user` and `sentinel-pass`.
+    pub async fn link_to_sentinel(
+        &self,
+        address: &Address,
+        timeout: Duration,
+    ) -> std::result::Result<Link, LinkError> {
+        self.replication.link_to_sentinel(address, timeout).await
+    }
+
+    /// Has this node replaced whenever it is a master, and rejoin as a replica. Refusing commands
+    /// meanwhile is up to the caller.
+    pub fn declare_unfit(self: &Arc<Self>, reason: &'static str) -> Objection {
+        self.replication.declare(Statement::Unfit(reason))
+    }
+
+    /// Keeps this node from being promoted whenever it is a replica.
+    pub fn refuse_promotion(self: &Arc<Self>, reason: &'static str) -> Objection {
+        self.replication.declare(Statement::Unpromotable(reason))
+    }
+
+    /// Asks for a handover, and to be passed over from then on.
+    pub fn declare_leaving(self: &Arc<Self>) -> Objection {
+        self.replication.declare(Statement::Leaving)
+    }
+
+    /// The objections, now and as they change.
+    pub fn fitness(&self) -> watch::Receiver<Fitness> {
+        self.replication.fitness.subscribe()
+    }
+
+    /// Says who votes on this node's group, and after how long a silent member is dropped.
+    pub fn set_electorate(&self, electorate: Electorate, timeout: Duration) {
+        self.replication.set_electorate(electorate, timeout);
+    }
+
+    /// Says that the data is about to be dropped, so this node no longer counts as a copy of it.
+    pub fn leave_group(&self) -> std::io::Result<()> {
+        self.replication.membership().map_or(Ok(()), |membership| membership.leave_group())
+    }
+
     /// Waits until neither a restart nor a failover would lose what the log has now. Without
     /// `sync-replication`, that takes as many replicas as `expected` says.
     pub async fn secure_log(&self, expected: impl Fn() -> usize) -> Result {
@@ -105,8 +174,8 @@ impl Node {
             engine.aof.hasten();
             engine.aof.until_synced(end).await;
         }
-        if engine.modes.get().standing.is_some() {
-            return self.confirm_all().await;
+        if let Some(membership) = self.replication.membership() {
+            return membership.confirm_all().await;
         }
         let replicas = &self.replication.replicas;
         while replicas.count_at(end) < expected() {

@@ -4,7 +4,6 @@ mod cluster;
 mod connection;
 mod front;
 mod housekeeping;
-pub(crate) mod legacy;
 mod local;
 mod node;
 mod shutdown;

@@ -9,7 +9,6 @@ use standfast_core::settings::Config;
 use standfast_store::Layout;
 
 use super::Cluster;
-use super::legacy::Replication;
 use crate::commands::debug::Debugged;
 use crate::commands::shutdown::Shutdown;
 use crate::commands::status::Status;
@@ -17,25 +16,22 @@ use crate::diagnostics::Diagnostics;
 use crate::engine::Engine;
 use crate::exec::{Executor, Handler};
 use crate::persistence::Persistence;
+use crate::replication::Replication;
 use crate::scripting::Scripting;
 use crate::slot_transfer::SlotTransfer;
 
 /// A data node.
 pub struct Node {
-    pub(crate) engine: Arc<Engine>,
-    pub(crate) executor: Arc<Executor>,
+    pub(super) engine: Arc<Engine>,
+    pub(super) executor: Arc<Executor>,
     pub(super) persistence: Arc<Persistence>,
     pub(super) scripting: Arc<Scripting>,
     pub(super) transfer: Arc<SlotTransfer>,
     pub(super) diagnostics: Arc<Diagnostics>,
-    pub(super) legacy: Arc<Replication>,
+    pub(super) replication: Arc<Replication>,
     pub(super) shutdown: Arc<Shutdown>,
     pub(super) status: Arc<Status>,
     pub(super) debugged: Arc<Debugged>,
-    pub(crate) cluster: Option<Arc<dyn crate::exec::ClusterHooks>>,
-    pub(crate) replication: crate::replication::Replication,
-    pub(crate) failover: crate::failover::Failover,
-    pub(crate) synchrony: crate::sync::Synchrony,
 }
 
 impl Node {
@@ -50,7 +46,7 @@ impl Node {
         let server = Server::new(config, &commands);
         let engine = Arc::new(Engine::new(server, layout, commands.commands().len(), runtime));
         let (scripting, diagnostics) = <(Arc<Scripting>, Arc<Diagnostics>)>::default();
-        let node = Arc::new_cyclic(|node: &Weak<Self>| {
+        Arc::new_cyclic(|node: &Weak<Self>| {
             let node = node.clone();
             let executor = Arc::new(Executor {
                 engine: engine.clone(),
@@ -64,8 +60,7 @@ impl Node {
             });
             let (persistence, transfer) =
                 (Persistence::new(&executor), SlotTransfer::new(&executor));
-            let (replication, shutdown) =
-                (Arc::<Replication>::default(), Arc::<Shutdown>::default());
+            let (replication, shutdown) = (Replication::new(&executor), Arc::<Shutdown>::default());
             let debugged =
                 Debugged { persistence: persistence.clone(), transfer: transfer.clone() };
             let status = Status {
@@ -81,23 +76,17 @@ impl Node {
                 offsets: Default::default(),
             };
             Self {
-                cluster: executor.cluster.clone(),
-                replication: Default::default(),
-                failover: Default::default(),
-                synchrony: Default::default(),
                 engine,
                 executor,
                 persistence,
                 scripting,
                 transfer,
                 diagnostics,
-                legacy: replication,
+                replication,
                 shutdown,
                 status: status.into(),
                 debugged: debugged.into(),
             }
-        });
-        _ = node.legacy.0.set(node.clone());
-        node
+        })
     }
 }

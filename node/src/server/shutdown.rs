@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::Node;
 use crate::engine::{Pause, Paused};
-use crate::failover::{self, Objection};
+use crate::replication::Objection;
 
 /// Turns signals into requests to shut down.
 pub(super) async fn obey_signals(node: Arc<Node>, mut signals: Signals) {
@@ -42,7 +42,7 @@ pub(super) async fn completed(node: &Arc<Node>) -> (Paused, Objection) {
         }
         let paused = paused.unwrap_or_else(|| node.pause(Pause::Writes));
         if let Some(flags) = shutdown.flags()
-            && node.keeping_copy(persist(node, flags)).await
+            && node.replication.keeping_identity(persist(node, flags)).await
         {
             daemon::stopping();
             tracing::info!("ready to exit");
@@ -58,14 +58,9 @@ async fn provide_for_replicas(node: &Arc<Node>, paused: &mut Option<Paused>) {
     let limit = node.engine.settings().shutdown_timeout;
     let work = async {
         // If no replica takes over, they must still have time to catch up.
-        _ = timeout(limit / 2, failover::hand_over(node)).await;
+        _ = timeout(limit / 2, node.replication.await_handover()).await;
         *paused = Some(node.pause(Pause::Writes));
-        let replicas = &node.replication.replicas;
-        if !replicas.all().is_empty() {
-            let end = node.request_acknowledgements().await;
-            replicas.until(|all| all.iter().all(|it| it.acknowledged() >= Some(end))).await;
-            failover::step_aside(node).await;
-        }
+        node.replication.step_aside().await;
     };
     if timeout(limit, work).await.is_err() {
         tracing::warn!("not every replica caught up, or none took over, within shutdown-timeout");

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use standfast_core::daemon::{self, Signals};
+use standfast_core::quorum::BallotBox;
 use standfast_core::rt;
 use standfast_core::server::Listener;
 use standfast_core::settings::Config;
@@ -12,7 +13,6 @@ use standfast_core::settings::Config;
 use super::connection::serve;
 use super::{Cluster, Node, housekeeping, shutdown, table};
 use crate::engine::memory::{allocator, prefault};
-use crate::replication;
 
 /// Why a node could not start. It says what failed and where.
 pub type StartError = Box<dyn std::error::Error + Send + Sync>;
@@ -51,23 +51,17 @@ async fn operate(
     let engine = &node.engine;
     engine.spawn("signals", shutdown::obey_signals(Arc::clone(node), Signals::new()?));
     engine.modes.update(|mode| mode.loading = true);
-    match &cluster {
-        Some(cluster) => {
-            node.open_ballot_box()?;
-            Arc::clone(cluster).start(Arc::clone(node))?;
-        }
-        None => {
-            _ = node.exclusively(|_| node.set_master(engine.settings().replicaof.clone())).await
-        }
+    if let Some(cluster) = &cluster {
+        _ = node.replication.ballot_box.set(BallotBox::open(&engine.settings())?);
+        Arc::clone(cluster).start(Arc::clone(node))?;
     }
-    crate::failover::start(node);
+    node.replication.start().await;
     let status = Arc::clone(&node.status);
     engine.spawn("offset history", async move { status.offsets.keep(&status.engine).await });
     standfast_metrics::serve(Arc::clone(&engine.server.config), node.status.clone())?;
     engine.memory.at_start.store(allocator::allocated(), Relaxed);
     engine.spawn("housekeeping", housekeeping::keep_house(Arc::clone(node)));
     engine.spawn("expiry", housekeeping::expire_actively(Arc::clone(node)));
-    engine.spawn("replication", replication::maintain(Arc::clone(node)));
     let for_clients = Arc::clone(node);
     let serving = listener.serve(Arc::clone(&engine.server), move |connection| {
         serve(Arc::clone(&for_clients), connection)
@@ -87,7 +81,7 @@ async fn load(node: &Arc<Node>, cluster: Option<Arc<dyn Cluster>>) -> Result<(),
     let (settings, loaded) = (node.engine.settings(), node.persistence.load().await?);
     // The identity file comes first. After a crash between the two steps, a new and empty
     // append-only file would otherwise pass for the old one.
-    node.take_seat(loaded.mark, loaded.aof.is_some()).await?;
+    node.replication.join_group(loaded.mark, loaded.aof.is_some()).await?;
     node.persistence.start_aof(loaded.aof).await.map_err(|error| {
         format!("cannot write to {}: {error}", settings.dir.join(&settings.appenddirname).display())
     })?;

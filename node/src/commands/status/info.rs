@@ -22,7 +22,7 @@ const SECTIONS: &[Section] = &[
     ("Memory", true, memory),
     ("Persistence", true, |it, report| it.persistence.report(report)),
     ("Stats", true, stats),
-    ("Replication", true, |it, report| it.replication.report_replication(report)),
+    ("Replication", true, |it, report| it.replication.report(report)),
     ("CPU", true, |it, report| it.engine.server.report_cpu(report)),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, |it, report| command_stats::report_calls(&it.executor, report)),
@@ -75,12 +75,12 @@ fn stats(status: &Status, report: &mut Report) {
     status.transfer.report(report);
     status.diagnostics.rates.report(report);
     engine.tracking.report(report);
-    let syncs = &status.replication.replication.syncs;
+    let counters = &status.replication.counters;
     report
         .field("total_commands_processed", engine.commands_processed())
-        .field("sync_full", syncs.full.get())
-        .field("sync_partial_ok", syncs.partial.get())
-        .field("sync_partial_err", syncs.refused.get())
+        .field("sync_full", counters.full_syncs.get())
+        .field("sync_partial_ok", counters.partial_syncs.get())
+        .field("sync_partial_err", counters.refused_syncs.get())
         .field("expired_keys", engine.total(|stats| &stats.expired))
         .field("evicted_keys", engine.total(|stats| &stats.evicted))
         .field("evicted_clients", engine.memory.evicted_clients.get())
@@ -90,7 +90,7 @@ fn stats(status: &Status, report: &mut Report) {
         // Nothing forks here, but dashboards chart these.
         .field("total_forks", 0)
         .field("latest_fork_usec", 0)
-        .field("unexpected_error_replies", status.replication.replication.failed_commands.get())
+        .field("unexpected_error_replies", status.replication.counters.failed_commands.get())
         .field("total_error_replies", engine.errors.total());
 }
 

@@ -23,16 +23,16 @@ impl Status {
     }
 
     pub(super) fn replica_metrics(&self, samples: &mut Samples) {
-        let syncs = &self.replication.replication.syncs;
+        let counters = &self.replication.counters;
         samples
             .counter("standfast_replica_syncs_total", "Replicas given a snapshot, or let continue.")
-            .with(&[("kind", "full")], syncs.full.get())
-            .with(&[("kind", "partial")], syncs.partial.get());
+            .with(&[("kind", "full")], counters.full_syncs.get())
+            .with(&[("kind", "partial")], counters.partial_syncs.get());
         // The newest first: a replica that has reconnected may be listed twice for a while.
-        for replica in self.replication.replication.replicas.all().iter().rev() {
+        for replica in self.replication.replicas.all().iter().rev() {
             let address = replica.address.to_string();
             let labels = [("replica", address.as_str())];
-            if let Some(in_sync) = self.replication.counts_as_in_sync(replica.enlistment) {
+            if let Some(in_sync) = self.replication.counts_as_in_sync(replica) {
                 samples
                     .gauge("standfast_replica_in_sync", "Whether a replica is in the in-sync set.")
                     .with(&labels, in_sync);

@@ -8,6 +8,7 @@ mod topology;
 
 use std::sync::Arc;
 
+use standfast_core::quorum::Standing;
 use standfast_core::rt;
 use standfast_core::time::UnixMillis;
 use standfast_metrics::topology::{Group, Role, Topology};
@@ -20,8 +21,8 @@ use crate::engine::memory::allocator;
 use crate::engine::{Engine, mode};
 use crate::exec::Executor;
 use crate::persistence::Persistence;
+use crate::replication::Replication;
 use crate::scripting::Scripting;
-use crate::server::legacy::Replication;
 use crate::slot_transfer::SlotTransfer;
 
 /// What a cluster adds to its node's HTTP API.
@@ -59,7 +60,7 @@ pub(crate) struct Status {
 impl Status {
     fn replication(&self) -> Value {
         let history = self.engine.log.history();
-        let replicas = self.replication.replication.replicas.all().into_iter().map(|replica| {
+        let replicas = self.replication.replicas.all().into_iter().map(|replica| {
             let acknowledged = replica.acknowledged();
             json!({
                 "address": replica.address.to_string(),
@@ -69,13 +70,13 @@ impl Status {
             })
         });
         let master = self.replication.upstream().map(|upstream| {
-            json!({ "address": upstream.address.to_string(), "link": upstream.progress().phase.name() })
+            json!({ "address": upstream.address.to_string(), "link": upstream.phase.name() })
         });
         json!({
             "id": history.id.as_str(),
             "offset": history.end.0,
             "master": master,
-            "sync": self.replication.sync_status(),
+            "sync": self.replication.sync_status().map(|sync| sync.to_json()),
             "replicas": replicas.collect::<Vec<_>>(),
         })
     }
@@ -85,8 +86,8 @@ impl Status {
         let mode = self.engine.modes.get();
         if mode.loading {
             Some("loading the data from disk".into())
-        } else if let Some(obstacle) = self.replication.sync_obstacle() {
-            Some(obstacle)
+        } else if let Some(Standing::Refusing(obstacle)) = mode.standing {
+            Some(obstacle.to_string())
         } else if mode.awaits_role {
             Some("restarted, and waiting to learn its role".into())
         } else if self.shutdown.flags().is_some() {
@@ -141,7 +142,7 @@ impl StatusSource for Status {
         };
         let mut groups = topology.groups.iter_mut();
         if let Some(own) = groups.find(|group| group.members.iter().any(|member| member.myself)) {
-            self.replication.judge_sync(own);
+            self.replication.sync_status().inspect(|sync| sync.judge(own));
             self.judge_writes(own);
         }
         topology
@@ -157,7 +158,7 @@ impl StatusSource for Status {
         self.exporter_metrics(samples);
         command_stats::metrics(&self.executor, samples);
         self.replica_metrics(samples);
-        self.replication.sync_metrics(samples);
+        self.replication.sync_status().inspect(|sync| sync.metrics(samples));
         self.cluster.iter().for_each(|cluster| cluster.metrics(samples));
     }
 }

@@ -39,11 +39,11 @@ impl Status {
         let myself = Member {
             myself: true,
             offset: Some(end.0),
-            in_sync: self.replication.is_in_sync(),
+            in_sync: self.replication.sync_status().map(|sync| sync.is_in_sync),
             commands_per_second: Some(self.diagnostics.rates.get()[0] as u64),
             ..Member::new(self.replication.own_address(), role, health)
         };
-        let mut replicas = self.replication.replication.replicas.all();
+        let mut replicas = self.replication.replicas.all();
         replicas.sort_by(|a, b| a.address.cmp(&b.address));
         let replicas = replicas.iter().map(|replica| {
             let offset = replica.acknowledged();
@@ -55,11 +55,11 @@ impl Status {
             Member {
                 offset: offset.map(|offset| offset.0),
                 lag_bytes: offset.map(|offset| end.since(offset)),
-                in_sync: self.replication.counts_as_in_sync(replica.enlistment),
+                in_sync: self.replication.counts_as_in_sync(replica),
                 ..Member::new(&replica.address, Role::Replica, health)
             }
         });
-        let watchers = self.replication.watchers().borrow().clone();
+        let watchers = self.replication.watchers.borrow().clone();
         let sentinels = watchers.iter().flat_map(|watchers| &watchers.sentinels);
         let sentinels = sentinels.map(|at| Member::new(at, Role::Sentinel, Health::Unknown));
         let members = master.into_iter().chain([myself]).chain(replicas).chain(sentinels).collect();

@@ -6,59 +6,57 @@ use standfast_core::command::{Args, Argument, Error, Flags, Result};
 use standfast_core::id::Id;
 use standfast_core::quorum::{CopyId, Member, Standing};
 
-use super::Enlistment;
 use super::links::UNRECORDED;
-use crate::Context;
-use crate::exec::{ADMIN, ALWAYS, Plain};
+use crate::exec::{ADMIN, ALWAYS, Context, Enlistment};
+use crate::replication::Replication;
+use crate::replication::driver::commands::Declared;
 
 const OFF: Error = Error::fixed("ERR sync-replication is off");
 const NESTED: Error = Error::fixed("ERR Command not allowed inside a transaction");
 
-pub(crate) fn commands() -> Vec<Plain> {
+pub(crate) fn commands() -> Vec<Declared> {
     let between_nodes = ADMIN | Flags::NO_MULTI | Flags::SKIP_SLOWLOG;
     vec![
-        Plain::new("standfast|accept-data-loss", 2, accept_data_loss)
+        Declared::new("standfast|accept-data-loss", 2, accept_data_loss)
             .flags(ADMIN | Flags::EXCLUSIVE)
             .doc("", "Makes a master that is not in sync serve with the data that it has."),
-        Plain::new("standfast|enlist", 4, enlist)
+        Declared::new("standfast|enlist", 4, enlist)
             .flags(between_nodes)
             .doc("tenure copy", "Accepts, as a replica, a master's offer."),
-        Plain::new("standfast|offer", 2, offer)
+        Declared::new("standfast|offer", 2, offer)
             .flags(between_nodes)
             .doc("", "Asks, as a replica, for the record that makes this node the master."),
-        Plain::new("standfast|vote", 3, vote)
+        Declared::new("standfast|vote", 3, vote)
             .flags(between_nodes | ALWAYS | Flags::ALLOW_BUSY)
             .doc("request", "Asks a cluster node to vote on a shard's record."),
     ]
 }
 
-fn accept_data_loss(cx: &mut Context, _: Args) -> Result {
-    cx.node().operate(Member::accept_data_loss).ok_or(OFF)?.map_err(Error::err)?;
+fn accept_data_loss(replication: &Arc<Replication>, cx: &mut Context, _: Args) -> Result {
+    replication.membership().ok_or(OFF)?.operate(Member::accept_data_loss).map_err(Error::err)?;
     tracing::warn!("an operator has accepted the loss of whatever this node lacks");
     cx.reply().ok();
     Ok(())
 }
 
-fn enlist(cx: &mut Context, args: Args) -> Result {
+fn enlist(_: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
     let (tenure, copy) = (args[2].count()? as u64, Id::parse(args[3]).ok_or(Error::SYNTAX)?);
     cx.client.handshake.enlistment = Some(Enlistment { tenure, copy: CopyId(copy) });
     cx.reply().ok();
     Ok(())
 }
 
-fn offer(cx: &mut Context, _: Args) -> Result {
-    let node = Some(Arc::clone(cx.node())).filter(|_| cx.may_wait()).ok_or(NESTED)?;
+fn offer(replication: &Arc<Replication>, cx: &mut Context, _: Args) -> Result {
+    let replication = Some(Arc::clone(replication)).filter(|_| cx.may_wait()).ok_or(NESTED)?;
     cx.client.handshake.wants_offer = true;
     cx.defer(|mut reply| async move {
-        let seat = node.seat().ok_or(OFF)?;
+        let membership = replication.membership().ok_or(OFF)?;
         loop {
-            let verdicts = seat.verdicts.notified();
+            let woken = membership.wake_replies.notified();
             let (offer, standing) = {
-                let member = seat.member.lock();
-                (
-                    member.offer().map(|(record, tenure)| (serde_json::to_vec(record), tenure)),
-                    member.standing(),
-                )
+                let member = membership.member.lock();
+                let offer = member.offer().map(|(it, tenure)| (serde_json::to_vec(it), tenure));
+                (offer, member.standing())
             };
             match (offer, standing) {
                 (Some((record, tenure)), _) => {
@@ -67,14 +65,14 @@ fn offer(cx: &mut Context, _: Args) -> Result {
                     reply.bulk(record.map_err(Error::err)?);
                 }
                 (None, Standing::Settling) => {
-                    verdicts.await;
+                    woken.await;
                     continue;
                 }
-                // Even a replica that is not in sync may have more than this node.
+                // This master lacks data, so a replica that synchronised with it could lose some.
                 (None, Standing::Refusing(obstacle)) if standing.is_hopeless() => {
                     return Err(Error::new(format!("NOREPLICAS {obstacle}")));
                 }
-                (None, _) if node.modes.get().is_master() => reply.simple(UNRECORDED),
+                (None, _) if replication.engine.modes.get().is_master() => reply.simple(UNRECORDED),
                 (None, _) => reply.null(),
             }
             return Ok(reply);
@@ -83,8 +81,8 @@ fn offer(cx: &mut Context, _: Args) -> Result {
     Ok(())
 }
 
-fn vote(cx: &mut Context, args: Args) -> Result {
-    let ballot_box = cx.node().synchrony.ballot_box.get().filter(|_| cx.may_wait());
+fn vote(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
+    let ballot_box = replication.ballot_box.get().filter(|_| cx.may_wait());
     let response =
         ballot_box.ok_or(Error::fixed("ERR only sentinels and cluster nodes vote"))?.vote(args[2]);
     cx.defer(

@@ -11,7 +11,7 @@ use std::time::Duration;
 use standfast_core::rt::block_in_place;
 use standfast_core::rt::fs::{self, File};
 
-use crate::Node;
+use crate::engine::Engine;
 use crate::log::Reader;
 
 const PERIOD: Duration = Duration::from_millis(5);
@@ -22,7 +22,7 @@ const GROWTH: u64 = 16;
 const PIECE: u64 = 256 * 1024;
 
 pub(super) struct Spool<'a> {
-    node: &'a Node,
+    engine: &'a Engine,
     reader: &'a Reader,
     file: Option<File>,
     written: u64,
@@ -30,9 +30,9 @@ pub(super) struct Spool<'a> {
 }
 
 impl<'a> Spool<'a> {
-    pub(super) fn new(node: &'a Node, reader: &'a Reader) -> Self {
-        reader.set_limit(node.replica_limit().max(CUSHION));
-        Self { node, reader, file: None, written: 0, taken: 0 }
+    pub(super) fn new(engine: &'a Engine, reader: &'a Reader) -> Self {
+        reader.set_limit(engine.replica_limit().max(CUSHION));
+        Self { engine, reader, file: None, written: 0, taken: 0 }
     }
 
     /// Keeps the reader within its limit while `work` goes on.
@@ -50,7 +50,7 @@ impl<'a> Spool<'a> {
     }
 
     fn absorb(&mut self) -> io::Result<()> {
-        let (settings, limit) = (self.node.settings(), self.node.replica_limit());
+        let (settings, limit) = (self.engine.settings(), self.engine.replica_limit());
         let soft = Some(settings.client_output_buffer_limit.replica.soft).filter(|&soft| soft > 0);
         let allowed = soft.unwrap_or(limit).min(limit) / 2;
         let excess = self.reader.lag().map_err(io::Error::other)?.saturating_sub(allowed);

@@ -11,62 +11,68 @@ use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::link::within;
 use standfast_core::resp::RequestLimits;
 use standfast_core::rt;
-use standfast_core::server::{ClientFlags, Closed, Connection, Input};
+use standfast_core::server::{ClientFlags, Connection, Input};
 use standfast_core::stream::Stream;
 use standfast_core::time::next_tick;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, ReadHalf, WriteHalf};
 
+use super::Replication;
 use super::full_sync::{Chunks, Transfer};
 use super::replicas::{Phase, Replica};
 use super::spool::Spool;
-use super::{Handshake, SyncRequest};
-use crate::Node;
+use super::sync::{Marker, Rounds};
+use crate::engine::Engine;
+use crate::exec::{Handshake, SyncRequest};
 use crate::log::Reader;
-use crate::sync::Marker;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// A replica sends nothing but short acknowledgements.
 const MAX_INPUT: usize = 64 * 1024;
+/// A piece of the stream up to this size shares one write with the markers that follow it.
+const BURST: usize = 64 * 1024;
 /// The kind of error that ends the link to a replica that has passed its buffer limit.
 const OVERFLOW: io::ErrorKind = io::ErrorKind::QuotaExceeded;
 
-/// Serves a connection that has asked to synchronise, until it ends.
-pub(crate) async fn feed(
-    node: Arc<Node>,
-    connection: Connection,
-    handshake: Handshake,
-    request: SyncRequest,
-) -> Result<(), Closed> {
-    let (session, stream, input) = connection.into_parts();
-    let client = &session.client;
-    client.details().flags.insert(ClientFlags::REPLICA);
-    let address = handshake.address(client);
-    let replica = node.replication.replicas.add(address, handshake.enlistment, Arc::clone(client));
-    let (from_replica, out) = tokio::io::split(stream);
-    let mut feed = Feed { node: &node, replica: &replica, handshake, request, out };
-    let outcome = tokio::select! {
-        biased;
-        () = client.killed() => Ok(()),
-        Err(error) = listen(&node, &replica, from_replica, input) => Err(error),
-        outcome = feed.run() => outcome,
-    };
-    match outcome {
-        Ok(()) => tracing::info!("closed the link to replica {}", replica.address),
-        Err(error) => {
-            tracing::warn!("lost replica {}: {error}", replica.address);
-            // A replica's own replicas are also cut off when its data is replaced.
-            let overflowed = error.kind() == OVERFLOW && node.modes.get().is_master();
-            node.server.counters.output_overflows.add(overflowed.into());
+impl Replication {
+    /// Serves a connection that has asked to synchronise, until it ends.
+    pub(crate) async fn feed(
+        self: &Arc<Self>,
+        connection: Connection,
+        handshake: Handshake,
+        request: SyncRequest,
+    ) {
+        let (session, stream, input) = connection.into_parts();
+        let (engine, client) = (&*self.engine, &session.client);
+        client.details().flags.insert(ClientFlags::REPLICA);
+        let replica = &self.replicas.add(&handshake, Arc::clone(client));
+        let (from_replica, out) = tokio::io::split(stream);
+        let mut feed = Feed { replication: self, engine, replica, handshake, request, out };
+        let link = async {
+            tokio::select! {
+                biased;
+                () = client.killed() => Ok(()),
+                Err(error) = listen(self, replica, from_replica, input) => Err(error),
+                outcome = feed.run() => outcome,
+            }
+        };
+        // A panic would leave the replica listed as online, with nothing to feed it.
+        match rt::supervised("replica feed", link).await {
+            Ok(()) => tracing::info!("closed the link to replica {}", replica.address),
+            Err(error) => {
+                tracing::warn!("lost replica {}: {error}", replica.address);
+                // A replica's own replicas are also cut off when its data is replaced.
+                let overflowed = error.kind() == OVERFLOW && engine.modes.get().is_master();
+                engine.server.counters.output_overflows.add(overflowed.into());
+            }
         }
+        self.replicas.remove(replica);
+        self.count_good_replicas();
     }
-    node.replication.replicas.remove(&replica);
-    node.count_good_replicas();
-    Err(Closed)
 }
 
 /// Takes note of the replica's acknowledgements.
 async fn listen(
-    node: &Node,
+    replication: &Replication,
     replica: &Replica,
     mut from: ReadHalf<Stream>,
     mut input: Input,
@@ -76,10 +82,11 @@ async fn listen(
         while input.has_requests() {
             let latest = input.run(limits, |pipeline, _| {
                 let confirmed = pipeline.iter().filter_map(Marker::parse).last();
-                if let (Some(Marker::Confirm(round)), Some(enlistment)) =
-                    (confirmed, replica.enlistment)
+                if let Some(Marker::Confirm(round)) = confirmed
+                    && let Some((membership, enlistment)) =
+                        replication.membership().zip(replica.enlistment)
                 {
-                    node.note_confirmation(enlistment, round);
+                    membership.note_confirmation(enlistment, round);
                 }
                 (pipeline.len(), pipeline.iter().filter_map(acknowledgement).last())
             });
@@ -88,9 +95,9 @@ async fn listen(
             {
                 let was_good = replica.acknowledged().is_some() && replica.silence() < SECOND;
                 *replica.synced.lock() = synced;
-                node.replication.replicas.advance(replica, Phase::Online(offset));
+                replication.replicas.advance(replica, Phase::Online(offset));
                 if !was_good {
-                    node.count_good_replicas();
+                    replication.count_good_replicas();
                 }
             }
         }
@@ -114,7 +121,8 @@ fn acknowledgement(request: Args<'_>) -> Option<(ReplicationOffset, Option<Repli
 }
 
 struct Feed<'a> {
-    node: &'a Arc<Node>,
+    replication: &'a Arc<Replication>,
+    engine: &'a Engine,
     replica: &'a Replica,
     handshake: Handshake,
     request: SyncRequest,
@@ -130,24 +138,32 @@ impl Feed<'_> {
         if self.handshake.snapshot_only {
             return Ok(());
         }
-        self.node.count_good_replicas();
-        let (node, replica, acknowledges) =
-            (self.node, self.replica, self.request != SyncRequest::Legacy);
+        self.replication.count_good_replicas();
+        let acknowledges = self.request != SyncRequest::Legacy;
+        let limits = enforce_limits(self.engine, self.replica, &reader, acknowledges);
         tokio::select! {
             Err(error) = self.stream(&reader) => Err(error),
-            error = supervise(node, replica, &reader, acknowledges) => Err(error),
+            Err(error) = limits => Err(error),
         }
     }
 
     fn advance(&self, phase: Phase) {
-        self.node.replication.replicas.advance(self.replica, phase);
+        self.replication.replicas.advance(self.replica, phase);
     }
 
+    async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if !bytes.is_empty() {
+            self.out.write_all(bytes).await?;
+            self.engine.server.counters.to_replicas.add(bytes.len() as u64);
+        }
+        Ok(())
+    }
+
+    /// Writes with a timeout, because no acknowledgements show yet that the replica is alive.
     async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let timeout = self.node.settings().repl_timeout;
+        let timeout = self.engine.settings().repl_timeout;
         for piece in bytes.chunks(1 << 20) {
-            within(timeout, self.out.write_all(piece)).await?;
-            self.node.server.counters.to_replicas.add(piece.len() as u64);
+            within(timeout, self.write(piece)).await?;
         }
         Ok(())
     }
@@ -155,52 +171,44 @@ impl Feed<'_> {
     /// Continues where the replica is, if the log reaches back that far.
     async fn resume(&mut self) -> io::Result<Option<Reader>> {
         let SyncRequest::Continue(id, offset) = self.request else { return Ok(None) };
-        let (node, syncs) = (self.node, &self.node.replication.syncs);
-        let Some(reader) = node.log.reader(id, offset, node.replica_limit()) else {
-            syncs.refused.add(1);
+        let (engine, counters) = (self.engine, &self.replication.counters);
+        let Some(reader) = engine.log.reader(id, offset, engine.replica_limit()) else {
+            counters.refused_syncs.add(1);
             return Ok(None);
         };
-        node.check_enlistment(&self.handshake)?;
-        syncs.partial.add(1);
+        self.replication.check_enlistment(&self.handshake)?;
+        counters.partial_syncs.add(1);
         tracing::info!("replica {} continues from offset {offset}", self.replica.address);
-        let id = if self.handshake.takes_new_id {
-            format!(" {}", node.log.history().id)
-        } else {
-            String::new()
-        };
-        self.send(format!("+CONTINUE{id}\r\n").as_bytes()).await?;
+        let id = self.handshake.takes_new_id.then(|| format!(" {}", engine.log.history().id));
+        self.send(format!("+CONTINUE{}\r\n", id.unwrap_or_default()).as_bytes()).await?;
         self.advance(Phase::Online(offset));
         Ok(Some(reader))
     }
 
     async fn send_snapshot(&mut self) -> io::Result<Reader> {
-        self.node.replication.syncs.full.add(1);
+        self.replication.counters.full_syncs.add(1);
         tracing::info!("replica {} needs a snapshot", self.replica.address);
-        let transfer = self.keeping_alive(self.node.request_transfer()).await?;
-        let mut transfer =
+        let transfer = self.keeping_alive(self.replication.request_transfer()).await?;
+        let Transfer { mark, mut chunks, reader } =
             transfer.map_err(|_| io::Error::other("there is no data to give it yet"))?;
-        self.node.check_enlistment(&self.handshake)?;
+        self.replication.check_enlistment(&self.handshake)?;
         self.advance(Phase::ReceivingSnapshot);
         if self.request != SyncRequest::Legacy {
-            self.send(
-                format!("+FULLRESYNC {} {}\r\n", transfer.mark.id, transfer.mark.offset).as_bytes(),
-            )
-            .await?;
+            self.send(format!("+FULLRESYNC {} {}\r\n", mark.id, mark.offset).as_bytes()).await?;
         }
-        let Transfer { chunks, reader, .. } = &mut transfer;
-        let mut spool = Spool::new(self.node, reader);
-        let through_file = &self.node.replication.spools_snapshots;
+        let mut spool = Spool::new(self.engine, &reader);
+        let through_file = &self.replication.full_syncs.through_file;
         if self.handshake.takes_end_marker && !through_file.load(Relaxed) {
-            spool.during(self.send_with_end_marker(chunks)).await?;
+            spool.during(self.send_with_end_marker(&mut chunks)).await?;
         } else {
-            spool.during(self.send_with_length(chunks)).await?;
+            spool.during(self.send_with_length(&mut chunks)).await?;
             through_file.store(false, Relaxed);
         }
         tracing::info!("replica {} has been sent the snapshot", self.replica.address);
         while let Some(piece) = spool.take()?.filter(|_| !self.handshake.snapshot_only) {
             spool.during(self.send(&piece)).await?;
         }
-        Ok(transfer.reader)
+        Ok(reader)
     }
 
     async fn send_with_end_marker(&mut self, chunks: &mut Chunks) -> io::Result<()> {
@@ -216,10 +224,9 @@ impl Feed<'_> {
         // The replica looks for the marker only at the end of what has arrived, so nothing may
         // follow until it has answered.
         self.replica.excuse_silence();
-        let loaded =
-            || self.node.replication.replicas.until(|_| self.replica.acknowledged().is_some());
+        let loaded = || self.replication.replicas.until(|_| self.replica.acknowledged().is_some());
         while tokio::time::timeout(SECOND, loaded()).await.is_err() {
-            if self.replica.silence() > self.node.settings().repl_timeout {
+            if self.replica.silence() > self.engine.settings().repl_timeout {
                 return Err(io::Error::other("it fell silent while it loaded the snapshot"));
             }
         }
@@ -229,7 +236,7 @@ impl Feed<'_> {
     /// The length comes first, so the snapshot goes through a file that has no name.
     async fn send_with_length(&mut self, chunks: &mut Chunks) -> io::Result<()> {
         let mut file =
-            rt::fs::AsyncFile::from_std(rt::fs::unnamed_file_in(&self.node.settings().dir)?);
+            rt::fs::AsyncFile::from_std(rt::fs::unnamed_file_in(&self.engine.settings().dir)?);
         let spool = async {
             while let Some(chunk) = next_chunk(chunks).await? {
                 file.write_all(&chunk).await?;
@@ -259,52 +266,64 @@ impl Feed<'_> {
         }
     }
 
+    /// Sends the stream. To an enlisted replica it also sends each round's marker, after all that
+    /// was written before the round.
     async fn stream(&mut self, reader: &Reader) -> io::Result<Infallible> {
-        if let Some(enlistment) = self.replica.enlistment {
-            return self.node.stream_with_rounds(enlistment, reader, &mut self.out).await;
-        }
+        let attach = |enlistment| Rounds::attach(self.replication, enlistment);
+        let mut rounds = self.replica.enlistment.map(attach).transpose()?;
+        let (engine, mut markers, mut burst) = (self.engine, Vec::new(), Vec::new());
         loop {
-            let bytes = reader.read().await.map_err(|cut_off| io::Error::new(OVERFLOW, cut_off))?;
-            self.out.write_all(&bytes).await?;
-            self.node.server.counters.to_replicas.add(bytes.len() as u64);
+            let next_round = rounds.as_mut().map(|it| it.start(&mut markers)).transpose()?;
+            let (end, mut is_last) = (engine.log.end(), false);
+            while !is_last {
+                let bytes = reader.try_read().map_err(overflow)?;
+                is_last = reader.offset() >= end;
+                if is_last && !markers.is_empty() && bytes.len() <= BURST {
+                    burst.extend_from_slice(&bytes);
+                } else {
+                    self.write(&bytes).await?;
+                }
+            }
+            burst.append(&mut markers);
+            self.write(&burst).await?;
+            self.out.flush().await?;
+            burst.clear();
+            tokio::select! {
+                Some(()) = async { next_round?.await; Some(()) } => {}
+                () = reader.readable() => {}
+            }
+            // Other connections that are ready go first, so that one write and one round serve all.
+            tokio::task::yield_now().await;
         }
     }
 }
 
 async fn next_chunk(chunks: &mut Chunks) -> io::Result<Option<bytes::Bytes>> {
-    let too_slow =
-        || io::Error::new(OVERFLOW, "it took the snapshot too slowly for its buffer limit");
+    let too_slow = || overflow("it took the snapshot too slowly for its buffer limit");
     chunks.recv().await.ok_or_else(too_slow)
 }
 
-/// Returns once the replica is too far behind, or has been silent for too long.
-async fn supervise(
-    node: &Node,
+/// Fails once the replica is too far behind, or has been silent for too long.
+async fn enforce_limits(
+    engine: &Engine,
     replica: &Replica,
     reader: &Reader,
     acknowledges: bool,
-) -> io::Error {
+) -> io::Result<Infallible> {
     let mut over_soft_limit_since = None;
     loop {
         next_tick(SECOND).await;
-        let settings = node.settings();
-        reader.set_limit(node.replica_limit());
+        reader.set_limit(engine.replica_limit());
+        let (settings, lag) = (engine.settings(), reader.lag().map_err(overflow)?);
         let limit = settings.client_output_buffer_limit.replica;
-        match reader.lag() {
-            Err(cut_off) => return io::Error::new(OVERFLOW, cut_off),
-            Ok(lag)
-                if limit.is_exceeded(lag, &mut over_soft_limit_since)
-                    && lag > settings.repl_backlog_size =>
-            {
-                return io::Error::new(
-                    OVERFLOW,
-                    "it is further behind than its buffer limit allows",
-                );
-            }
-            Ok(_) if acknowledges && replica.silence() > settings.repl_timeout => {
-                return io::Error::other("it has been silent for longer than repl-timeout");
-            }
-            Ok(_) => {}
+        if limit.is_exceeded(lag, &mut over_soft_limit_since) && lag > settings.repl_backlog_size {
+            return Err(overflow("it is further behind than its buffer limit allows"));
+        } else if acknowledges && replica.silence() > settings.repl_timeout {
+            return Err(io::Error::other("it has been silent for longer than repl-timeout"));
         }
     }
+}
+
+fn overflow(cause: impl ToString) -> io::Error {
+    io::Error::new(OVERFLOW, cause.to_string())
 }

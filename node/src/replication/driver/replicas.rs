@@ -10,7 +10,7 @@ use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Client;
 use tokio::sync::Notify;
 
-use crate::sync::Enlistment;
+use crate::exec::{Enlistment, Handshake};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
@@ -56,7 +56,7 @@ impl Replica {
     }
 
     pub(crate) fn silence(&self) -> Duration {
-        self.state.lock().1.elapsed()
+        rt::since(self.state.lock().1)
     }
 }
 
@@ -67,12 +67,8 @@ pub(crate) struct Replicas {
 }
 
 impl Replicas {
-    pub(super) fn add(
-        &self,
-        address: Address,
-        enlistment: Option<Enlistment>,
-        client: Arc<Client>,
-    ) -> Arc<Replica> {
+    pub(super) fn add(&self, handshake: &Handshake, client: Arc<Client>) -> Arc<Replica> {
+        let (address, enlistment) = (handshake.address(&client), handshake.enlistment);
         let state = Mutex::new((Phase::AwaitingSnapshot, rt::now()));
         let replica = Arc::new(Replica { address, enlistment, client, state, synced: None.into() });
         self.connected.lock().push(Arc::clone(&replica));

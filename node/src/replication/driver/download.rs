@@ -2,22 +2,20 @@
 //! until the new is whole, and is kept if the transfer fails.
 
 use std::io::{self, BufRead, Read};
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
-use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::link::{Link, within};
 use standfast_core::resp::encode_request;
 use standfast_core::rt;
 use standfast_core::stream::Stream;
-use standfast_store::rdb::{self, Metadata, ReplicationMark};
+use standfast_store::rdb::{self, Metadata};
 use standfast_store::{Expired, Keyspace};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc;
 
-use super::follow::{Phase, Upstream};
-use crate::Node;
+use super::follow::MasterLink;
+use crate::replication::machine::LinkPhase;
 
 const PIECE: usize = 256 * 1024;
 const MARKER: usize = 40;
@@ -106,68 +104,34 @@ impl Framing {
     }
 }
 
-/// A master's data, loaded and ready to replace ours.
-pub(super) struct Download {
-    keyspace: Keyspace,
-    metadata: Metadata,
-    mark: ReplicationMark,
-}
-
-impl Download {
-    pub(super) async fn receive(
-        node: &Arc<Node>,
-        upstream: &Upstream,
-        master: &mut Incoming,
-        id: Id,
-        offset: ReplicationOffset,
-    ) -> io::Result<Self> {
-        upstream.heard(Phase::Downloading { bytes: 0 });
+impl MasterLink {
+    /// Receives a snapshot, and returns it loaded and ready to replace the node's data.
+    pub(super) async fn download(&self, master: &mut Incoming) -> io::Result<(Keyspace, Metadata)> {
+        self.heard(LinkPhase::Downloading { bytes: 0 });
         let line = master.line().await?;
         let mut framing = Framing::parse(&line)
             .ok_or_else(|| io::Error::other(format!("it sent {line} instead of a snapshot")))?;
-        let (sink, pieces) = mpsc::channel(8);
-        let (settings, keyspace) = (node.settings(), node.keyspace.empty_twin());
+        let (engine, (sink, pieces)) = (&self.replication.engine, mpsc::channel(8));
+        let (settings, keyspace) = (engine.settings(), engine.keyspace.empty_twin());
+        // Not supervised: if a snapshot makes this panic, the old data is whole and the link is down.
         let loader = rt::spawn_blocking(move || {
             let mut input = Pieces { pieces, current: Bytes::new() };
             let metadata = rdb::load(&mut input, &keyspace, &settings, Expired::Keep)
                 .map_err(io::Error::other)?;
             io::copy(&mut input, &mut io::sink())?;
-            io::Result::Ok((keyspace, metadata))
+            Ok((keyspace, metadata))
         });
         let mut bytes = 0;
         while let Some(piece) = master.piece(&mut framing).await? {
             bytes += piece.len() as u64;
-            node.server.counters.from_master.add(piece.len() as u64);
-            upstream.heard(Phase::Downloading { bytes });
+            engine.server.counters.from_master.add(piece.len() as u64);
+            self.heard(LinkPhase::Downloading { bytes });
             if sink.send(piece).await.is_err() {
                 break;
             }
         }
         drop(sink);
-        let (keyspace, metadata) = loader.await??;
-        let db = metadata
-            .replication
-            .map(|mark| mark.db)
-            .filter(|db| db.0 < keyspace.layout().databases());
-        Ok(Self {
-            keyspace,
-            metadata,
-            mark: ReplicationMark { id, offset, db: db.unwrap_or_default() },
-        })
-    }
-
-    /// Replaces the node's data. The caller excludes all commands.
-    pub(super) fn install(self, node: &Arc<Node>) -> io::Result<()> {
-        tracing::info!("received a snapshot of {} keys", self.metadata.summary.keys);
-        let installed = node.executor.install_snapshot(
-            node.exclusive(),
-            self.keyspace,
-            self.metadata,
-            self.mark,
-        );
-        installed.map_err(io::Error::other)?;
-        node.replication.replicas.disconnect();
-        Ok(())
+        loader.await?
     }
 }
 

@@ -1,52 +1,73 @@
 //! The commands of replication.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use standfast_core::address::Address;
 use standfast_core::command::{Args, Argument, Categories, Error, Flags, Result};
-use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::id::{Epoch, Id, ReplicationOffset};
+use standfast_core::rt;
 
-use super::{SyncRequest, UNBLOCKED};
-use crate::Context;
+use super::sync::{self, CAPABILITY};
+use super::{Replication, handover};
 use crate::engine::mode::Role;
-use crate::exec::{ADMIN, ALWAYS, Plain, timeout};
-use crate::exec::{Interruption, Origin};
-use crate::sync::CAPABILITY;
+use crate::exec::{ADMIN, ALWAYS, Context, Interruption, Origin, SyncRequest, UNBLOCKED, timeout};
+use crate::replication::machine::{Briefing, Lead, MAX_SENTINELS, Watchers};
 
-pub(crate) fn commands() -> Vec<Plain> {
+pub(super) type Declared = crate::exec::Declared<Replication>;
+
+const NO_DATA_YET: Error =
+    Error::fixed("NOMASTERLINK Can't SYNC until it is known that I have the latest data");
+const MAX_DOWN_AFTER: Duration = Duration::from_secs(365 * 86_400);
+
+pub(crate) fn commands() -> Vec<Declared> {
     let change_role = ADMIN | Flags::STALE | Flags::EXCLUSIVE;
-    vec![
-        Plain::new("psync", -3, psync).flags(ADMIN | Flags::NO_MULTI | Flags::EXCLUSIVE).doc(
+    let mut commands = vec![
+        Declared::new("psync", -3, psync).flags(ADMIN | Flags::NO_MULTI | Flags::EXCLUSIVE).doc(
             "replicationid offset [FAILOVER]",
             "Asks, as a replica, for the stream from an offset on.",
         ),
-        Plain::new("replconf", -1, replconf)
+        Declared::new("replconf", -1, replconf)
             .flags(ADMIN | ALWAYS | Flags::ALLOW_BUSY)
             .doc("[option value [option value ...]]", "Tells a master about a replica."),
-        Plain::new("replicaof", 3, replicaof)
+        Declared::new("replicaof", 3, replicaof)
             .flags(change_role)
             .doc("<host port | NO ONE>", "Follows a master, or becomes one."),
-        Plain::new("role", 1, role)
+        Declared::new("role", 1, role)
             .flags(ALWAYS | Flags::NOSCRIPT | Flags::FAST | Flags::DANGEROUS)
             .categories(Categories::ADMIN)
             .doc("", "Returns the role, and the state of replication."),
-        Plain::new("slaveof", 3, replicaof)
+        Declared::new("slaveof", 3, replicaof)
             .flags(change_role)
             .doc("<host port | NO ONE>", "Is the old name of REPLICAOF."),
-        Plain::new("sync", 1, |cx, _| synchronise(cx, SyncRequest::Legacy))
-            .flags(ADMIN | Flags::NO_MULTI)
+        Declared::new("sync", 1, |it, cx, _| synchronise(it, cx, SyncRequest::Legacy))
+            .flags(ADMIN | Flags::NO_MULTI | Flags::EXCLUSIVE)
             .doc("", "Asks, as a replica, for a snapshot and then the stream."),
-        Plain::new("wait", 3, wait)
+        Declared::new("wait", 3, wait)
             .categories(Categories::CONNECTION)
             .doc("numreplicas timeout", "Waits until replicas have the connection's writes."),
-    ]
+        Declared::new("failover", -1, handover::failover).flags(change_role).doc(
+            "[TO host port [FORCE]] [TIMEOUT milliseconds] | ABORT",
+            "Swaps roles with a replica, once that has every write.",
+        ),
+        Declared::new("standfast|outrun", 3, outrun).flags(ADMIN | Flags::EXCLUSIVE).doc(
+            "CURRENT | RESTARTED",
+            "Says, as a replica, that this master has restarted with less data than it has.",
+        ),
+        Declared::new("standfast|watch", -9, watch).flags(ADMIN | ALWAYS).doc(
+            "group epoch quorum down-after can-elect has-successor sentinel [sentinel ...]",
+            "Says, as a sentinel, who watches this node, and asks to be told of its changes.",
+        ),
+    ];
+    commands.extend(sync::commands::commands());
+    commands
 }
 
-fn replicaof(cx: &mut Context, args: Args) -> Result {
-    if cx.node().cluster.is_some() {
+fn replicaof(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
+    if replication.in_cluster() {
         return Err(Error::fixed("ERR REPLICAOF not allowed in cluster mode."));
     }
-    if cx.node().is_swapping() {
+    if replication.is_handing_over() {
         return Err(Error::fixed("ERR REPLICAOF not allowed while failing over."));
     }
     let master = if args[1].is("no") && args[2].is("one") {
@@ -61,9 +82,8 @@ fn replicaof(cx: &mut Context, args: Args) -> Result {
     // What a transaction has written so far belongs to the stream of the old role.
     cx.commit();
     let follows = master.is_some();
-    let changed = cx.node().set_master(master);
-    cx.node().settle_role();
-    cx.node().upstream().iter().for_each(|upstream| upstream.trust());
+    let changed =
+        replication.change_role(cx.exclusive(), |it, facts| it.obey_replicaof(facts, master));
     // The rest of a transaction runs in the new role.
     cx.reload_mode();
     cx.reply().simple(if changed || !follows {
@@ -80,7 +100,7 @@ fn is_host(text: &[u8]) -> bool {
         && text.iter().all(|b| b.is_ascii_graphic() && !b",=".contains(b))
 }
 
-fn replconf(cx: &mut Context, args: Args) -> Result {
+fn replconf(_: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
     let (pairs, []) = args[1..].as_chunks() else { return Err(Error::SYNTAX) };
     let handshake = &mut cx.client.handshake;
     for &[option, value] in pairs {
@@ -120,50 +140,61 @@ fn replconf(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn psync(cx: &mut Context, args: Args) -> Result {
+fn psync(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
     // On the wire, the offset is that of the next byte wanted, counted from 1.
     let offset = u64::try_from(args[2].integer()?).ok().and_then(|next| next.checked_sub(1));
     let request = Id::parse(args[1])
         .zip(offset)
         .map(|(id, offset)| SyncRequest::Continue(id, ReplicationOffset(offset)));
     if args.get(3).is_some_and(|option| option.is("failover")) && cx.may_wait() {
-        take_over(cx, args[1])?;
+        take_over(replication, cx, args[1])?;
     }
-    synchronise(cx, request.unwrap_or(SyncRequest::Full))
+    synchronise(replication, cx, request.unwrap_or(SyncRequest::Full))
 }
 
 /// Obeys a master that has stepped down in this node's favour.
-fn take_over(cx: &mut Context, id: &[u8]) -> Result {
-    if cx.node().cluster.is_some() {
+fn take_over(replication: &Arc<Replication>, cx: &mut Context, id: &[u8]) -> Result {
+    if replication.in_cluster() {
         return Err(Error::fixed("ERR FAILOVER not allowed in cluster mode."));
     } else if cx.mode.is_master() {
         return Err(Error::fixed("ERR PSYNC FAILOVER can't be sent to a master."));
-    } else if Id::parse(id) != Some(cx.node().log.history().id) || cx.node().is_swapping() {
+    } else if Id::parse(id) != Some(cx.engine.log.history().id) || replication.is_handing_over() {
         return Err(Error::fixed("ERR PSYNC FAILOVER replid must match my replid."));
     }
-    cx.node().set_master(None);
+    replication.set_master(cx.exclusive(), None);
     cx.reload_mode();
     Ok(())
 }
 
-fn synchronise(cx: &mut Context, request: SyncRequest) -> Result {
+fn synchronise(replication: &Arc<Replication>, cx: &mut Context, request: SyncRequest) -> Result {
     if cx.mode.role == (Role::Replica { link_up: false }) || !cx.may_wait() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while not connected with my master"));
     }
-    let offset = if let SyncRequest::Continue(_, at) = request { at } else { ReplicationOffset(0) };
-    cx.node().admit_replica(cx.client.handshake.address(&cx.session.client), offset)?;
-    // The replica may be about to replace it.
-    if cx.node().cluster.as_ref().is_some_and(|cluster| cluster.is_rejoining()) {
+    if cx.engine.modes.get().awaits_role {
+        let theirs =
+            if let SyncRequest::Continue(_, at) = request { at } else { Default::default() };
+        let (offsets, has_keys) = ((theirs, cx.engine.log.end()), replication.has_keys());
+        let replica = cx.client.handshake.address(&cx.session.client);
+        let still_waits = replication.change_role(cx.exclusive(), |machine, facts| {
+            machine.note_sync_request(facts, replica, offsets, has_keys);
+            machine.role().awaits_role()
+        });
+        if still_waits {
+            return Err(NO_DATA_YET);
+        }
+    }
+    // A snapshot would replace the data of a replica that may be about to replace this master.
+    if cx.executor.cluster.as_ref().is_some_and(|cluster| cluster.is_rejoining()) {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC until the cluster confirms my role"));
     }
-    if cx.node().is_swapping() {
+    if replication.is_handing_over() {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC while failing over"));
     }
     cx.client.interruption = Some(Interruption::Replicate(request));
     Ok(())
 }
 
-fn wait(cx: &mut Context, args: Args) -> Result {
+fn wait(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
     if !cx.mode.is_master() {
         return Err(Error::fixed(
             "ERR WAIT cannot be used with replica instances. Please also note that since Redis 4.0 \
@@ -172,20 +203,20 @@ fn wait(cx: &mut Context, args: Args) -> Result {
         ));
     }
     let (wanted, limit) = (args[1].integer()?.max(0) as usize, timeout(args[2])?);
-    let (node, offset) = (Arc::clone(cx.node()), cx.client.written);
-    let reached = node.replication.replicas.count_at(offset);
+    let (replication, offset) = (Arc::clone(replication), cx.client.written);
+    let reached = replication.replicas.count_at(offset);
     if reached >= wanted || !cx.may_wait() {
         cx.reply().count(reached);
         return Ok(());
     }
     if cx.mode.pause().is_none() {
-        node.log.append_control(&["REPLCONF", "GETACK", "*"]);
+        cx.engine.log.append_control(&["REPLCONF", "GETACK", "*"]);
     }
     cx.defer(|mut reply| async move {
-        let replicas = &node.replication.replicas;
+        let replicas = &replication.replicas;
         tokio::select! {
             biased;
-            () = node.modes.until(|mode| !mode.is_master()) => return Err(UNBLOCKED),
+            () = replication.engine.modes.until(|mode| !mode.is_master()) => return Err(UNBLOCKED),
             () = replicas.until(|_| replicas.count_at(offset) >= wanted) => {}
             () = tokio::time::sleep(limit), if !limit.is_zero() => {}
         }
@@ -195,27 +226,57 @@ fn wait(cx: &mut Context, args: Args) -> Result {
     Ok(())
 }
 
-fn role(cx: &mut Context, _: Args) -> Result {
-    let (node, reply) = (cx.node(), &mut cx.session.reply);
-    let offset = node.log.end().0 as i64;
-    if let Some(upstream) = node.upstream() {
+fn role(replication: &Arc<Replication>, cx: &mut Context, _: Args) -> Result {
+    let (offset, reply) = (cx.engine.log.end().0 as i64, cx.reply());
+    if let Some(upstream) = replication.upstream() {
         reply.array(5);
         reply.bulk("slave");
         reply.bulk(&upstream.address.host);
         reply.integer(upstream.address.port.into());
-        reply.bulk(upstream.progress().phase.name());
+        reply.bulk(upstream.phase.name());
         reply.integer(if upstream.is_up() { offset } else { -1 });
         return Ok(());
     }
     reply.array(3);
     reply.bulk("master");
     reply.integer(offset);
-    let replicas = node.replication.replicas.all();
+    let replicas = replication.replicas.all();
     let online: Vec<_> =
         replicas.iter().filter_map(|r| Some((&r.address, r.acknowledged()?))).collect();
     reply.array(online.len());
     for (address, offset) in online {
         reply.bulks([address.host.clone(), address.port.to_string(), offset.to_string()]);
     }
+    Ok(())
+}
+
+/// `STANDFAST OUTRUN`. The reply says whether this master gives way.
+fn outrun(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
+    let lead = match args[2] {
+        word if word.is("current") => Lead::Current,
+        word if word.is("restarted") => Lead::Restarted,
+        _ => return Err(Error::SYNTAX),
+    };
+    let replica = cx.client.handshake.address(&cx.session.client);
+    let gives_way =
+        replication.change_role(cx.exclusive(), |it, facts| it.note_outrun(facts, replica, lead));
+    cx.reply().count(gives_way);
+    Ok(())
+}
+
+fn watch(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
+    let address = |arg: &&[u8]| arg.text().parse::<Address>().map_err(Error::err);
+    let epoch = Epoch(args[3].count()? as u64);
+    let watchers = Watchers {
+        group: args[2].text().into_owned(),
+        quorum: args[4].count()?,
+        down_after: Duration::from_millis(args[5].count()? as u64).min(MAX_DOWN_AFTER),
+        sentinels: args[8..].iter().take(MAX_SENTINELS).map(address).collect::<Result<_>>()?,
+    };
+    let (client, can_elect, has_successor) =
+        (cx.session.client.id, args[6] == b"1", args[7] == b"1");
+    let briefing = Briefing { client, heard: rt::now(), watchers, can_elect, has_successor };
+    replication.update(|machine| machine.sentinels.note_briefing(briefing, epoch));
+    cx.reply().ok();
     Ok(())
 }

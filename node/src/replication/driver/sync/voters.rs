@@ -1,0 +1,117 @@
+//! Keeps the member's time, and carries its requests to the voters.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use standfast_core::address::Address;
+use standfast_core::link::{Link, LinkError};
+use standfast_core::quorum::{Answer, Member, Standing};
+use tokio::sync::watch;
+
+use crate::replication::driver::dial;
+use crate::replication::{Replication, Statement};
+
+/// A voter that takes longer is dialled again.
+const TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_REPLY: usize = 1 << 20;
+const NOT_IN_SYNC: &str = "it is not in the in-sync set";
+
+/// What the sentinels or the cluster must know, to promote a node that can serve.
+const STATEMENTS: [Statement; 3] =
+    [Statement::Unfit(NOT_IN_SYNC), Statement::Unpromotable(NOT_IN_SYNC), Statement::InSync];
+
+/// Which of the [`STATEMENTS`] hold.
+pub(super) fn fitness(member: &Member) -> [bool; 3] {
+    [member.standing().is_hopeless(), !member.is_promotable(), member.is_in_sync()]
+}
+
+pub(super) async fn drive(replication: Arc<Replication>) {
+    let Some(membership) = replication.membership() else { return };
+    // The latest request for each voter. Dropping a sender ends that voter's task.
+    let mut mailboxes = BTreeMap::<Address, watch::Sender<Arc<[u8]>>>::new();
+    let mut declared = [false; 3];
+    loop {
+        let (requests, deadline, holds) = membership.operate(|member, now| {
+            member.handle_timeout(now);
+            (member.poll_requests(), member.poll_timeout(), fitness(member))
+        });
+        if std::mem::replace(&mut declared, holds) != holds {
+            let statements = STATEMENTS.into_iter().zip(holds);
+            replication
+                .update(|it| statements.for_each(|(what, holds)| it.fitness.set(what, holds)));
+        }
+        let mode = replication.engine.modes.get();
+        if mode.awaits_role && matches!(mode.standing, Some(Standing::Serving { .. })) {
+            // The voters have recorded this restarted master, so it need not wait for its replicas.
+            replication.change_role_when_free(|machine, _| machine.confirm_master()).await;
+        }
+        if let Some((request, voters)) = requests {
+            let request: Arc<[u8]> =
+                serde_json::to_vec(&request).expect("a request is plain data").into();
+            mailboxes.retain(|address, _| voters.contains(address));
+            for address in voters {
+                let mailbox = mailboxes.entry(address).or_insert_with_key(|address| {
+                    let (mailbox, requests) = watch::channel(Arc::clone(&request));
+                    let task = attend(Arc::clone(&replication), address.clone(), requests);
+                    replication.engine.spawn("voter link", task);
+                    mailbox
+                });
+                mailbox.send_replace(Arc::clone(&request));
+            }
+        }
+        _ = tokio::time::timeout_at(deadline.into(), membership.wake_voters.notified()).await;
+    }
+}
+
+async fn attend(
+    replication: Arc<Replication>,
+    address: Address,
+    mut requests: watch::Receiver<Arc<[u8]>>,
+) {
+    let Some(membership) = replication.membership() else { return };
+    let (mut link, mut last_complaint) = (None, String::new());
+    while requests.changed().await.is_ok() {
+        let request = Arc::clone(&requests.borrow_and_update());
+        match ask(&replication, &address, &mut link, &request).await {
+            Ok(answer) => {
+                last_complaint.clear();
+                membership
+                    .operate(|member, now| member.handle_answer(now, address.clone(), answer));
+            }
+            Err(error) if error.to_string() == last_complaint => {}
+            Err(error) => {
+                last_complaint = error.to_string();
+                tracing::warn!("no answer from voter {address}: {error}");
+            }
+        }
+    }
+}
+
+/// The link is kept only if the exchange succeeds.
+async fn ask(
+    replication: &Replication,
+    voter: &Address,
+    kept: &mut Option<Link>,
+    request: &[u8],
+) -> Result<Answer, LinkError> {
+    let mut link = match kept.take() {
+        Some(link) => link,
+        None => {
+            let mut link = match replication.in_cluster() {
+                true => replication.link_to_node(voter, TIMEOUT).await?,
+                false => replication.link_to_sentinel(voter, TIMEOUT).await?,
+            };
+            link.set_max_reply(MAX_REPLY);
+            if !dial::info(&mut link, &["INFO", "server"]).await?.is_standfast() {
+                return Ok(Answer::Foreign);
+            }
+            link
+        }
+    };
+    let reply = link.call(&[b"STANDFAST", &b"VOTE"[..], request]).await?;
+    let response = serde_json::from_slice(reply.as_bytes().unwrap_or_default());
+    let response = response.map_err(std::io::Error::other)?;
+    *kept = Some(link);
+    Ok(Answer::Response(response))
+}

@@ -1,0 +1,143 @@
+//! Which sentinels watch this node. Ours say so with `STANDFAST WATCH`; Redis's are known by the
+//! hellos that they publish here.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use standfast_core::address::Address;
+use standfast_core::id::{Epoch, Id};
+use standfast_core::server::ClientId;
+
+use crate::exec::Succession;
+
+pub(crate) const MAX_SENTINELS: usize = 512;
+/// Sentinels speak every two seconds, so one that is silent for this long is out of touch.
+const SILENCE: Duration = Duration::from_secs(5);
+/// Hellos do not carry the timeout, so this is Redis's default.
+const USUAL_DOWN_AFTER: Duration = Duration::from_secs(30);
+
+/// The sentinels of this node's group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Watchers {
+    /// The name under which they watch it.
+    pub group: String,
+    /// All of them, those that are down included.
+    pub sentinels: BTreeSet<Address>,
+    /// How many must agree that the master is down.
+    pub quorum: usize,
+    /// The silence after which they think so.
+    pub down_after: Duration,
+}
+
+/// What one of our sentinels last said with `STANDFAST WATCH`.
+pub(crate) struct Briefing {
+    pub(crate) client: ClientId,
+    pub(crate) heard: Instant,
+    pub(crate) watchers: Watchers,
+    /// Whether it reaches enough others to elect a leader.
+    pub(crate) can_elect: bool,
+    /// Whether it knows of a replica that it could promote.
+    pub(crate) has_successor: bool,
+}
+
+/// What can be expected of the sentinels that are in touch.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Contact {
+    pub(crate) any: bool,
+    pub(crate) can_elect: bool,
+    pub(crate) succession: Succession,
+    /// The master, as Redis's sentinels have lately named it.
+    pub(crate) master_in_hellos: Option<Address>,
+    /// The latest configuration that any sentinel has told of.
+    pub(crate) epoch: Epoch,
+}
+
+#[derive(Default)]
+pub(crate) struct Sentinels {
+    watchers: Option<Watchers>,
+    briefings: Vec<Briefing>,
+    /// The senders of hellos, which count until one of our sentinels speaks for them all.
+    hello_senders: BTreeMap<Address, Id>,
+    /// When the latest of their hellos came, and whom it named as the master.
+    last_hello: Option<(Instant, Address)>,
+    epoch: Epoch,
+}
+
+impl Sentinels {
+    pub(crate) fn watchers(&self) -> Option<&Watchers> {
+        self.watchers.as_ref()
+    }
+
+    pub(super) fn group(&self) -> &str {
+        self.watchers().map_or("", |watchers| &watchers.group)
+    }
+
+    /// The connections of our sentinels, which have asked to be told of changes.
+    pub(crate) fn clients(&self) -> impl Iterator<Item = ClientId> {
+        self.briefings.iter().map(|briefing| briefing.client)
+    }
+
+    pub(crate) fn contact(&self, now: Instant, is_connected: impl Fn(ClientId) -> bool) -> Contact {
+        let is_live = |it: &&Briefing| now - it.heard < SILENCE && is_connected(it.client);
+        let live: Vec<_> = self.briefings.iter().filter(is_live).collect();
+        let hello = self.last_hello.clone().filter(|&(at, _)| now - at < SILENCE);
+        let succession = if live.iter().any(|it| it.can_elect && it.has_successor) {
+            Succession::OnRequest
+        } else if hello.is_some() {
+            Succession::Forced
+        } else {
+            Succession::None
+        };
+        Contact {
+            any: !live.is_empty() || hello.is_some(),
+            can_elect: live.iter().any(|it| it.can_elect),
+            succession,
+            master_in_hellos: hello.map(|(_, master)| master),
+            epoch: self.epoch,
+        }
+    }
+
+    pub(crate) fn note_briefing(&mut self, new: Briefing, epoch: Epoch) {
+        (self.epoch, self.last_hello) = (self.epoch.max(epoch), None);
+        self.briefings.retain(|old| old.client != new.client && new.heard - old.heard < SILENCE);
+        self.briefings.truncate(MAX_SENTINELS);
+        self.briefings.push(new);
+        // A node that is watched under two names keeps to one of them.
+        let all = || self.briefings.iter().map(|briefing| &briefing.watchers);
+        self.watchers = all().min_by_key(|it| (&it.group, it.down_after, it.quorum)).map(|first| {
+            let lists = all().filter(|it| it.group == first.group).map(|it| &it.sentinels);
+            Watchers { sentinels: lists.flatten().cloned().collect(), ..first.clone() }
+        });
+    }
+
+    pub(crate) fn note_hello(&mut self, now: Instant, message: &[u8]) {
+        let fields: Vec<_> = str::from_utf8(message).unwrap_or_default().splitn(9, ',').collect();
+        let [host, port, id, _, group, master_host, master_port, epoch] = fields[..] else {
+            return;
+        };
+        let address = |host, port: &str| port.parse().ok().map(|port| Address::new(host, port));
+        let addresses = address(host, port).zip(address(master_host, master_port));
+        let parsed = (addresses, Id::parse(id.as_bytes()), epoch.parse::<Epoch>());
+        let (Some((sender, master)), Some(id), Ok(epoch)) = parsed else { return };
+        if self.briefings.iter().any(|briefing| now - briefing.heard < SILENCE) {
+            return self.hello_senders.clear();
+        }
+        if epoch >= self.epoch {
+            (self.epoch, self.last_hello) = (epoch, Some((now, master)));
+        }
+        self.hello_senders.retain(|_, known| *known != id);
+        if self.hello_senders.len() < MAX_SENTINELS {
+            self.hello_senders.insert(sender, id);
+        }
+        let mut sentinels: BTreeSet<_> = self.hello_senders.keys().cloned().collect();
+        match &mut self.watchers {
+            Some(known) if known.group == group && !self.briefings.is_empty() => {
+                known.sentinels.append(&mut sentinels);
+            }
+            other => {
+                let (group, quorum) = (group.to_owned(), sentinels.len() / 2 + 1);
+                *other = Some(Watchers { group, sentinels, quorum, down_after: USUAL_DOWN_AFTER });
+            }
+        }
+    }
+}
