@@ -117,7 +117,7 @@ impl Gate {
             if let Ok(pass) = self.enter(access) {
                 return pass;
             }
-            self.reopened().await;
+            _ = self.occupancy.subscribe().wait_for(|now| *now == Occupancy::Free).await;
         }
     }
 
@@ -172,11 +172,6 @@ impl Gate {
     /// caller leaves.
     pub(crate) fn occupy(&self, occupancy: Occupancy) {
         self.occupancy.send_replace(occupancy);
-    }
-
-    /// Waits until nothing occupies the gate.
-    pub(crate) async fn reopened(&self) {
-        _ = self.occupancy.subscribe().wait_for(|now| *now == Occupancy::Free).await;
     }
 
     /// Waits until the occupancy is another than `seen`.

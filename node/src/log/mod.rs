@@ -7,7 +7,6 @@
 mod aof_progress;
 
 use std::collections::VecDeque;
-use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
@@ -95,15 +94,6 @@ pub(crate) struct Log {
 #[repr(align(128))]
 struct CachePadded<T>(T);
 
-impl<T> Deref for CachePadded<T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        &self.0
-    }
-}
-
 impl Log {
     pub(crate) fn new(backlog_size: u64) -> Self {
         let (start, end) = Default::default();
@@ -127,7 +117,7 @@ impl Log {
     /// Whether writes are logged. It changes only while commands are excluded.
     #[inline]
     pub(crate) fn is_active(&self) -> bool {
-        self.active.load(Ordering::Relaxed)
+        self.active.0.load(Ordering::Relaxed)
     }
 
     pub(crate) fn history(&self) -> History {
@@ -190,7 +180,7 @@ impl Log {
     /// Tells waiting readers that there is more. A batch does so once, not for each command.
     #[inline]
     pub(crate) fn wake_readers(&self) {
-        self.grown.notify_waiters();
+        self.grown.0.notify_waiters();
     }
 
     /// The end of the log, if it is active.
@@ -206,7 +196,7 @@ impl Log {
 
     /// Starts logging, if that had not begun.
     pub(crate) fn activate(&self, _: &Exclusive) {
-        self.active.store(true, Ordering::Relaxed);
+        self.active.0.store(true, Ordering::Relaxed);
     }
 
     /// Stops logging, unless something reads the log. Writes then go unrecorded, so the stream
@@ -216,7 +206,7 @@ impl Log {
         if !state.following && state.readers.iter().all(|reader| reader.strong_count() == 0) {
             let end = state.history.end;
             state.start_over(Id::random(), end);
-            self.active.store(false, Ordering::Relaxed);
+            self.active.0.store(false, Ordering::Relaxed);
         }
     }
 
@@ -398,7 +388,7 @@ impl Reader {
 
     /// Waits until there may be more to read.
     pub(crate) async fn readable(&self) {
-        let grown = self.log.grown.notified();
+        let grown = self.log.grown.0.notified();
         if self.offset() >= self.log.end() && self.check().is_ok() {
             grown.await;
         }
