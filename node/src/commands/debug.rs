@@ -11,7 +11,6 @@ use standfast_core::rt;
 use crate::engine::Occupancy;
 use crate::exec::{ADMIN, ALWAYS, Context, Declared, store_handler};
 use crate::persistence::Persistence;
-use crate::slot_transfer::SlotTransfer;
 
 const FORBIDDEN: Error = Error::fixed(
     "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \
@@ -44,22 +43,18 @@ const HELP: [&str; 19] = [
 /// The tasks that `PANIC-IN` can name.
 const TASKS: [&str; 5] = ["aof", "eviction", "expiry", "housekeeping", "snapshot"];
 
-/// The parts that some subcommands work on.
-pub(crate) struct Debugged {
-    pub(crate) persistence: Arc<Persistence>,
-    pub(crate) transfer: Arc<SlotTransfer>,
-}
-
-pub(crate) fn commands() -> Vec<Declared<Debugged>> {
+pub(crate) fn commands() -> Vec<Declared<Persistence>> {
     vec![
-        Declared::<Debugged>::new("debug", -2, debug).flags(ADMIN | ALWAYS | Flags::EXCLUSIVE).doc(
-            "subcommand [argument ...]",
-            "Helps to test the node, if enable-debug-command allows it. See DEBUG HELP.",
-        ),
+        Declared::<Persistence>::new("debug", -2, debug)
+            .flags(ADMIN | ALWAYS | Flags::EXCLUSIVE)
+            .doc(
+                "subcommand [argument ...]",
+                "Helps to test the node, if enable-debug-command allows it. See DEBUG HELP.",
+            ),
     ]
 }
 
-fn debug(parts: &Arc<Debugged>, cx: &mut Context, args: Args) -> Result {
+fn debug(persistence: &Arc<Persistence>, cx: &mut Context, args: Args) -> Result {
     if !cx.db.settings().enable_debug_command.allows(cx.session.client.is_local()) {
         return Err(FORBIDDEN);
     }
@@ -83,7 +78,7 @@ fn debug(parts: &Arc<Debugged>, cx: &mut Context, args: Args) -> Result {
             reply.ok();
         }
         (b"hold-migration", [state]) => {
-            parts.transfer.debug_hold.send_replace(state.text().to_lowercase());
+            cx.executor.moving.debug_hold.send_replace(state.text().to_lowercase());
             reply.ok();
         }
         (b"panic-in", [wanted]) => {
@@ -97,7 +92,7 @@ fn debug(parts: &Arc<Debugged>, cx: &mut Context, args: Args) -> Result {
         }
         (b"sleep", [seconds]) => sleep(cx, seconds.float()?),
         (b"populate", [count, rest @ ..]) if rest.len() <= 2 => populate(cx, count.count()?, rest)?,
-        (b"reload", []) => reload(&parts.persistence, cx)?,
+        (b"reload", []) => reload(persistence, cx)?,
         _ => return Err(Error::subcommand_syntax(args)),
     }
     Ok(())

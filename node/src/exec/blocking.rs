@@ -190,24 +190,22 @@ impl Executor {
         let (Some(_), Some(Handler::Data(handler))) = (&*client, &command.handler) else {
             return false;
         };
-        if let Err(refusal) =
-            self.engine.server.authorize_again(&waiter.client, &command.spec, args)
-        {
-            return client.take().is_some_and(|client| client.send(Some(Err(refusal))).is_ok());
+        let mut end = |outcome| client.take().is_some_and(|it| it.send(Some(outcome)).is_ok());
+        let spec = &command.spec;
+        if let Err(refusal) = self.engine.server.authorize_again(&waiter.client, spec, args) {
+            return end(Err(refusal));
         }
         let mut reply = Reply::new(waiter.protocol);
         reply.allow(db.settings().longest_reply());
         db.journal.may_block = true;
         let outcome = catch_unwind(AssertUnwindSafe(|| db.run(*handler, args, &mut reply)))
-            .unwrap_or_else(|_| recover(db, &waiter.client, &command.spec, args));
+            .unwrap_or_else(|_| recover(db, &waiter.client, spec, args));
         if db.journal.block.take().is_some() {
             return false;
         }
         let offset = self.engine.commit(db, None);
         *written = offset.or(*written);
-        client.take().is_some_and(|client| {
-            client.send(Some(outcome.map(|()| Completion { reply, offset }))).is_ok()
-        })
+        end(outcome.map(|()| Completion { reply, offset }))
     }
 
     /// Ends the wait of each blocked client for whose first key `refusal` gives an error.

@@ -9,13 +9,15 @@ use tokio::sync::watch;
 use super::Context;
 use super::admission::{Admission, Refusal};
 
-/// Admission looks at these only while the mode says that there are any.
+/// Admission looks at the slots and the names only while the mode says that there are any.
 #[derive(Default)]
 pub(crate) struct MovingKeys {
     /// Slots that may have another owner by now, so that all their commands wait.
     pub(crate) sealed: watch::Sender<BTreeSet<Slot>>,
     /// The names that `MIGRATE` keeps from changing, in every database, and how many times.
     pub(crate) pinned: watch::Sender<HashMap<Box<[u8]>, usize>>,
+    /// The state of an export that `DEBUG HOLD-MIGRATION` has named.
+    pub(crate) debug_hold: watch::Sender<String>,
 }
 
 fn is_flush(spec: &Spec) -> bool {

@@ -100,7 +100,7 @@ impl Node {
 
     /// Waits while `DEBUG HOLD-MIGRATION` names this state.
     pub async fn pass_debug_hold(&self, state: &str) {
-        _ = self.transfer.debug_hold.subscribe().wait_for(|held| held != state).await;
+        _ = self.executor.moving.debug_hold.subscribe().wait_for(|held| held != state).await;
     }
 
     /// Follows a master, or with `None` becomes one, and says whether that is a change.

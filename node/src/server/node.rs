@@ -9,7 +9,6 @@ use standfast_core::settings::Config;
 use standfast_store::Layout;
 
 use super::Cluster;
-use crate::commands::debug::Debugged;
 use crate::commands::shutdown::Shutdown;
 use crate::commands::status::Status;
 use crate::diagnostics::Diagnostics;
@@ -31,7 +30,6 @@ pub struct Node {
     pub(super) replication: Arc<Replication>,
     pub(super) shutdown: Arc<Shutdown>,
     pub(super) status: Arc<Status>,
-    pub(super) debugged: Arc<Debugged>,
 }
 
 impl Node {
@@ -61,9 +59,7 @@ impl Node {
             let (persistence, transfer) =
                 (Persistence::new(&executor), SlotTransfer::new(&executor));
             let (replication, shutdown) = (Replication::new(&executor), Arc::<Shutdown>::default());
-            let debugged =
-                Debugged { persistence: persistence.clone(), transfer: transfer.clone() };
-            let status = Status {
+            let status = Arc::new(Status {
                 engine: engine.clone(),
                 executor: executor.clone(),
                 persistence: persistence.clone(),
@@ -74,7 +70,7 @@ impl Node {
                 shutdown: shutdown.clone(),
                 cluster: cluster.map(|it| it as _),
                 offsets: Default::default(),
-            };
+            });
             Self {
                 engine,
                 executor,
@@ -84,8 +80,7 @@ impl Node {
                 diagnostics,
                 replication,
                 shutdown,
-                status: status.into(),
-                debugged: debugged.into(),
+                status,
             }
         })
     }

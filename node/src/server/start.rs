@@ -1,4 +1,4 @@
-//! Puts a node together, and runs it until it shuts down.
+//! Starts a node, and runs it until it shuts down.
 
 use std::io;
 use std::sync::Arc;

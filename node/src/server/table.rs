@@ -51,7 +51,7 @@ fn build(
         Group::Server.of(bind([status::info::command()], |node| &node.status)),
         Group::Server.of(plain(commands::server::commands())),
         Group::Server.of(bind([commands::shutdown::command()], |node| &node.shutdown)),
-        Group::Server.of(bind(commands::debug::commands(), |node| &node.debugged)),
+        Group::Server.of(bind(commands::debug::commands(), |node| &node.persistence)),
         Group::Server.of(plain(diagnostics::latency::commands())),
         Group::Server.of(bind(diagnostics::commands(), |node| &node.diagnostics)),
         Group::Server.of(plain(diagnostics::memory::commands())),

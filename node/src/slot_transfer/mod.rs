@@ -17,7 +17,6 @@ use standfast_core::command::Result;
 use standfast_core::settings::EventClasses;
 use standfast_core::slot::Slot;
 use standfast_store::Db;
-use tokio::sync::watch;
 
 use crate::engine::{Access, Engine};
 use crate::exec::{Executor, NOT_MASTER};
@@ -32,19 +31,12 @@ pub(crate) struct SlotTransfer {
     executor: Arc<Executor>,
     /// The connections that `MIGRATE` keeps.
     links: migrate::IdleLinks,
-    /// The state of an export that `DEBUG HOLD-MIGRATION` has named.
-    pub(crate) debug_hold: watch::Sender<String>,
 }
 
 impl SlotTransfer {
     pub(crate) fn new(executor: &Arc<Executor>) -> Arc<Self> {
         let (engine, executor) = (Arc::clone(&executor.engine), Arc::clone(executor));
-        Arc::new(Self {
-            engine,
-            executor,
-            links: Default::default(),
-            debug_hold: Default::default(),
-        })
+        Arc::new(Self { engine, executor, links: Default::default() })
     }
 
     pub(crate) fn seal(&self, slots: BTreeSet<Slot>, has_promised: bool) {

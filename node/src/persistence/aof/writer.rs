@@ -275,7 +275,7 @@ impl Writer {
                 self.rewrite = Some(Rewrite { base, increment, writing });
             }
             Err(error) => {
-                rt::spawn_blocking(|| drop(capture));
+                self.engine.spawn_blocking("the end of a snapshot", || drop(capture));
                 self.conclude(Err(error));
             }
         }
