@@ -47,7 +47,7 @@ fn set(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
             let reason = "the append-only file would stay behind; set appendonly to no first";
             return Err(Veto { setting: "dir", reason: reason.into() });
         }
-        cx.executor.cluster.iter().try_for_each(|cluster| cluster.check(new))?;
+        cx.executor.cluster.iter().try_for_each(|cluster| cluster.check_settings(new))?;
         replication
             .prepare_identity_for(new)
             .map_err(|error| Veto { setting: "appendfsync", reason: error.to_string() })?;

@@ -97,7 +97,7 @@ fn echo(cx: &mut Context, args: Args) -> Result {
     if let (Origin::Stream, Some(cluster)) = (cx.client.origin, &cx.executor.cluster)
         && let Some(note) = args[1].strip_prefix(NOTE_PREFIX.as_bytes())
     {
-        return cluster.restore_transit(note);
+        return cluster.restore_transit_note(note);
     }
     cx.reply().bulk(args[1]);
     Ok(())

@@ -56,7 +56,7 @@ fn publish(replication: &Replication, cx: &mut Context, args: Args, topic: Topic
         _ => pubsub.publish(channel, message),
     };
     match &cx.executor.cluster {
-        Some(cluster) => cluster.publish(topic, channel, message),
+        Some(cluster) => cluster.forward_message(topic, channel, message),
         None if is_hello("publish", args) => {
             replication.note_hello(message);
             // Hellos are let through while the offset must not move, so they stay out of the log.

@@ -258,7 +258,7 @@ impl Context<'_> {
             // The tools that form a cluster count and flush the keys of nodes that have no slots.
             Some(Standing::Refusing(Obstacle::NoVoters))
                 if matches!(spec.name, "dbsize" | "flushall")
-                    && self.executor.cluster.as_ref().is_some_and(|it| it.replicas() == 0)
+                    && self.executor.cluster.as_ref().is_some_and(|it| it.replica_count() == 0)
                     && self.engine.keyspace.sizes(self.db.now()).is_empty() =>
             {
                 Ok(())
@@ -303,7 +303,7 @@ impl Context<'_> {
             if self.mode.sealed && access != Access::Channel {
                 self.refuse_if_sealed(slot)?;
             }
-            cluster.route(Route {
+            cluster.route_keys(Route {
                 slot,
                 flags,
                 asking: self.client.asking || flags.contains(Flags::ASKING),

@@ -29,16 +29,17 @@ pub(crate) trait Observer: Send + Sync {
 }
 
 /// Those methods of [`Cluster`](crate::Cluster) that the node's parts call. Every cluster has them.
+/// Their names differ, so that a call on a `dyn Cluster` is not ambiguous.
 #[doc(hidden)]
 pub trait ClusterHooks: Send + Sync {
-    fn replicas(&self) -> usize;
-    fn succession(&self) -> Succession;
-    fn route(&self, route: Route<'_>) -> Result;
-    fn is_rejoining(&self) -> bool;
-    fn transit(&self) -> String;
-    fn restore_transit(&self, note: &[u8]) -> Result;
-    fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]);
-    fn check(&self, settings: &Settings) -> std::result::Result<(), Veto>;
+    fn replica_count(&self) -> usize;
+    fn possible_succession(&self) -> Succession;
+    fn route_keys(&self, route: Route<'_>) -> Result;
+    fn may_have_been_replaced(&self) -> bool;
+    fn transit_note(&self) -> String;
+    fn restore_transit_note(&self, note: &[u8]) -> Result;
+    fn forward_message(&self, topic: Topic, channel: &[u8], message: &[u8]);
+    fn check_settings(&self, settings: &Settings) -> std::result::Result<(), Veto>;
 }
 
 /// A request, or a transaction, whose keys are all in one slot and are locked.

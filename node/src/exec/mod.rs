@@ -91,7 +91,7 @@ impl Executor {
         Metadata {
             replication: self.engine.log.mark(exclusive),
             functions: self.scripts.libraries(),
-            transit: self.cluster.as_ref().map(|it| it.transit().into()).unwrap_or_default(),
+            transit: self.cluster.as_ref().map(|it| it.transit_note().into()).unwrap_or_default(),
             ..Metadata::default()
         }
     }
@@ -99,7 +99,8 @@ impl Executor {
     /// Takes what a snapshot holds besides keys: the functions, and the cluster's note.
     pub(crate) fn restore(&self, metadata: &Metadata) -> Result<(), String> {
         self.scripts.install(&metadata.functions, &self.engine.settings())?;
-        let restored = self.cluster.iter().try_for_each(|it| it.restore_transit(&metadata.transit));
+        let restored =
+            self.cluster.iter().try_for_each(|it| it.restore_transit_note(&metadata.transit));
         restored.map_err(|error| error.to_string())
     }
 

@@ -87,7 +87,7 @@ impl Persistence {
                 () = call_off.notified() => false,
             };
             let mut saves = persistence.saves.lock();
-            saves.last_duration = saves.running.take().map(|start| rt::since(start));
+            saves.last_duration = saves.running.take().map(rt::since);
             saves.last_attempt = rt::now();
             is_saved
         }))

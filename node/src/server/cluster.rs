@@ -48,35 +48,35 @@ pub trait Cluster: ClusterStatus + ClusterHooks + Send + Sync + 'static {
 }
 
 impl<T: Cluster> ClusterHooks for T {
-    fn replicas(&self) -> usize {
-        Cluster::replicas(self)
+    fn replica_count(&self) -> usize {
+        self.replicas()
     }
 
-    fn succession(&self) -> Succession {
-        Cluster::succession(self)
+    fn possible_succession(&self) -> Succession {
+        self.succession()
     }
 
-    fn route(&self, route: Route<'_>) -> Result {
-        Cluster::route(self, route)
+    fn route_keys(&self, route: Route<'_>) -> Result {
+        self.route(route)
     }
 
-    fn is_rejoining(&self) -> bool {
-        Cluster::is_rejoining(self)
+    fn may_have_been_replaced(&self) -> bool {
+        self.is_rejoining()
     }
 
-    fn transit(&self) -> String {
-        Cluster::transit(self)
+    fn transit_note(&self) -> String {
+        self.transit()
     }
 
-    fn restore_transit(&self, note: &[u8]) -> Result {
-        Cluster::restore_transit(self, note)
+    fn restore_transit_note(&self, note: &[u8]) -> Result {
+        self.restore_transit(note)
     }
 
-    fn publish(&self, topic: Topic, channel: &[u8], message: &[u8]) {
-        Cluster::publish(self, topic, channel, message);
+    fn forward_message(&self, topic: Topic, channel: &[u8], message: &[u8]) {
+        self.publish(topic, channel, message);
     }
 
-    fn check(&self, settings: &Settings) -> std::result::Result<(), Veto> {
-        Cluster::check(self, settings)
+    fn check_settings(&self, settings: &Settings) -> std::result::Result<(), Veto> {
+        self.check(settings)
     }
 }

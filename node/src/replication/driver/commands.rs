@@ -184,7 +184,7 @@ fn synchronise(replication: &Arc<Replication>, cx: &mut Context, request: SyncRe
         }
     }
     // A snapshot would replace the data of a replica that may be about to replace this master.
-    if cx.executor.cluster.as_ref().is_some_and(|cluster| cluster.is_rejoining()) {
+    if cx.executor.cluster.as_ref().is_some_and(|cluster| cluster.may_have_been_replaced()) {
         return Err(Error::fixed("NOMASTERLINK Can't SYNC until the cluster confirms my role"));
     }
     if replication.is_handing_over() {

@@ -100,7 +100,7 @@ impl Replication {
     pub(crate) async fn start(self: &Arc<Self>) {
         let (engine, settings) = (&self.engine, self.engine.settings());
         if let Some(cluster) = &self.executor.cluster {
-            let replicas = Some(cluster.replicas()).filter(|&count| count > 0);
+            let replicas = Some(cluster.replica_count()).filter(|&count| count > 0);
             self.change_role_when_free(|machine, facts| machine.start(facts, replicas)).await;
         } else {
             let saved = role_file::read(&settings);

@@ -56,7 +56,7 @@ impl Replication {
         let has_replica = self.replicas.all().iter().any(|it| it.acknowledged().is_some());
         match &self.executor.cluster {
             _ if !is_serving || !has_replica => Succession::None,
-            Some(cluster) => cluster.succession(),
+            Some(cluster) => cluster.possible_succession(),
             None => self.sentinels().succession,
         }
     }
