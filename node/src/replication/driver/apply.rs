@@ -13,10 +13,10 @@ use standfast_core::server::{Input, Session};
 use standfast_store::DbIndex;
 use tokio::io::AsyncWriteExt;
 
-use super::Replication;
 use super::download::Incoming;
 use super::follow::MasterLink;
 use super::sync::Marker;
+use super::{Replication, SILENT};
 use crate::exec::{Applier, Origin, STREAM_LIMITS};
 use crate::replication::machine::LinkPhase;
 
@@ -72,7 +72,7 @@ impl MasterLink {
                 _ = every_second.tick() => {
                     (is_due, silent_ticks) = (true, silent_ticks + 1);
                     if Duration::from_secs(silent_ticks) > timeout + Duration::from_secs(1) {
-                        return Err(io::Error::other("it has been silent for longer than repl-timeout"));
+                        return Err(io::Error::other(SILENT));
                     }
                 }
                 () = aof.until_synced(unsynced.unwrap_or_default()), if unsynced.is_some() => {
@@ -116,7 +116,8 @@ impl Relay<'_> {
             Some((commands @ 1.., _)) => return self.run(pipeline, commands, bytes),
             Some((_, Marker::Round(round))) => self.round = Some(round),
             Some((_, Marker::Record(record))) => {
-                self.replication.membership().inspect(|membership| membership.learn(*record));
+                let membership = self.replication.membership();
+                membership.inspect(|it| it.operate(|member, now| member.learn(now, *record)));
             }
             Some((_, Marker::Confirm(_))) => {}
         }

@@ -18,6 +18,8 @@ pub(super) type Declared = crate::exec::Declared<Replication>;
 
 const NO_DATA_YET: Error =
     Error::fixed("NOMASTERLINK Can't SYNC until it is known that I have the latest data");
+const INVALID_HOST: Error =
+    Error::fixed("ERR REPLCONF ip-address is not a host name or an address");
 const MAX_DOWN_AFTER: Duration = Duration::from_secs(365 * 86_400);
 
 pub(crate) fn commands() -> Vec<Declared> {
@@ -109,11 +111,7 @@ fn replconf(_: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
                 handshake.port = value.integer()?.try_into().map_err(|_| Error::NOT_INTEGER)?
             }
             b"ip-address" if is_host(value) => handshake.host = Some(value.text().into_owned()),
-            b"ip-address" => {
-                return Err(Error::fixed(
-                    "ERR REPLCONF ip-address is not a host name or an address",
-                ));
-            }
+            b"ip-address" => return Err(INVALID_HOST),
             b"capa" => {
                 handshake.takes_end_marker |= value.is("eof");
                 handshake.takes_new_id |= value.is("psync2");
@@ -125,10 +123,7 @@ fn replconf(_: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
                 return Ok(());
             }
             _ => {
-                return Err(Error::err(format_args!(
-                    "Unrecognized REPLCONF option: {}",
-                    option.text()
-                )));
+                return Err(Error::err(format!("Unrecognized REPLCONF option: {}", option.text())));
             }
         }
     }

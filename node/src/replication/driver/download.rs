@@ -113,7 +113,7 @@ impl MasterLink {
             .ok_or_else(|| io::Error::other(format!("it sent {line} instead of a snapshot")))?;
         let (engine, (sink, pieces)) = (&self.replication.engine, mpsc::channel(8));
         let (settings, keyspace) = (engine.settings(), engine.keyspace.empty_twin());
-        // Not supervised: if a snapshot makes this panic, the old data is whole and the link is down.
+        // Not supervised: after a panic here, the old data is whole and the link shows as down.
         let loader = rt::spawn_blocking(move || {
             let mut input = Pieces { pieces, current: Bytes::new() };
             let metadata = rdb::load(&mut input, &keyspace, &settings, Expired::Keep)

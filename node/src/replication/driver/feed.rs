@@ -16,13 +16,13 @@ use standfast_core::stream::Stream;
 use standfast_core::time::next_tick;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, ReadHalf, WriteHalf};
 
-use super::Replication;
 use super::full_sync::{Chunks, Transfer};
 use super::replicas::{Phase, Replica};
 use super::spool::Spool;
 use super::sync::{Marker, Rounds};
+use super::{Replication, SILENT};
 use crate::engine::Engine;
-use crate::exec::{Handshake, SyncRequest};
+use crate::exec::{Enlistment, Handshake, SyncRequest};
 use crate::log::Reader;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -83,10 +83,10 @@ async fn listen(
             let latest = input.run(limits, |pipeline, _| {
                 let confirmed = pipeline.iter().filter_map(Marker::parse).last();
                 if let Some(Marker::Confirm(round)) = confirmed
-                    && let Some((membership, enlistment)) =
-                        replication.membership().zip(replica.enlistment)
+                    && let Some(Enlistment { tenure, copy }) = replica.enlistment
+                    && let Some(membership) = replication.membership()
                 {
-                    membership.note_confirmation(enlistment, round);
+                    membership.operate(|member, now| member.confirm(now, tenure, copy, round));
                 }
                 (pipeline.len(), pipeline.iter().filter_map(acknowledgement).last())
             });
@@ -288,9 +288,9 @@ impl Feed<'_> {
             self.write(&burst).await?;
             self.out.flush().await?;
             burst.clear();
-            tokio::select! {
-                Some(()) = async { next_round?.await; Some(()) } => {}
-                () = reader.readable() => {}
+            match next_round {
+                Some(due) => tokio::select! { () = due => {} () = reader.readable() => {} },
+                None => reader.readable().await,
             }
             // Other connections that are ready go first, so that one write and one round serve all.
             tokio::task::yield_now().await;
@@ -319,7 +319,7 @@ async fn enforce_limits(
         if limit.is_exceeded(lag, &mut over_soft_limit_since) && lag > settings.repl_backlog_size {
             return Err(overflow("it is further behind than its buffer limit allows"));
         } else if acknowledges && replica.silence() > settings.repl_timeout {
-            return Err(io::Error::other("it has been silent for longer than repl-timeout"));
+            return Err(io::Error::other(SILENT));
         }
     }
 }

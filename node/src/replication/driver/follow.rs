@@ -20,7 +20,7 @@ use super::download::Incoming;
 use super::sync::CAPABILITY;
 use super::{Replication, dial};
 use crate::engine::Exclusive;
-use crate::replication::machine::{Judgement, LinkId, LinkPhase, Upstream};
+use crate::replication::machine::{LinkId, LinkPhase, Upstream};
 
 /// The first and the longest wait before another attempt.
 const RETRY: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(250));
@@ -126,7 +126,7 @@ impl MasterLink {
         Ok(self.apply_stream(session, incoming, selected, !is_legacy).await?)
     }
 
-    /// Makes the node's data and log the master's. Returns the database that the stream has selected.
+    /// Makes the node's data and log the master's. Returns the stream's selected database.
     fn start_stream(
         &self,
         exclusive: &Exclusive,
@@ -146,9 +146,8 @@ impl MasterLink {
             let db = metadata.replication.map(|mark| mark.db);
             let db = db.filter(|db| db.0 < keyspace.layout().databases()).unwrap_or_default();
             let (executor, mark) = (&replication.executor, ReplicationMark { id, offset, db });
-            executor
-                .install_snapshot(exclusive, keyspace, metadata, mark)
-                .map_err(io::Error::other)?;
+            let installed = executor.install_snapshot(exclusive, keyspace, metadata, mark);
+            installed.map_err(io::Error::other)?;
             replication.replicas.disconnect();
         } else if id != log.history().id {
             replication.rename_stream(id);
@@ -201,18 +200,16 @@ impl MasterLink {
         };
         let (facts, ours) = (replication.facts(), replication.engine.log.history());
         let has_keys = replication.has_keys();
-        let refuses = match replication.read(|it| it.judge_master(&facts, &info, ours, has_keys)) {
-            Judgement::Accept => false,
-            Judgement::Refuse => true,
-            Judgement::Outrun { has_current_data, is_new } => {
-                let state = if has_current_data { "CURRENT" } else { "RESTARTED" };
-                match link.call(&["STANDFAST", "OUTRUN", state]).await {
-                    Err(LinkError::Refused(_)) => is_new,
-                    reply => reply? == Frame::Integer(1),
-                }
+        let mut judgement = replication.read(|it| it.judge_master(&facts, &info, ours, has_keys));
+        if judgement.has_less && info.is_standfast() {
+            let is_current = replication.read(|machine| machine.has_current_data);
+            let state = if is_current { "CURRENT" } else { "RESTARTED" };
+            match link.call(&["STANDFAST", "OUTRUN", state]).await {
+                Err(LinkError::Refused(_)) => {}
+                gives_way => judgement.refuses = gives_way? == Frame::Integer(1),
             }
-        };
-        self.refuse_if(refuses).map(|()| true)
+        }
+        self.refuse_if(judgement.refuses).map(|()| true)
     }
 
     fn refuse_if(&self, lacks_data: bool) -> Result<(), LinkError> {

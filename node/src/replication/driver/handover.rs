@@ -11,6 +11,7 @@ use standfast_core::command::{Args, Argument, Error, Result};
 use tokio_util::sync::CancellationToken;
 
 use super::Replication;
+use super::replicas::Replica;
 use crate::engine::Pause;
 use crate::exec::Context;
 
@@ -98,19 +99,14 @@ pub(super) fn failover(replication: &Arc<Replication>, cx: &mut Context, args: A
 
 async fn step_down(replication: Arc<Replication>, request: Request, ended: CancellationToken) {
     let (end, replicas) = (replication.request_acknowledgements().await, &replication.replicas);
-    let ready = || {
-        let mut all = replicas.all().into_iter();
-        // With `sync-replication`, a successor that takes no part in it would end the promise.
-        let found = all.find(|it| {
-            (it.enlistment.is_some() || replication.membership().is_none())
-                && request.names(&it.address)
-                && it.acknowledged() >= Some(end)
-        });
-        found.map(|replica| replica.address.clone())
-    };
+    // With `sync-replication`, a successor that takes no part in it would end the promise.
+    let may_succeed = |it: &Replica| it.enlistment.is_some() || replication.membership().is_none();
+    let is_ready = |it: &Replica| request.names(&it.address) && it.acknowledged() >= Some(end);
+    let ready = || replicas.all().into_iter().find(|it| may_succeed(it) && is_ready(it));
     let limit = request.timeout.unwrap_or(Duration::MAX);
     _ = tokio::time::timeout(limit, replicas.until(|_| ready().is_some())).await;
-    let successor = ready().or_else(|| request.target.clone().filter(|_| request.force));
+    let forced = request.target.clone().filter(|_| request.force);
+    let successor = ready().map(|replica| replica.address.clone()).or(forced);
     let decided = replication.change_role_when_free(|machine, facts| match successor {
         // `FAILOVER ABORT`, and even another `FAILOVER`, may have passed the gate first.
         _ if ended.is_cancelled() => {}

@@ -1,7 +1,7 @@
-//! Acts for the machine: publishes its state, and runs the links, tasks and files that a role needs.
+//! Acts for the machine: publishes its state, and runs the links and tasks that a role needs.
 //!
 //! Locks are taken in this order: the cluster's state, the machine, the member of `sync`, and then
-//! those of the lower layers. Keys are never locked, nor the cluster asked, under the machine's lock.
+//! those of the lower layers. The holder of the machine's lock locks no key and asks no cluster.
 
 mod apply;
 mod commands;
@@ -37,6 +37,8 @@ use tokio::sync::watch;
 use super::machine::{Fitness, Machine, Watchers};
 use crate::engine::Engine;
 use crate::exec::Executor;
+
+const SILENT: &str = "it has been silent for longer than repl-timeout";
 
 pub(crate) struct Replication {
     engine: Arc<Engine>,
@@ -150,8 +152,8 @@ impl Replication {
         });
     }
 
-    /// A master's periodic duties: pings that show replicas it is alive, and dropping a backlog that
-    /// no replica has used for `repl-backlog-ttl`.
+    /// A master's periodic duties: pings that show replicas it is alive, and dropping a backlog
+    /// that no replica has used for `repl-backlog-ttl`.
     async fn maintain(self: Arc<Self>) {
         const TICK: Duration = Duration::from_secs(1);
         let (engine, mut last_ping, mut last_use) = (&self.engine, rt::now(), rt::now());

@@ -25,7 +25,7 @@ impl Replication {
     }
 
     pub(crate) fn failovers(&self) -> Events {
-        self.read(|machine| machine.history.timeline.events())
+        self.read(|machine| machine.failovers.events())
     }
 
     pub(crate) fn report(&self, report: &mut Report) {
@@ -60,20 +60,16 @@ impl Replication {
             report.field("min_slaves_good_slaves", self.engine.modes.get().good_replicas);
         }
         for (index, replica) in replicas.iter().enumerate() {
-            let (address, state) = (&replica.address, replica.phase().name());
-            let (offset, lag) =
-                (replica.acknowledged().unwrap_or_default(), replica.silence().as_secs());
-            report.field(
-                format_args!("slave{index}"),
-                format_args!(
-                    "ip={},port={},state={state},offset={offset},lag={lag}",
-                    address.host, address.port
-                ),
-            );
+            let (Address { host, port }, state) = (&replica.address, replica.phase().name());
+            let offset = replica.acknowledged().unwrap_or_default();
+            let lag = replica.silence().as_secs();
+            let fields = format!("ip={host},port={port},state={state},offset={offset},lag={lag}");
+            report.field(format_args!("slave{index}"), fields);
         }
         let (previous_id, fork) =
             history.previous.map_or((Id::ZERO, -1), |(id, fork)| (id, i128::from(fork.0) + 1));
         let is_active = log.is_active();
+        let first_byte = if is_active { history.start.advanced(1).0 } else { 0 };
         let failover_state = match role {
             Role::HandingOver(_) => "waiting-for-sync",
             _ if role.is_handing_over() => "failover-in-progress",
@@ -87,10 +83,7 @@ impl Replication {
             .field("second_repl_offset", fork)
             .flag("repl_backlog_active", is_active)
             .field("repl_backlog_size", settings.repl_backlog_size)
-            .field(
-                "repl_backlog_first_byte_offset",
-                if is_active { history.start.advanced(1).0 } else { 0 },
-            )
+            .field("repl_backlog_first_byte_offset", first_byte)
             .field("repl_backlog_histlen", history.end.since(history.start))
             .flag("sync_replication", settings.sync_replication);
         self.sync_status().inspect(|sync| sync.report(settings.min_sync_replicas, report));

@@ -1,4 +1,4 @@
-//! Gives the machine its events, and makes the node match the outcome. Nothing else changes the role.
+//! Gives the machine its events, and makes the node match it. Nothing else changes the role.
 
 use std::sync::Arc;
 
@@ -99,7 +99,7 @@ impl Replication {
         self.engine.exclusively(|exclusive| self.change_role(exclusive, event)).await
     }
 
-    /// Gives the machine an event that leaves the role as it is, so that commands may run meanwhile.
+    /// Gives the machine an event that leaves the role as it is. Commands may run meanwhile.
     pub(super) fn update<T>(&self, event: impl FnOnce(&mut Machine) -> T) -> T {
         let state = &mut *self.state.lock();
         let before = RoleSummary::of(state.machine.role());
@@ -120,16 +120,16 @@ impl Replication {
             };
             (mode.awaits_role, mode.unfit) = (after.awaits_role, fitness.unfit());
         });
-        if after.link.is_some() && (after.link, after.is_linked) != (before.link, before.is_linked)
-        {
-            self.membership().inspect(|it| it.follow(after.is_linked));
+        let has_link_changed = (after.link, after.is_linked) != (before.link, before.is_linked);
+        if let Some(sync) = self.membership().filter(|_| has_link_changed && after.link.is_some()) {
+            sync.operate(|member, now| member.follow(now, after.is_linked));
         }
         handover.take_if(|_| !after.is_handing_over);
-        if self.watchers.borrow().as_ref() != machine.sentinels.watchers() {
-            self.watchers.send_replace(machine.sentinels.watchers().cloned());
+        let watchers = machine.sentinels.watchers.as_ref();
+        if self.watchers.borrow().as_ref() != watchers {
+            self.watchers.send_replace(watchers.cloned());
             // Outside a cluster, the sentinels are the voters of synchronous replication.
-            if let Some(now) = machine.sentinels.watchers().filter(|_| !self.in_cluster()).cloned()
-            {
+            if let Some(now) = watchers.filter(|_| !self.in_cluster()).cloned() {
                 let (group, voters, minimum) = (now.group, now.sentinels, now.quorum);
                 self.set_electorate(Electorate { group, voters, minimum }, now.down_after);
             }

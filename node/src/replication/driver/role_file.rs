@@ -1,4 +1,4 @@
-//! `standfast-PORT.watched`, by which a node knows at its start that it was part of a watched group.
+//! `standfast-PORT.watched`, by which a node knows at its start that it was in a watched group.
 
 use std::io::ErrorKind;
 use std::path::PathBuf;

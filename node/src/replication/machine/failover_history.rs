@@ -5,23 +5,16 @@
 use std::time::Instant;
 
 use standfast_core::address::Address;
-use standfast_metrics::{Cause, Step, Timeline};
+use standfast_metrics::{Cause, Step};
 
 use super::{Facts, Machine, Role};
-
-#[derive(Default)]
-pub(crate) struct FailoverHistory {
-    pub(crate) timeline: Timeline,
-    /// Whether the latest failover has yet to see this node follow the new master.
-    awaits_first_sync: bool,
-}
 
 impl Machine {
     /// Called just before the role changes. `new` is the new master, or `None` for this node.
     pub(super) fn record_new_master(&mut self, facts: &Facts, new: Option<&Address>) {
         let (now, myself, old) = (facts.now, &facts.own_address, self.role.upstream());
         let downtime = old.and_then(|old| old.downtime(now));
-        let is_watched = self.sentinels.watchers().is_some();
+        let is_watched = self.sentinels.watchers.is_some();
         let was_serving = match old {
             // When `FAILOVER` is given up, the node has current data but never had the stream.
             Some(_) => downtime.is_some() || self.has_current_data,
@@ -37,7 +30,7 @@ impl Machine {
             Role::HandingOver(_) => Cause::Planned,
             _ => Cause::Unknown,
         };
-        let (group, timeline) = (self.sentinels.group(), &mut self.history.timeline);
+        let (group, timeline) = (self.sentinels.group(), &mut self.failovers);
         timeline.begin(group, self.role.master().unwrap_or(myself), cause);
         if let Some(since) = outage.and_then(|outage| now.checked_sub(outage)) {
             timeline.note(since, group, Step::Silent, "The link to the master broke");
@@ -48,14 +41,14 @@ impl Machine {
             (Some(_), Some(new)) => format!("This node was told to follow {new}"),
         };
         timeline.complete(now, group, new.unwrap_or(myself), None, detail);
-        self.history.awaits_first_sync = true;
+        self.awaits_first_sync = true;
     }
 
     pub(super) fn record_first_sync(&mut self, now: Instant, by_snapshot: bool) {
-        if std::mem::take(&mut self.history.awaits_first_sync) {
+        if std::mem::take(&mut self.awaits_first_sync) {
             let how = if by_snapshot { "after a full sync" } else { "from where it was" };
             let detail = format!("This node follows it, {how}");
-            self.history.timeline.note_repointed(now, self.sentinels.group(), detail);
+            self.failovers.note_repointed(now, self.sentinels.group(), detail);
         }
     }
 }

@@ -17,16 +17,15 @@ mod upstream;
 use std::sync::Arc;
 use std::time::Instant;
 
-use failover_history::FailoverHistory;
 pub use fitness::Fitness;
 pub(crate) use fitness::Statement;
 pub(super) use restart::Lead;
-pub(super) use restart_protection::Judgement;
 pub(super) use role::Role;
 pub use sentinels::Watchers;
 pub(super) use sentinels::{Briefing, Contact, MAX_SENTINELS, Sentinels};
 use standfast_core::address::Address;
 use standfast_core::settings::Settings;
+use standfast_metrics::Timeline;
 pub(super) use upstream::{LinkId, LinkPhase, Upstream};
 
 /// The rest of the node, at the moment of an event.
@@ -42,7 +41,7 @@ pub(super) struct Machine {
     role: Role,
     /// Whether the data is known to be the group's: since its start, the node has been in sync
     /// with a master, or has been confirmed or has handed over as one.
-    has_current_data: bool,
+    pub(super) has_current_data: bool,
     latest_link: LinkId,
     started: Instant,
     in_cluster: bool,
@@ -50,7 +49,9 @@ pub(super) struct Machine {
     pub(super) has_role_file: bool,
     pub(super) sentinels: Sentinels,
     pub(super) fitness: Fitness,
-    pub(super) history: FailoverHistory,
+    pub(super) failovers: Timeline,
+    /// Whether the latest failover has yet to see this node follow the new master.
+    awaits_first_sync: bool,
 }
 
 impl Machine {
@@ -65,7 +66,8 @@ impl Machine {
             has_role_file: false,
             sentinels: Sentinels::default(),
             fitness: Fitness::default(),
-            history: FailoverHistory::default(),
+            failovers: Timeline::default(),
+            awaits_first_sync: false,
         }
     }
 

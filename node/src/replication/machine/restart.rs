@@ -79,7 +79,7 @@ impl Machine {
         }
     }
 
-    /// `STANDFAST OUTRUN`: a replica says that it has more data. Returns whether this node gives way.
+    /// `STANDFAST OUTRUN`: a replica has more data. Returns whether this node gives way to it.
     pub(crate) fn note_outrun(&mut self, facts: &Facts, replica: Address, lead: Lead) -> bool {
         // Once a master has served for a while, its writes count for more than the ones it lost.
         let uptime = facts.now - self.started;
@@ -128,14 +128,14 @@ impl Machine {
         }
         tracing::warn!("nobody has decided on this node's role in time");
         self.confirm_master();
-        let is_alone = self.sentinels.watchers().is_none() && !facts.settings.restart_protection;
+        let is_alone = self.sentinels.watchers.is_none() && !facts.settings.restart_protection;
         self.has_role_file &= !is_alone;
         is_alone
     }
 
     /// For how long after its start a master gives way to a replica that has more.
     pub(super) fn patience(&self, settings: &Settings) -> Duration {
-        let nobody_decides = !self.in_cluster && self.sentinels.watchers().is_none();
+        let nobody_decides = !self.in_cluster && self.sentinels.watchers.is_none();
         match settings.restart_protection && nobody_decides {
             true => Duration::MAX,
             false => settings.restart_grace * PATIENCE,

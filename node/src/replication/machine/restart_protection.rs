@@ -11,15 +11,11 @@ use crate::log::History;
 
 /// What a replica makes of its master's `INFO`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Judgement {
-    Accept,
-    Refuse,
-    /// Tell the master with `STANDFAST OUTRUN`, and refuse its data if it gives way. If it does
-    /// not take the command, refuse only if it `is_new`.
-    Outrun {
-        has_current_data: bool,
-        is_new: bool,
-    },
+pub(crate) struct Judgement {
+    /// The master seems to have restarted with less data. One of ours is then told so.
+    pub(crate) has_less: bool,
+    /// Whether to refuse its data, unless it answers `STANDFAST OUTRUN`, which then decides.
+    pub(crate) refuses: bool,
 }
 
 impl Machine {
@@ -29,7 +25,7 @@ impl Machine {
             || settings.restart_protection
             || !settings.sentinel_seeds.is_empty()
             || self.has_role_file
-            || self.sentinels.watchers().is_some()
+            || self.sentinels.watchers.is_some()
     }
 
     /// Whether a replica must look at its master's `INFO` before it asks for the stream.
@@ -60,13 +56,7 @@ impl Machine {
             None => (offset, master_has_keys) < (ours.end.0, has_keys),
         };
         let is_new = Duration::from_secs(uptime) < self.patience(&facts.settings);
-        if has_less && master.is_standfast() {
-            Judgement::Outrun { has_current_data: self.has_current_data, is_new }
-        } else if has_less && is_new {
-            Judgement::Refuse
-        } else {
-            Judgement::Accept
-        }
+        Judgement { has_less, refuses: has_less && is_new }
     }
 
     /// Whether to refuse a snapshot of stream `id` at `offset`, from a master whose `INFO` has not

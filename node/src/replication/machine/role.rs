@@ -79,7 +79,7 @@ impl Machine {
     pub(crate) fn obey_replicaof(&mut self, facts: &Facts, master: Option<Address>) -> bool {
         let changed = self.set_master(facts, master);
         match &mut self.role {
-            Role::Replica(upstream) => upstream.trust(),
+            Role::Replica(it) => (it.is_trusted, it.lacks_data) = (!it.is_up(), false),
             _ => self.confirm_master(),
         }
         changed

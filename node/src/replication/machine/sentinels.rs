@@ -54,7 +54,7 @@ pub(crate) struct Contact {
 
 #[derive(Default)]
 pub(crate) struct Sentinels {
-    watchers: Option<Watchers>,
+    pub(crate) watchers: Option<Watchers>,
     briefings: Vec<Briefing>,
     /// The senders of hellos, which count until one of our sentinels speaks for them all.
     hello_senders: BTreeMap<Address, Id>,
@@ -64,12 +64,8 @@ pub(crate) struct Sentinels {
 }
 
 impl Sentinels {
-    pub(crate) fn watchers(&self) -> Option<&Watchers> {
-        self.watchers.as_ref()
-    }
-
     pub(super) fn group(&self) -> &str {
-        self.watchers().map_or("", |watchers| &watchers.group)
+        self.watchers.as_ref().map_or("", |watchers| &watchers.group)
     }
 
     /// The connections of our sentinels, which have asked to be told of changes.

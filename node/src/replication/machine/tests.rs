@@ -5,12 +5,15 @@ use standfast_core::info::Info;
 use standfast_core::rt;
 use standfast_core::server::ClientId;
 
+use super::restart_protection::Judgement;
 use super::*;
 use crate::exec::Succession;
 use crate::log::History;
 
 const SECOND: Duration = Duration::from_secs(1);
 const GRACE: Duration = Duration::from_secs(10);
+const ACCEPT: Judgement = Judgement { has_less: false, refuses: false };
+const REFUSE: Judgement = Judgement { has_less: true, refuses: true };
 
 fn address(port: u16) -> Address {
     Address::new("127.0.0.1", port)
@@ -105,7 +108,7 @@ impl Rig {
     }
 
     fn history(&self) -> String {
-        format!("{:?}", self.machine.history.timeline.events())
+        format!("{:?}", self.machine.failovers.events())
     }
 }
 
@@ -307,19 +310,17 @@ fn replicaof_is_trusted_until_the_stream_starts() {
 #[test]
 fn a_restarted_replica_compares_offsets_with_its_master() {
     let (rig, ours) = (Rig::replica(), stream().id);
-    assert_eq!(rig.judge("master_repl_offset:99"), Judgement::Refuse);
-    assert_eq!(rig.judge("master_repl_offset:100"), Judgement::Refuse, "it has no keys");
-    let outrun = Judgement::Outrun { has_current_data: false, is_new: true };
-    assert_eq!(rig.judge("standfast_version:1"), outrun);
+    assert_eq!(rig.judge("master_repl_offset:99"), REFUSE);
+    assert_eq!(rig.judge("master_repl_offset:100"), REFUSE, "it has no keys");
+    assert_eq!(rig.judge("uptime_in_seconds:40"), Judgement { has_less: true, refuses: false });
     for fields in [
         "master_repl_offset:101",
-        "uptime_in_seconds:40",
         "aof_enabled:1 db0:keys=1",
         "role:slave",
         &format!("master_replid:{ours} master_repl_offset:100"),
         &format!("master_replid2:{ours} second_repl_offset:101"),
     ] {
-        assert_eq!(rig.judge(fields), Judgement::Accept, "{fields}");
+        assert_eq!(rig.judge(fields), ACCEPT, "{fields}");
     }
 }
 
@@ -329,8 +330,8 @@ fn a_running_replica_refuses_a_master_that_has_started_since_the_link_broke() {
     rig.start_stream();
     rig.fail_link(true);
     rig.facts.now += 5 * SECOND;
-    assert_eq!(rig.judge("uptime_in_seconds:6 master_repl_offset:500"), Judgement::Refuse);
-    assert_eq!(rig.judge("uptime_in_seconds:7"), Judgement::Accept);
+    assert_eq!(rig.judge("uptime_in_seconds:6 master_repl_offset:500"), REFUSE);
+    assert_eq!(rig.judge("uptime_in_seconds:7"), ACCEPT);
 }
 
 #[test]
@@ -385,7 +386,7 @@ fn our_sentinels_count_while_they_are_connected_and_speak() {
     for (client, group) in [(1, "b"), (2, "a"), (3, "a")] {
         sentinels.note_briefing(briefing(client, now, group), Epoch(client));
     }
-    assert_eq!(sentinels.watchers().unwrap().sentinels, [address(2), address(3)].into());
+    assert_eq!(sentinels.watchers.as_ref().unwrap().sentinels, [address(2), address(3)].into());
     let contact = sentinels.contact(now, |_| true);
     assert_eq!((contact.succession, contact.epoch), (Succession::OnRequest, Epoch(3)));
     assert!(!sentinels.contact(now, |_| false).any);
@@ -398,7 +399,7 @@ fn hellos_name_the_master_until_one_of_our_sentinels_speaks() {
     for message in [hello(1, 7, 2), hello(2, 8, 1), b"malformed".into()] {
         sentinels.note_hello(now, &message);
     }
-    assert_eq!(sentinels.watchers().unwrap().quorum, 2);
+    assert_eq!(sentinels.watchers.as_ref().unwrap().quorum, 2);
     let contact = sentinels.contact(now, |_| true);
     assert_eq!(contact.succession, Succession::Forced);
     assert_eq!(contact.master_in_hellos, Some(address(7)));

@@ -65,10 +65,6 @@ impl Upstream {
         if self.is_up() { Some(Duration::ZERO) } else { self.down_since.map(|since| now - since) }
     }
 
-    pub(super) fn trust(&mut self) {
-        (self.is_trusted, self.lacks_data) = (!self.is_up(), false);
-    }
-
     /// Takes note that the master has been heard, in a phase other than the stream's start or end.
     pub(crate) fn heard(&mut self, now: Instant, phase: LinkPhase) {
         assert_eq!(self.is_up(), phase == LinkPhase::Streaming, "that would go unpublished");
@@ -102,7 +98,7 @@ impl Upstream {
     }
 
     /// After a failed attempt, whether this node may take the master's role back. It may not while
-    /// the successor could have obeyed a request whose answer was lost: that would make two masters.
+    /// the successor could have obeyed a request whose answer was lost: both would be masters.
     pub(crate) fn has_takeover_failed(&self) -> bool {
         self.takeover.is_some_and(|takeover| takeover == Takeover::Connecting || self.is_gone)
     }

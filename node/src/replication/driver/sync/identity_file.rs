@@ -22,11 +22,13 @@ use crate::replication::Replication;
 
 const FORMAT: u32 = 1;
 
+type StreamEnd = (Id, ReplicationOffset);
+
 #[derive(Serialize, Deserialize)]
 struct File {
     format: u32,
     /// How far the data must reach. `None` if it is whatever the append-only file holds.
-    stream: Option<(Id, ReplicationOffset)>,
+    stream: Option<StreamEnd>,
     #[serde(rename = "memory")]
     state: PersistentState,
 }
@@ -74,39 +76,26 @@ impl IdentityFile {
         let state =
             file.filter(|file| file.format == FORMAT && is_true(file)).map(|file| file.state);
         let is_durable = settings.sync_replication && flushes_every_write(settings);
-        let identity = Self {
-            path,
-            written: None.into(),
-            is_durable: is_durable.into(),
-            is_exiting: false.into(),
-        };
+        let (written, is_exiting) = Default::default();
+        let identity = Self { path, written, is_durable: is_durable.into(), is_exiting };
         match &state {
             Some(state) if is_durable && from_aof => identity.write(state.clone(), None)?,
             _ if bytes.is_some() => identity.remove()?,
             _ => {}
         }
         if bytes.is_some() && state.is_none() {
-            tracing::warn!(
-                "the data is not what {} tells of, so this is a new copy",
-                identity.path.display()
-            );
+            let path = identity.path.display();
+            tracing::warn!("the data is not what {path} tells of, so this is a new copy");
         }
         Ok((identity, state))
     }
 
-    fn write(
-        &self,
-        state: PersistentState,
-        stream: Option<(Id, ReplicationOffset)>,
-    ) -> io::Result<()> {
+    fn write(&self, state: PersistentState, stream: Option<StreamEnd>) -> io::Result<()> {
         let mut written = self.written.lock();
         if stream.is_some() || self.is_durable.load(SeqCst) {
-            let identity = identity_of(&state);
-            durable::write(
-                &self.path,
-                &serde_json::to_vec(&File { format: FORMAT, stream, state })?,
-            )?;
-            *written = Some(identity);
+            let file = File { format: FORMAT, stream, state };
+            durable::write(&self.path, &serde_json::to_vec(&file)?)?;
+            *written = Some(identity_of(&file.state));
         }
         Ok(())
     }
@@ -161,8 +150,8 @@ impl Replication {
         if ends { identity.remove() } else { Ok(()) }
     }
 
-    /// Runs a shutdown's `save`, which says whether the node may exit. Nothing is confirmed from its
-    /// start on, so if the data is saved, the node comes back as the same copy.
+    /// Runs a shutdown's `save`, which says whether the node may exit. Nothing is confirmed from
+    /// its start on, so if the data is saved, the node comes back as the same copy.
     pub(crate) async fn keeping_identity(&self, save: impl Future<Output = bool>) -> bool {
         let Some(Membership { identity, member, .. }) = self.membership() else {
             return save.await;

@@ -116,11 +116,6 @@ fn lapsed() -> io::Error {
 }
 
 impl Membership {
-    /// Takes note, as a master, of a replica's `STANDFAST CONFIRM`.
-    pub(crate) fn note_confirmation(&self, Enlistment { tenure, copy }: Enlistment, round: Round) {
-        self.operate(|member, now| member.confirm(now, tenure, copy, round));
-    }
-
     /// Decides whether to take data from a master, which may or may not have announced the
     /// capability, and says whether it is the recorded one.
     pub(crate) async fn enlist(
@@ -151,11 +146,6 @@ impl Membership {
             master.call(&["STANDFAST", "ENLIST", &tenure.to_string(), &copy.to_string()]).await?;
         }
         Ok(tenure.is_some())
-    }
-
-    /// Takes note, as a replica, of the master's `STANDFAST RECORD`.
-    pub(crate) fn learn(&self, record: Record) {
-        self.operate(|member, now| member.learn(now, record));
     }
 
     /// The confirmation of a round that has been applied, once it is as safe as this copy promises.

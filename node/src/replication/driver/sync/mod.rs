@@ -1,7 +1,7 @@
 //! Synchronous replication: connects the node to its [`Member`], which makes every decision.
 //!
-//! `docs/design/synchronous-replication.md` has the protocol. Here `voters` carries requests, `links`
-//! adds rounds to replication, and `identity_file` keeps the node the same copy over a restart.
+//! `docs/design/synchronous-replication.md` has the protocol. Here `voters` carries requests,
+//! `links` adds rounds to replication, and `identity_file` keeps a copy's ID over a restart.
 
 pub(super) mod commands;
 mod identity_file;
@@ -134,11 +134,6 @@ impl Replication {
 }
 
 impl Membership {
-    /// Says that the node is a replica, and whether it has its master's stream.
-    pub(super) fn follow(&self, is_linked: bool) {
-        self.operate(|member, now| member.follow(now, is_linked));
-    }
-
     /// Says that the data is about to be dropped, so this node no longer counts as a copy of it.
     pub(crate) fn leave_group(&self) -> io::Result<()> {
         self.operate(Member::spoil);
@@ -183,7 +178,7 @@ impl Membership {
     }
 
     /// Gives the member an input, and wakes whoever the outcome concerns.
-    fn operate<T>(&self, input: impl FnOnce(&mut Member, Instant) -> T) -> T {
+    pub(crate) fn operate<T>(&self, input: impl FnOnce(&mut Member, Instant) -> T) -> T {
         let member = &mut *self.member.lock();
         let before = MemberSummary::of(member);
         let outcome = input(member, rt::now());

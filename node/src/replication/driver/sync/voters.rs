@@ -7,7 +7,7 @@ use std::time::Duration;
 use standfast_core::address::Address;
 use standfast_core::link::{Link, LinkError};
 use standfast_core::quorum::{Answer, Member, Standing};
-use tokio::sync::watch;
+use tokio::sync::watch::{self, Receiver};
 
 use crate::replication::driver::dial;
 use crate::replication::{Replication, Statement};
@@ -64,25 +64,20 @@ pub(super) async fn drive(replication: Arc<Replication>) {
     }
 }
 
-async fn attend(
-    replication: Arc<Replication>,
-    address: Address,
-    mut requests: watch::Receiver<Arc<[u8]>>,
-) {
+async fn attend(replication: Arc<Replication>, voter: Address, mut requests: Receiver<Arc<[u8]>>) {
     let Some(membership) = replication.membership() else { return };
     let (mut link, mut last_complaint) = (None, String::new());
     while requests.changed().await.is_ok() {
         let request = Arc::clone(&requests.borrow_and_update());
-        match ask(&replication, &address, &mut link, &request).await {
+        match ask(&replication, &voter, &mut link, &request).await {
             Ok(answer) => {
                 last_complaint.clear();
-                membership
-                    .operate(|member, now| member.handle_answer(now, address.clone(), answer));
+                membership.operate(|member, now| member.handle_answer(now, voter.clone(), answer));
             }
             Err(error) if error.to_string() == last_complaint => {}
             Err(error) => {
                 last_complaint = error.to_string();
-                tracing::warn!("no answer from voter {address}: {error}");
+                tracing::warn!("no answer from voter {voter}: {error}");
             }
         }
     }
