@@ -12,6 +12,10 @@ use std::hash::{BuildHasher, Hasher};
 use std::ops::{Index, IndexMut, Range};
 use std::sync::LazyLock;
 
+use foldhash::SharedSeed;
+use foldhash::quality::SeedableRandomState;
+use standfast_core::rt;
+
 pub(crate) use cache::{prefetch, prefetch_for_writing};
 pub(crate) use entry::Entry;
 use segment::Segment;
@@ -30,11 +34,19 @@ pub(crate) struct KeyHash(pub(crate) u64);
 impl KeyHash {
     #[inline]
     pub(crate) fn of(key: &[u8]) -> Self {
-        static STATE: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
+        static SHARED: LazyLock<SharedSeed> = LazyLock::new(|| SharedSeed::from_u64(secret()));
+        static STATE: LazyLock<SeedableRandomState> =
+            LazyLock::new(|| SeedableRandomState::with_seed(secret(), &SHARED));
         let mut hasher = STATE.build_hasher();
         hasher.write(key);
         Self(hasher.finish())
     }
+}
+
+fn secret() -> u64 {
+    let mut bytes = [0; 8];
+    rt::fill_random(&mut bytes).expect("the operating system provides random bytes");
+    u64::from_ne_bytes(bytes)
 }
 
 /// Where an entry is, until the next insertion or removal.
