@@ -1,5 +1,5 @@
-//! Checks that clients of one list saw a linearizable history. The simulator and the chaos test
-//! share it.
+//! Checks that clients of one list saw a linearizable history. The whole-daemon simulator and the chaos
+//! test share it.
 //!
 //! Every value is appended once, and every reply tells the list's length and its last value. That
 //! fixes each operation's place in the only possible order, so no search is needed.

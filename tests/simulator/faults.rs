@@ -21,8 +21,6 @@ pub(crate) enum Fault {
     Cut(Host, Host),
     /// The connections between two hosts break.
     Reset(Host, Host),
-    /// The process does nothing for so long, and its connections stay open.
-    Freeze(Host, Duration),
     Degrade(Quality),
     Heal,
 }
@@ -58,7 +56,6 @@ impl Fault {
             Self::Mute(host) => (0..hosts).for_each(|other| network.cut(host, other)),
             Self::Cut(from, to) => network.cut(from, to),
             Self::Reset(a, b) => network.reset(a, b),
-            Self::Freeze(host, time) => network.freeze(host, time),
             Self::Degrade(quality) => network.quality = quality,
             Self::Heal => network.heal(),
         }

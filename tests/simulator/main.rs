@@ -4,13 +4,13 @@
 //! `SIM_SEEDS=N` sets how many schedules each test runs. `SIM_FROM=N` skips those before N.
 
 mod bus;
+mod checker;
 mod faults;
 #[path = "../common/history.rs"]
 mod history;
 mod network;
 mod seeds;
 mod sentinel;
-mod synchrony;
 
 /// The daemons' own, so that the cost of a large cluster is what theirs would be.
 #[global_allocator]

@@ -86,8 +86,6 @@ pub(crate) struct Network<M> {
     cuts: BTreeSet<(Host, Host)>,
     held_back: Vec<Socket>,
     stopped: BTreeSet<Host>,
-    /// When each frozen host goes on.
-    thaws: BTreeMap<Host, Instant>,
 }
 
 impl<M> Network<M> {
@@ -106,7 +104,6 @@ impl<M> Network<M> {
             cuts: BTreeSet::new(),
             held_back: Vec::new(),
             stopped: BTreeSet::new(),
-            thaws: BTreeMap::new(),
         }
     }
 
@@ -162,7 +159,6 @@ impl<M> Network<M> {
     /// Ends the host's process: its connections close, and new ones are refused.
     pub(crate) fn stop(&mut self, host: Host) {
         self.stopped.insert(host);
-        self.thaws.remove(&host);
         self.set_timer(host, None);
         self.sockets_where(|socket| socket.host == host).into_iter().for_each(|s| self.close(s));
     }
@@ -174,18 +170,6 @@ impl<M> Network<M> {
 
     pub(crate) fn is_running(&self, host: Host) -> bool {
         !self.stopped.contains(&host)
-    }
-
-    /// Keeps a running host's packets and its timer waiting.
-    pub(crate) fn freeze(&mut self, host: Host, time: Duration) {
-        if self.is_running(host) {
-            self.thaws.insert(host, self.now + time);
-        }
-    }
-
-    /// Whether the host runs, and is not frozen.
-    pub(crate) fn is_awake(&self, host: Host) -> bool {
-        self.is_running(host) && self.thaws.get(&host).is_none_or(|&thaw| thaw <= self.now)
     }
 
     /// Whether both hosts run, and nothing between them is cut.
@@ -220,11 +204,7 @@ impl<M> Network<M> {
         while let Some(entry) = self.agenda.first_entry().filter(|entry| entry.key().0 <= until) {
             let ((at, _), due) = entry.remove_entry();
             self.now = at;
-            let (Due::Timer(host) | Due::Arrival(Socket { host, .. })) = due;
-            let thaw = self.thaws.get(&host).copied().filter(|&thaw| thaw > at);
             match due {
-                Due::Timer(_) if thaw.is_some() => self.set_timer(host, thaw),
-                Due::Arrival(_) if let Some(thaw) = thaw => _ = self.schedule(thaw, due),
                 Due::Timer(host) => return Some(Event::Timer(host)),
                 Due::Arrival(socket) => {
                     if let Some(packet) = self.arrive(socket) {

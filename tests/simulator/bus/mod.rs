@@ -5,7 +5,7 @@ mod membership;
 mod moves;
 mod referee;
 mod scale;
-pub(crate) mod world;
+mod world;
 
 use std::time::Duration;
 

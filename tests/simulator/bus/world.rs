@@ -22,12 +22,12 @@ const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 /// Where the addresses lead that no machine has.
 pub(super) const NOWHERE: Host = Host::MAX;
 
-pub(crate) struct World {
-    pub(crate) network: Network<Box<Message>>,
-    pub(crate) rng: Rng,
-    pub(crate) hosts: Vec<Machine>,
+pub(super) struct World {
+    pub(super) network: Network<Box<Message>>,
+    pub(super) rng: Rng,
+    pub(super) hosts: Vec<Machine>,
     /// The address of each host. One may change while its host is down.
-    pub(crate) ips: Vec<IpAddr>,
+    pub(super) ips: Vec<IpAddr>,
     pub(super) referee: Referee,
     /// The longest that a save takes.
     pub(super) disk_delay: Duration,
@@ -41,14 +41,12 @@ pub(super) struct Traffic {
     pub(super) bytes: usize,
 }
 
-pub(crate) struct Machine {
-    pub(crate) id: Id,
-    pub(crate) settings: Settings,
+pub(super) struct Machine {
+    pub(super) id: Id,
+    pub(super) settings: Settings,
     /// What the data server reports.
-    pub(crate) replication: Replication,
+    pub(super) replication: Replication,
     pub(super) paused: bool,
-    /// Set whenever the data server would be given new routes.
-    pub(crate) reconfigured: bool,
     disk: NodesConf,
     process: Option<Process>,
 }
@@ -64,7 +62,7 @@ struct Process {
 
 impl World {
     /// A settled cluster. Host `i` starts in shard `i % shards`, and the first of each is master.
-    pub(crate) fn cluster(seed: u64, shards: usize, replicas: usize) -> Self {
+    pub(super) fn cluster(seed: u64, shards: usize, replicas: usize) -> Self {
         Self::partly_empty(seed, shards, shards, replicas)
     }
 
@@ -116,7 +114,6 @@ impl World {
                 },
                 replication: Replication { offset: ReplicationOffset(100), linked: true },
                 paused: false,
-                reconfigured: false,
                 disk: NodesConf::fresh(id, random_id()),
                 process: None,
             }
@@ -147,7 +144,7 @@ impl World {
         self.operate(host, |bus, now| bus.meet(now, endpoint));
     }
 
-    pub(crate) fn bus(&self, host: Host) -> &Bus {
+    pub(super) fn bus(&self, host: Host) -> &Bus {
         &self.hosts[host].process.as_ref().expect("the host runs").bus
     }
 
@@ -167,7 +164,7 @@ impl World {
             && self.buses().all(|bus| self.buses().all(|other| knows(bus, other)))
     }
 
-    pub(crate) fn inflict(&mut self, fault: &Fault) {
+    pub(super) fn inflict(&mut self, fault: &Fault) {
         fault.apply(&mut self.network, self.hosts.len());
         if let Fault::Crash(host) | Fault::Restart(host) = *fault {
             let machine = &mut self.hosts[host];
@@ -190,7 +187,6 @@ impl World {
         let (now, settings) = (self.network.now(), machine.settings.clone());
         let bus = Bus::new(now, wall_time, self.rng.u64(..), settings, conf);
         self.referee.note_start(&bus);
-        machine.reconfigured = true;
         machine.process = Some(Process {
             bus,
             links: HashMap::new(),
@@ -201,7 +197,7 @@ impl World {
         self.operate(host, |_, _| ());
     }
 
-    pub(crate) fn run_for(&mut self, duration: Duration) {
+    pub(super) fn run_for(&mut self, duration: Duration) {
         let until = self.network.now() + duration;
         while let Some(event) = self.network.next(until) {
             match event {
@@ -228,7 +224,7 @@ impl World {
     }
 
     /// Gives the bus of a running host an input, and does what it asks for.
-    pub(crate) fn operate<T>(
+    pub(super) fn operate<T>(
         &mut self,
         host: Host,
         input: impl FnOnce(&mut Bus, Instant) -> T,
@@ -245,7 +241,7 @@ impl World {
                     process.bus.writes_paused(now, machine.replication.offset);
                 }
                 Event::ResumeWrites => machine.paused = false,
-                Event::Reconfigured => machine.reconfigured = true,
+                Event::Reconfigured => {}
                 Event::SlotsLost(_) | Event::Milestone(..) | Event::Published { .. } => {}
             }
         }

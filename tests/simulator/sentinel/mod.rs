@@ -1,9 +1,9 @@
 //! Sentinels that watch modelled Redis nodes. Every run checks that an epoch has one leader.
 
-pub(crate) mod node;
+mod node;
 mod outages;
 mod watcher;
-pub(crate) mod world;
+mod world;
 
 use std::time::Duration;
 

@@ -19,30 +19,19 @@ pub(super) struct NodeDisk {
 }
 
 #[derive(Debug)]
-pub(crate) struct Node {
-    /// The sentinels that the latest `STANDFAST WATCH` has listed.
-    pub(crate) briefing: Option<Vec<Host>>,
-    synchrony: Option<Synchrony>,
+pub(super) struct Node {
     pub(super) disk: NodeDisk,
-    pub(crate) master: Option<Host>,
-    pub(crate) offset: u64,
+    pub(super) master: Option<Host>,
+    pub(super) offset: u64,
     pub(super) loading: bool,
     /// Whether it has only what it found on its disk.
-    pub(crate) restarted: bool,
+    pub(super) restarted: bool,
     leaving: bool,
     run_id: u64,
     /// The sentinels that want to hear of changes.
     watchers: BTreeSet<Socket>,
     clients: BTreeSet<Socket>,
     subscribers: BTreeSet<Socket>,
-}
-
-/// What a node with `sync-replication` says of itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Synchrony {
-    pub(crate) in_sync: bool,
-    pub(crate) promotable: bool,
-    pub(crate) unfit: bool,
 }
 
 /// How replication stands for a node. It follows from the state of the other nodes.
@@ -57,8 +46,6 @@ impl Node {
         let (master, offset, restarted) =
             (disk.master, disk.snapshot.unwrap_or(0), disk.snapshot.is_some());
         Self {
-            briefing: None,
-            synchrony: None,
             disk,
             master,
             offset,
@@ -76,12 +63,6 @@ impl Node {
     pub(super) fn leave(&mut self, network: &mut Network<Vec<u8>>) {
         self.leaving = true;
         self.alert(network);
-    }
-
-    pub(crate) fn set_synchrony(&mut self, network: &mut Network<Vec<u8>>, synchrony: Synchrony) {
-        if self.synchrony.replace(synchrony) != Some(synchrony) {
-            self.alert(network);
-        }
     }
 
     fn alert(&self, network: &mut Network<Vec<u8>>) {
@@ -138,8 +119,6 @@ impl Node {
                 reply.error(&Error::err("FAILOVER target HOST and PORT is not a replica."))
             }
             ["STANDFAST", "WATCH", ..] if self.disk.snapshot.is_some() => {
-                let host = |address: &&str| host_at(address.split_once(':').unwrap().0);
-                self.briefing = Some(words[8..].iter().map(host).collect());
                 self.watchers.insert(socket);
                 reply.ok();
             }
@@ -164,9 +143,8 @@ impl Node {
     }
 
     fn info(&self, replication: &Replication) -> String {
-        let Self { run_id, offset, synchrony, .. } = self;
-        let priority = self.disk.priority * u32::from(synchrony.is_none_or(|it| it.promotable));
-        let unfit = self.restarted || synchrony.is_some_and(|it| it.unfit);
+        let Self { run_id, offset, restarted: unfit, .. } = *self;
+        let priority = self.disk.priority;
         let mut text = format!("run_id:{run_id:040}\r\nmaster_repl_offset:{offset}\r\n");
         text += &match self.master.map(address_of) {
             None => "role:master\r\n".to_owned(),
@@ -185,7 +163,6 @@ impl Node {
             ("shutting_down", self.leaving),
         ];
         text.extend(ours.iter().filter(|(_, set)| *set).map(|(name, _)| format!("{name}:1\r\n")));
-        text.extend(synchrony.map(|it| format!("sync_member:{}\r\n", u8::from(it.in_sync))));
         for (n, replica) in replication.replicas.iter().copied().map(address_of).enumerate() {
             write!(text, "slave{n}:ip={},port={}\r\n", replica.host, replica.port).unwrap();
         }

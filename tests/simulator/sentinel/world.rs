@@ -17,52 +17,49 @@ use crate::faults::Fault;
 use crate::network::{self, Host, Network, Packet, Socket};
 use crate::seeds::replaying;
 
-pub(crate) const PORT: u16 = 6379;
-pub(crate) const DOWN_AFTER: Duration = Duration::from_secs(1);
+pub(super) const PORT: u16 = 6379;
+pub(super) const DOWN_AFTER: Duration = Duration::from_secs(1);
 const FIRST_IP: u32 = Ipv4Addr::new(10, 0, 0, 0).to_bits();
 
-pub(crate) fn address_of(host: Host) -> Address {
+pub(super) fn address_of(host: Host) -> Address {
     Address::new(Ipv4Addr::from_bits(FIRST_IP + host as u32).to_string(), PORT)
 }
 
-pub(crate) fn host_at(ip: &str) -> Host {
+pub(super) fn host_at(ip: &str) -> Host {
     (ip.parse::<Ipv4Addr>().unwrap().to_bits() - FIRST_IP) as Host
 }
 
-pub(crate) fn frame(bytes: &[u8]) -> Frame {
+pub(super) fn frame(bytes: &[u8]) -> Frame {
     Frame::parse(bytes).unwrap().expect("a message is one whole frame").0
 }
 
 /// What to deploy. The sentinels are the first hosts, and each group starts with its master.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Layout {
-    pub(crate) sentinels: usize,
+pub(super) struct Layout {
+    pub(super) sentinels: usize,
     /// How many of them, the last ones, have yet to be started.
-    pub(crate) spares: usize,
-    pub(crate) quorum: usize,
-    pub(crate) groups: usize,
-    pub(crate) nodes_per_group: usize,
-    pub(crate) failover_on_crash: bool,
-    /// Whether the nodes are Standfast's, with `sync-replication`.
-    pub(crate) synchronous: bool,
+    pub(super) spares: usize,
+    pub(super) quorum: usize,
+    pub(super) groups: usize,
+    pub(super) nodes_per_group: usize,
+    pub(super) failover_on_crash: bool,
 }
 
 impl Layout {
-    pub(crate) const USUAL: Self = Self {
+    pub(super) const USUAL: Self = Self {
         sentinels: 3,
         spares: 0,
         quorum: 2,
         groups: 1,
         nodes_per_group: 3,
         failover_on_crash: true,
-        synchronous: false,
     };
 
-    pub(crate) fn hosts(&self) -> usize {
+    pub(super) fn hosts(&self) -> usize {
         self.nodes(self.groups).start
     }
 
-    pub(crate) fn nodes(&self, group: usize) -> Range<Host> {
+    pub(super) fn nodes(&self, group: usize) -> Range<Host> {
         let first = self.sentinels + group * self.nodes_per_group;
         first..first + self.nodes_per_group
     }
@@ -86,13 +83,13 @@ fn group_name(group: usize) -> String {
     format!("g{group:03}")
 }
 
-pub(crate) struct World {
-    pub(crate) layout: Layout,
-    pub(crate) rng: Rng,
-    pub(crate) network: Network<Vec<u8>>,
+pub(super) struct World {
+    pub(super) layout: Layout,
+    pub(super) rng: Rng,
+    pub(super) network: Network<Vec<u8>>,
     pub(super) watchers: Vec<Watcher>,
-    pub(crate) nodes: BTreeMap<Host, Node>,
-    pub(crate) events: Vec<(Host, Event)>,
+    pub(super) nodes: BTreeMap<Host, Node>,
+    pub(super) events: Vec<(Host, Event)>,
     /// The last epoch in which each sentinel stood, for each group.
     candidacies: BTreeMap<(Host, String), u64>,
     leaders: BTreeMap<(String, u64), Host>,
@@ -102,7 +99,7 @@ pub(crate) struct World {
 
 impl World {
     /// Starts a deployment, and runs it until every sentinel knows every member.
-    pub(crate) fn settled(seed: u64, layout: Layout) -> Self {
+    pub(super) fn settled(seed: u64, layout: Layout) -> Self {
         let mut world = Self {
             layout,
             rng: Rng::with_seed(seed),
@@ -117,9 +114,10 @@ impl World {
         for group in (0..layout.groups).map(|group| layout.nodes(group)) {
             for host in group.clone() {
                 let master = (host != group.start).then_some(group.start);
-                let snapshot = layout.synchronous.then_some(0);
-                let mut node =
-                    Node::start(NodeDisk { master, priority: 100, snapshot }, world.rng.u64(..));
+                let mut node = Node::start(
+                    NodeDisk { master, priority: 100, snapshot: None },
+                    world.rng.u64(..),
+                );
                 node.restarted = false;
                 world.nodes.insert(host, node);
             }
@@ -140,9 +138,7 @@ impl World {
                     up == layout.nodes_per_group + started - 2
                 })
         });
-        // A synchronous group goes on to make its first record, which takes its own time.
-        let pause =
-            Duration::from_millis(world.rng.u64(100..1000) * u64::from(!layout.synchronous));
+        let pause = Duration::from_millis(world.rng.u64(100..1000));
         world.run_for(pause);
         world
     }
@@ -153,7 +149,7 @@ impl World {
         Watcher::start(host, disk, self.rng.u64(..), self.layout.failover_on_crash, now)
     }
 
-    pub(crate) fn inflict(&mut self, fault: Fault) {
+    pub(super) fn inflict(&mut self, fault: Fault) {
         self.trace(format_args!("{fault:?}"));
         fault.apply(&mut self.network, self.layout.hosts());
         let Fault::Restart(host) = fault else { return };
@@ -164,14 +160,14 @@ impl World {
     }
 
     /// Sends a sentinel a command, as an operator would.
-    pub(crate) fn command(&mut self, sentinel: Host, line: &str) -> Frame {
+    pub(super) fn command(&mut self, sentinel: Host, line: &str) -> Frame {
         let args: Vec<_> = line.split(' ').map(str::as_bytes).collect();
         let (_, reply) = self.watchers[sentinel].execute(self.network.now(), &args);
         self.run_watcher(sentinel);
         frame(reply.as_bytes())
     }
 
-    pub(crate) fn run_for(&mut self, time: Duration) {
+    pub(super) fn run_for(&mut self, time: Duration) {
         let until = self.network.now() + time;
         while let Some(event) = self.network.next(until) {
             match event {
@@ -188,7 +184,7 @@ impl World {
 
     /// Runs until `condition` holds, which it must within `limit`.
     #[track_caller]
-    pub(crate) fn run_until(
+    pub(super) fn run_until(
         &mut self,
         what: &str,
         limit: Duration,
@@ -233,9 +229,7 @@ impl World {
                 "+elected-leader" => {
                     let epoch = self.candidacies[&(host, second_word())];
                     let rival = self.leaders.insert((second_word(), epoch), host);
-                    // There, operators also order failovers of sentinels that have no majority.
-                    let is_alone = rival.is_none() || self.layout.synchronous;
-                    assert!(is_alone, "{host} is a second leader in epoch {epoch}");
+                    assert!(rival.is_none(), "{host} is a second leader in epoch {epoch}");
                 }
                 _ => {}
             }
@@ -275,7 +269,7 @@ impl World {
         }
     }
 
-    pub(crate) fn node(&mut self, host: Host) -> &mut Node {
+    pub(super) fn node(&mut self, host: Host) -> &mut Node {
         self.nodes.get_mut(&host).unwrap()
     }
 
@@ -284,7 +278,7 @@ impl World {
     }
 
     /// For each group, the node that is a master and that every running sentinel names, if any.
-    pub(crate) fn masters(&self) -> Vec<Option<Host>> {
+    pub(super) fn masters(&self) -> Vec<Option<Host>> {
         let views: Vec<_> = self.running_sentinels().map(|s| self.masters_as_seen_by(s)).collect();
         let agreed = |group: usize| {
             let host = views[0][group];
@@ -294,13 +288,13 @@ impl World {
         (0..self.layout.groups).map(agreed).collect()
     }
 
-    pub(crate) fn masters_as_seen_by(&self, sentinel: Host) -> Vec<Host> {
+    pub(super) fn masters_as_seen_by(&self, sentinel: Host) -> Vec<Host> {
         let groups = self.watchers[sentinel].machine.status(self.network.now()).groups;
         groups.iter().map(|g| host_at(&g.master.address.parse::<Address>().unwrap().host)).collect()
     }
 
     /// Whether each group has an agreed master, and all its other running nodes follow it.
-    pub(crate) fn is_in_order(&self) -> bool {
+    pub(super) fn is_in_order(&self) -> bool {
         self.masters().into_iter().enumerate().all(|(group, master)| {
             let running = self.layout.nodes(group).filter(|&host| self.network.is_running(host));
             master.is_some_and(|master| self.network.is_running(master))
@@ -309,7 +303,7 @@ impl World {
     }
 
     /// How often an event has been published, by all sentinels together.
-    pub(crate) fn count(&self, channel: &str) -> usize {
+    pub(super) fn count(&self, channel: &str) -> usize {
         self.events.iter().filter(|(_, event)| event.channel == channel).count()
     }
 
