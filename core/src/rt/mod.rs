@@ -3,7 +3,7 @@
 //!
 //! In an ordinary build nearly everything here is another name for an item of `std`, `tokio` or
 //! `parking_lot`, so it costs nothing. With `--cfg simulation` the same names lead to the simulated
-//! system in `sim/os`, where whole daemons take turns on one thread under a seed. `clippy.toml`
+//! system in `sim/os`, where whole daemons take turns on one thread under a seed. The `clippy.toml` here
 //! lists the other doors, and CI fails if a daemon uses one.
 //!
 //! Tokio's timers and channels need no door: the simulator runs on tokio, with its clock paused.

@@ -1,0 +1,4 @@
+//! TCP between simulated hosts.
+
+pub mod network;
+pub(crate) mod socket;

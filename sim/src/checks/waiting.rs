@@ -1,0 +1,148 @@
+//! When a deployment is right to stay down until an operator decides.
+
+use std::collections::BTreeSet;
+
+use super::safety::check_nothing_lost;
+use crate::deployment::{Deployment, GROUP};
+use crate::records::{self, Record};
+use crate::report::{Symptom, Violation};
+use crate::server::Server;
+use crate::setup::Shape;
+use crate::timeline::note;
+
+/// Why the deployment cannot be expected to serve, with all its processes up and connected.
+pub(super) async fn excuse(deployment: &Deployment) -> Result<Option<&'static str>, Violation> {
+    let shards = match deployment.setup.shape {
+        Shape::Group if sentinels_lack_majority(deployment).await => {
+            return Ok(Some("half of the sentinels that are known have gone for good"));
+        }
+        Shape::Group => None,
+        Shape::Cluster => {
+            let (gone, all) = masters_gone(deployment).await;
+            if gone > 0 && (2 * gone >= all || !deployment.setup.is_synchronous()) {
+                return Ok(Some("masters have lost their disks, and no election can replace them"));
+            }
+            Some(shards_with_slots(deployment).await)
+        }
+    };
+    let voters: BTreeSet<_> = records::voters(deployment).iter().map(|voter| voter.id).collect();
+    let mut copies = BTreeSet::new();
+    for node in deployment.nodes() {
+        copies.extend(node.copy().await);
+    }
+    let has_slots = |group: &String| shards.as_ref().is_none_or(|it| it.contains(group));
+    let latest = records::latest(deployment).into_iter().filter(|(group, _)| has_slots(group));
+    for record in latest.flat_map(|(_, records)| records) {
+        if 2 * record.voters.keys().filter(|id| voters.contains(id)).count() <= record.voters.len()
+        {
+            return Ok(Some("half of the voters have lost their disks"));
+        }
+        if record.members.is_disjoint(&copies) {
+            check_no_data_passed_over(deployment, &record).await?;
+            return Ok(Some("every copy that was in sync may have lost data"));
+        }
+    }
+    Ok(None)
+}
+
+/// While `min-sync-replicas` is 1, a record of one member takes no writes. So a replica that was
+/// dropped from it, and has run ever since, has them all.
+async fn check_no_data_passed_over(
+    deployment: &Deployment,
+    record: &Record,
+) -> Result<(), Violation> {
+    if record.members.len() > 1 || deployment.setup.min_sync_replicas == 0 {
+        return Ok(());
+    }
+    for node in deployment.nodes().into_iter().filter(|node| node.starts.get() == 1) {
+        let Some(info) = node.replication().await else { continue };
+        let was_of_it =
+            |members: &str| record.members.iter().any(|it| members.contains(it.as_str()));
+        let mut has_everything = None;
+        for list in &deployment.lists {
+            if let Some(values) = list.contents(node).await {
+                *has_everything.get_or_insert(true) &= check_nothing_lost(list, &values).is_ok();
+            }
+        }
+        if has_everything == Some(true) && info.get("sync_members").is_some_and(was_of_it) {
+            let details = format!("{node} has every write, but the only member has lost its data");
+            return Err(Symptom::DataPassedOver.with(details));
+        }
+    }
+    Ok(())
+}
+
+async fn sentinels_lack_majority(deployment: &Deployment) -> bool {
+    let sentinels = deployment.sentinels();
+    for sentinel in &sentinels {
+        let others = sentinel.call(&format!("SENTINEL SENTINELS {GROUP}")).await;
+        if others
+            .is_ok_and(|it| it.as_array().is_some_and(|it| it.len() + 1 >= 2 * sentinels.len()))
+        {
+            return true;
+        }
+    }
+    false
+}
+
+/// The lines of a node's `CLUSTER NODES`, as their fields.
+async fn cluster_nodes(node: &Server) -> Vec<Vec<String>> {
+    let text = node.text("CLUSTER NODES").await.unwrap_or_default();
+    text.lines().map(|line| line.split(' ').map(str::to_owned).collect()).collect()
+}
+
+fn has_slots(line: &[String]) -> bool {
+    line.get(8).is_some_and(|field| !field.starts_with('['))
+}
+
+/// How many masters with slots no longer exist under their IDs, and how many there are in all.
+async fn masters_gone(deployment: &Deployment) -> (usize, usize) {
+    let (mut existing, mut masters) = (BTreeSet::new(), BTreeSet::new());
+    for node in deployment.nodes() {
+        existing.extend(node.text("CLUSTER MYID").await);
+        let lines = cluster_nodes(node).await.into_iter();
+        masters.extend(lines.filter(|line| has_slots(line)).map(|line| line[0].clone()));
+    }
+    (masters.difference(&existing).count(), masters.len())
+}
+
+async fn shards_with_slots(deployment: &Deployment) -> BTreeSet<String> {
+    let mut shards = BTreeSet::new();
+    for node in deployment.nodes() {
+        let lines = cluster_nodes(node).await;
+        let Some(own) = lines.iter().find(|line| line[2].contains("myself")) else { continue };
+        if lines.iter().any(|line| [&own[0], &own[3]].contains(&&line[0]) && has_slots(line)) {
+            shards.extend(node.text("CLUSTER MYSHARDID").await);
+        }
+    }
+    shards
+}
+
+/// Puts the state of every node into the timeline.
+pub(super) async fn describe(deployment: &Deployment) {
+    const TELLING: [&str; 7] = [
+        "master_host",
+        "master_link_status",
+        "master_unfit",
+        "sync_state",
+        "sync_copy",
+        "sync_members",
+        "sync_warning",
+    ];
+    for node in deployment.nodes() {
+        let info = node.text("INFO replication").await.unwrap_or_default();
+        let is_telling = |line: &&str| {
+            let (name, value) = line.split_once(':').unwrap_or_default();
+            TELLING.contains(&name) && !value.is_empty()
+        };
+        note!("{node} has {}", info.lines().filter(is_telling).collect::<Vec<_>>().join(" "));
+    }
+    let node = deployment.nodes()[0];
+    cluster_nodes(node).await.iter().for_each(|line| note!("{node} knows {}", line.join(" ")));
+    let shards = shards_with_slots(deployment).await;
+    for (group, records) in records::latest(deployment) {
+        if shards.is_empty() || shards.contains(&group) {
+            records.iter().for_each(|record| note!("the voters have for {group}: {record}"));
+        }
+    }
+}

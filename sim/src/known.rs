@@ -1,0 +1,66 @@
+//! The faults that the product is known to have, and how the simulator tells each.
+//!
+//! A violation that fits none of them fails the run. `sim/tests` fails once one can no longer be
+//! found, which is the time to delete it here.
+
+use clap::ValueEnum;
+
+use crate::report::{Circumstance, Report, Symptom};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub(crate) enum KnownFault {
+    /// A group is known only by its name, so two of one name take each other's records and data
+    SameNameGroups,
+    /// A copy of a directory has the same copy ID, so either twin confirms for both
+    ClonedCopy,
+    /// The identity file does not say how long the append-only file was, so a short one passes for
+    /// the whole, and overwrites those that are
+    ShortAof,
+    /// A target takes its epoch without a vote, so the claim of a replica that missed the move can
+    /// win, and the loser deletes its keys
+    PartitionDuringMigration,
+    /// A master drops its last replicas from the record, although it then takes no writes. If it
+    /// loses its data next, they may not take over
+    LastMemberStanding,
+    /// A master that becomes a replica goes on answering its clients' reads
+    DemotedMasterReads,
+    /// The append-only file has no checksum, so a wrong byte in a key or a value is loaded
+    UncheckedAof,
+}
+
+impl KnownFault {
+    /// The fault that explains a schedule's violation, if one does.
+    pub(crate) fn behind(report: &Report) -> Option<Self> {
+        use {Circumstance as C, Symptom as S};
+
+        let has = |circumstance| report.circumstances.contains(&circumstance);
+        let symptom = report.violation.as_ref()?.symptom;
+        let is_loss = matches!(symptom, S::LostWrite | S::NotLinearizable);
+        Some(match symptom {
+            S::Crash | S::Exit | S::ForgottenVote => return None,
+            S::StaleAfterDemotion => Self::DemotedMasterReads,
+            S::DataPassedOver => Self::LastMemberStanding,
+            _ if has(C::CrossedDeployments) => Self::SameNameGroups,
+            _ if has(C::ClonedCopy) => Self::ClonedCopy,
+            S::ReplicaDiffers if has(C::WrongByte) => Self::UncheckedAof,
+            _ if is_loss && has(C::ShortenedData) => Self::ShortAof,
+            _ if is_loss && has(C::SlotMove) && has(C::Disruption) => {
+                Self::PartitionDuringMigration
+            }
+            _ => return None,
+        })
+    }
+
+    /// Whether a violation is this fault at its worst, and not only a side effect of it.
+    pub(crate) fn is_plain(self, report: &Report) -> bool {
+        let loses_writes = matches!(
+            self,
+            Self::SameNameGroups
+                | Self::ClonedCopy
+                | Self::ShortAof
+                | Self::PartitionDuringMigration
+        );
+        !loses_writes
+            || report.violation.as_ref().is_some_and(|it| it.symptom == Symptom::LostWrite)
+    }
+}

@@ -1,0 +1,127 @@
+//! Everything that a schedule works with.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use standfast_core::id::Id;
+
+use crate::deployment::Deployment;
+use crate::records;
+use crate::report::{Circumstance, Violation};
+use crate::server::Server;
+use crate::setup::{Setup, any_of, one_of, up_to};
+use crate::timeline::note;
+
+pub(crate) struct Lab {
+    pub(crate) setup: &'static Setup,
+    /// The one that the acts are aimed at.
+    pub(crate) deployment: &'static Deployment,
+    /// Another whose group has the same name.
+    pub(crate) namesake: Option<&'static Deployment>,
+    /// The shards that acts favour, so that they meet. The first is favoured most.
+    pub(crate) focus: [usize; 2],
+    /// The node of the first that acts favour.
+    pub(crate) scapegoat: &'static Server,
+    pub(crate) circumstances: RefCell<BTreeSet<Circumstance>>,
+    /// The first violation that was found while the acts went on.
+    pub(crate) violation: RefCell<Option<Violation>>,
+    /// How many acts have begun and not ended.
+    pub(crate) acts_under_way: Cell<usize>,
+    /// The copies whose files have lost data.
+    harmed: RefCell<BTreeSet<Id>>,
+}
+
+impl Lab {
+    pub(crate) fn new(
+        deployment: &'static Deployment,
+        namesake: Option<&'static Deployment>,
+    ) -> Self {
+        let setup = deployment.setup;
+        let first = fastrand::usize(..setup.shards);
+        let others = (0..setup.shards + setup.empty_shards).filter(|shard| *shard != first);
+        let empty = (setup.empty_shards > 0 && fastrand::u8(..4) > 0).then_some(setup.shards);
+        Self {
+            setup,
+            deployment,
+            namesake,
+            focus: [first, empty.or_else(|| any_of(others)).unwrap_or(first)],
+            scapegoat: one_of(deployment.nodes().into_iter().filter(|node| node.shard == first)),
+            circumstances: RefCell::default(),
+            violation: RefCell::default(),
+            acts_under_way: Cell::default(),
+            harmed: RefCell::default(),
+        }
+    }
+
+    pub(crate) fn deployments(&self) -> impl Iterator<Item = &'static Deployment> {
+        [self.deployment].into_iter().chain(self.namesake)
+    }
+
+    pub(crate) fn record(&self, circumstance: Circumstance) {
+        if self.circumstances.borrow_mut().insert(circumstance) {
+            note!("from here on: {circumstance:?}");
+        }
+    }
+
+    pub(crate) fn has(&self, circumstance: Circumstance) -> bool {
+        self.circumstances.borrow().contains(&circumstance)
+    }
+
+    pub(crate) fn report(&self, violation: Violation) {
+        note!("VIOLATION {violation}");
+        self.violation.borrow_mut().get_or_insert(violation);
+    }
+
+    /// Picks a server, and most often one in focus.
+    pub(crate) fn pick(&self, among: Vec<&'static Server>) -> &'static Server {
+        let is_favoured: fn(&Self, &Server) -> bool = match fastrand::u8(..8) {
+            0..2 => |lab, server| server == lab.scapegoat,
+            2..5 => |lab, server| server.shard == lab.focus[0],
+            5 => |lab, server| server.shard == lab.focus[1],
+            _ => |_, _| true,
+        };
+        let favoured = among.iter().copied().filter(|server| is_favoured(self, server));
+        any_of(favoured).unwrap_or_else(|| one_of(among))
+    }
+
+    pub(crate) fn pick_server(&self) -> &'static Server {
+        self.pick(self.deployment.servers())
+    }
+
+    pub(crate) fn pick_node(&self) -> &'static Server {
+        self.pick(self.deployment.nodes())
+    }
+
+    /// A random time on the scale of failure detection: far below it, around it, or well above.
+    pub(crate) fn some_time(&self) -> Duration {
+        let timeout = self.setup.failure_timeout;
+        up_to(one_of([timeout / 50, timeout, 2 * timeout, 4 * timeout]))
+    }
+
+    /// Whether an act may go beyond the bounds of the promise. If so, the schedule has left them.
+    pub(crate) fn leave_bounds(&self) -> bool {
+        if self.setup.is_reckless {
+            self.record(Circumstance::OutOfBounds);
+        }
+        self.setup.is_reckless
+    }
+
+    /// Whether a stopped node's data may be harmed. Within the bounds of the promise, each record
+    /// that lists its copy must list another whose data is whole.
+    pub(crate) async fn may_harm(&self, victim: &Server, copy: Option<Id>) -> bool {
+        let mut whole = BTreeSet::new();
+        for node in self.deployment.nodes().into_iter().filter(|node| *node != victim) {
+            whole.extend(node.copy().await.filter(|other| Some(*other) != copy));
+        }
+        let whole = &whole - &self.harmed.borrow();
+        let mut records = records::latest(self.deployment).into_values().flatten();
+        let is_needed = records.any(|record| {
+            copy.is_some_and(|it| record.members.contains(&it))
+                && record.members.is_disjoint(&whole)
+        });
+        let is_allowed = !is_needed || self.leave_bounds();
+        self.harmed.borrow_mut().extend(copy.filter(|_| is_allowed));
+        is_allowed
+    }
+}

@@ -1,0 +1,85 @@
+//! The course of one schedule.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use standfast_sim_os::{Host, network, next_flush};
+use tokio::time::{sleep, timeout};
+
+use crate::acts::Act;
+use crate::deployment::Deployment;
+use crate::lab::Lab;
+use crate::report::{Circumstance, Report, Violation};
+use crate::setup::{Constraints, Setup, one_of};
+use crate::timeline::{self, note};
+use crate::{checks, clients};
+
+pub(crate) async fn run(constraints: Constraints) -> Report {
+    let setup: &Setup = Box::leak(Setup::draw(&constraints).into());
+    note!("{setup:?}");
+    let deployment = Deployment::create(setup, "").await;
+    let namesake = match setup.acts.contains(&Act::Stray) {
+        true => Some(Deployment::create(setup, "b-").await),
+        false => None,
+    };
+    let lab: &Lab = Box::leak(Lab::new(deployment, namesake).into());
+    let outcome = put_through_its_paces(lab).await;
+    let violation = lab.violation.take().or(outcome.err());
+    let lists = lab.deployments().flat_map(|deployment| &deployment.lists);
+    Report {
+        violation: violation.filter(|_| !lab.has(Circumstance::OutOfBounds)),
+        circumstances: lab.circumstances.take(),
+        acknowledged_writes: lists.map(clients::List::acknowledged_writes).sum(),
+        timeline: String::new(),
+    }
+}
+
+async fn put_through_its_paces(lab: &'static Lab) -> Result<(), Violation> {
+    checks::await_formation(lab).await?;
+    let (host, clients_wanted) = (Host::new("client"), &*Box::leak(Cell::new(true).into()));
+    for deployment in lab.deployments() {
+        for list in deployment.lists.iter().chain(&deployment.lists) {
+            clients::start(host, deployment, list, clients_wanted);
+        }
+    }
+    sleep(Duration::from_millis(500)).await;
+
+    for _ in 0..fastrand::usize(3..=12) {
+        let act = one_of(&lab.setup.acts);
+        lab.acts_under_way.update(|count| count + 1);
+        standfast_sim_os::spawn(async move {
+            act.perform(lab).await;
+            lab.acts_under_way.update(|count| count - 1);
+        });
+        next_moment(lab).await;
+        if fastrand::u8(..6) == 0 {
+            heal();
+            next_moment(lab).await;
+        }
+    }
+    sleep(lab.some_time()).await;
+    heal();
+    while lab.acts_under_way.get() > 0 {
+        sleep(Duration::from_millis(100)).await;
+    }
+    sleep(lab.setup.failure_timeout).await;
+    clients_wanted.set(false);
+    checks::run(lab).await
+}
+
+fn heal() {
+    note!("heals the network");
+    network::heal();
+}
+
+/// Waits for a random time, or until some daemon is in the middle of something.
+async fn next_moment(lab: &Lab) {
+    let time = lab.some_time();
+    for _ in 0..fastrand::u8(1..=3) {
+        match fastrand::u8(..8) {
+            0..2 => _ = timeout(time, timeline::next_log_line()).await,
+            2 => _ = timeout(time, next_flush()).await,
+            _ => return sleep(time).await,
+        }
+    }
+}
