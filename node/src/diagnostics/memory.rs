@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use standfast_core::command::{Args, Flags, Result};
 use standfast_core::rt;
 use standfast_core::server::{ClientKind, Report};
-use standfast_core::time::UnixMillis;
 
 use crate::engine::Engine;
 use crate::engine::memory::allocator;
@@ -128,8 +127,7 @@ pub(crate) fn report(engine: &Engine, report: &mut Report) {
 }
 
 fn stats(cx: &mut Context, _: Args) -> Result {
-    let (usage, sizes) = (Usage::of(cx.engine), cx.engine.keyspace.sizes(UnixMillis::now()));
-    let keys: u64 = sizes.iter().map(|(_, size)| size.keys as u64).sum();
+    let (usage, keys) = (Usage::of(cx.engine), cx.engine.key_count() as u64);
     let (fragmentation, waste) = usage.fragmentation().unwrap_or_default();
     let counts = [
         ("peak.allocated", usage.peak as i64),

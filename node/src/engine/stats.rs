@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use standfast_core::command::Error;
 use standfast_core::rt;
 use standfast_core::rt::sync::Mutex;
+use standfast_core::time::UnixMillis;
 use standfast_store::Tally;
 
 use super::histogram::{Bucket, Histogram};
@@ -94,6 +95,11 @@ impl Engine {
 
     pub(crate) fn commands_processed(&self) -> u64 {
         self.gate.stats().flat_map(|stats| &stats.commands).map(|command| command.calls.get()).sum()
+    }
+
+    /// How many keys all databases have.
+    pub(crate) fn key_count(&self) -> usize {
+        self.keyspace.sizes(UnixMillis::now()).iter().map(|(_, size)| size.keys).sum()
     }
 
     /// How many changes the data has seen since the start.

@@ -112,8 +112,7 @@ impl Persistence {
         *self.loading.lock() = Loading { total_bytes, ..Loading::default() };
         files.iter().for_each(|file| tracing::info!("loading {}", file.display()));
         let (start, outcome) = (rt::now(), read()?);
-        let keys: usize =
-            self.engine.keyspace.sizes(UnixMillis::now()).iter().map(|(_, db)| db.keys).sum();
+        let keys = self.engine.key_count();
         tracing::info!("loaded {keys} keys in {:.3} seconds", rt::since(start).as_secs_f64());
         Ok(outcome)
     }

@@ -20,7 +20,7 @@ pub(super) async fn keep_house(node: Arc<Node>) {
         let is_freeing = engine.keyspace.reclaimed().0 > 0;
         mode.panic_if_asked("housekeeping");
         node.diagnostics.rates.sample(engine);
-        node.transfer.close_idle_links();
+        node.transfer.links.close_old();
         engine.evict_clients();
         engine.purge_if_shrunk();
         if !mode.loading && node.shutdown.flags().is_none() {

@@ -30,7 +30,7 @@ pub(crate) struct SlotTransfer {
     engine: Arc<Engine>,
     executor: Arc<Executor>,
     /// The connections that `MIGRATE` keeps.
-    links: migrate::IdleLinks,
+    pub(crate) links: migrate::IdleLinks,
 }
 
 impl SlotTransfer {

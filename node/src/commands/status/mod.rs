@@ -10,7 +10,6 @@ use std::sync::Arc;
 
 use standfast_core::quorum::Standing;
 use standfast_core::rt;
-use standfast_core::time::UnixMillis;
 use standfast_metrics::topology::{Group, Role, Topology};
 use standfast_metrics::{Events, Samples, StatusSource, Value, json};
 
@@ -112,13 +111,11 @@ impl StatusSource for Status {
 
     fn status(&self) -> Value {
         let [commands, input, output, ..] = self.diagnostics.rates.get();
-        let keys: usize =
-            self.engine.keyspace.sizes(UnixMillis::now()).iter().map(|(_, size)| size.keys).sum();
         json!({
             "run_id": self.engine.server.run_id.as_str(),
             "uptime_seconds": rt::since(self.engine.server.started).as_secs(),
             "clients": self.engine.server.clients.count(),
-            "keys": keys,
+            "keys": self.engine.key_count(),
             "memory": {
                 "used_bytes": allocator::allocated(),
                 "max_bytes": Some(self.engine.settings().maxmemory).filter(|&limit| limit > 0),

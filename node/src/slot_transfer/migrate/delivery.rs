@@ -82,7 +82,7 @@ impl IdleLinks {
         links.push((target, link, rt::now()));
     }
 
-    pub(super) fn close_old(&self) {
+    pub(crate) fn close_old(&self) {
         self.0.lock().retain(|(.., since)| rt::since(*since) < IDLE_FOR);
     }
 }

@@ -44,10 +44,6 @@ impl SlotTransfer {
         report.field("migrate_cached_sockets", self.links.len());
         report.field("migrating_keys", self.executor.moving.pinned.borrow().len());
     }
-
-    pub(crate) fn close_idle_links(&self) {
-        self.links.close_old();
-    }
 }
 
 /// Keeps clients from changing some keys for as long as it lives.
