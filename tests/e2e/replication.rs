@@ -122,7 +122,8 @@ fn a_broken_link_continues_from_the_backlog_or_starts_over() {
 #[test]
 fn a_replica_serves_reads_without_its_master_and_expires_nothing_itself() {
     let mut master = node(&[]);
-    let replica = replica_of(&master, Product::Standfast);
+    let replica = node(&[&master.replicaof(), "enable-debug-command yes"]);
+    replica.wait_for_info("master_link_status", "up");
     master.client().pipeline(["SET kept v", "SET fleeting v EX 9000"]);
     assert_converges(&master, &[&replica]);
     master.kill();
@@ -130,6 +131,8 @@ fn a_replica_serves_reads_without_its_master_and_expires_nothing_itself() {
     let mut client = replica.client();
     client.expect_error("SET k v", "READONLY");
     client.ok("CONFIG SET replica-read-only no");
+    // A replica does sweep the keys whose deadlines its own clients have set.
+    client.ok("DEBUG SET-ACTIVE-EXPIRE 0");
     client.ok("PEXPIRE fleeting 1");
     wait_for("the key to be hidden", || client.integer("EXISTS fleeting") == 0);
     client.expect("DBSIZE", ":2");
@@ -137,6 +140,7 @@ fn a_replica_serves_reads_without_its_master_and_expires_nothing_itself() {
     client.ok("CONFIG SET replica-serve-stale-data no");
     client.expect_error("GET kept", "MASTERDOWN");
     client.ok("REPLICAOF NO ONE");
+    client.ok("DEBUG SET-ACTIVE-EXPIRE 1");
     wait_for("the new master to expire it", || client.integer("DBSIZE") == 1);
 }
 
