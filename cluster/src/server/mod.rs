@@ -26,6 +26,7 @@ use std::sync::Arc;
 use standfast_bus::{Scope, SlotRange, SlotSet};
 use standfast_core::command::{Command, Result, Spec};
 use standfast_core::daemon;
+use standfast_core::rt;
 use standfast_core::server::Topic;
 use standfast_core::settings::{Config, Daemon, Settings, Veto};
 use standfast_core::slot::Slot;
@@ -76,7 +77,8 @@ impl Cluster for Member {
         let occupied = occupied.without(&self.migrations().slots());
         driver.operate(|bus, now| bus.account_for_keys(now, &occupied));
         driver.reconcile(db);
-        driver.node.runtime().spawn(Arc::clone(self.migrations()).settle_moves());
+        let settling = Arc::clone(self.migrations()).settle_moves();
+        driver.node.runtime().spawn(rt::supervised("migration upkeep", settling));
     }
 
     fn replicas(&self) -> usize {

@@ -37,7 +37,7 @@ impl Connections {
     pub(super) fn open(&mut self, id: ConnectionId, address: Address, config: Arc<Config>) {
         let (sender, requests) = mpsc::channel(MAX_QUEUED_REQUESTS);
         let (ips, inputs) = (self.names.resolve(&address.host), self.inputs.clone());
-        let task = rt::spawn(async move {
+        let task = rt::spawn_supervised("link", async move {
             let end = match dial(&ips.await, address.port, &config).await {
                 Ok(link) => converse(id, link, requests, &inputs).await,
                 Err(end) => end,

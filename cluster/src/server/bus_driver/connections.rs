@@ -61,7 +61,7 @@ impl BusDriver {
             }
             let id = state.bus.accepted(now, peer.ip(), local.ip());
             let serve = |outgoing| Arc::clone(&self).serve(id, connection, End::Listener, outgoing);
-            let link = Link::new(|outgoing| self.runtime.spawn(serve(outgoing)).abort_handle());
+            let link = Link::new(|outgoing| self.spawn_link(serve(outgoing)));
             state.links.insert(id, link);
             Ok(())
         })

@@ -26,6 +26,7 @@ use standfast_core::settings::Config;
 use standfast_core::time::UnixMillis;
 use standfast_node::{Node, StartError};
 use tokio::sync::{Notify, watch};
+use tokio::task::AbortHandle;
 
 use self::reconcile::Reconciler;
 use super::conf_file::ConfFile;
@@ -102,14 +103,20 @@ impl BusDriver {
         });
         for listener in listeners {
             let _context = runtime.enter();
-            runtime.spawn(Arc::clone(&driver).accept(TcpListener::from_std(listener)?));
+            let accept = Arc::clone(&driver).accept(TcpListener::from_std(listener)?);
+            runtime.spawn(rt::supervised("bus listener", accept));
         }
-        runtime.spawn(Arc::clone(&driver).search());
-        runtime.spawn(Arc::clone(&driver).relay_fitness());
+        runtime.spawn(rt::supervised("cluster-seeds", Arc::clone(&driver).search()));
+        runtime.spawn(rt::supervised("fitness relay", Arc::clone(&driver).relay_fitness()));
         let (saver, timer) = (Arc::clone(&driver), Arc::clone(&driver).run_timer());
         rt::thread("bus-disk", move || saver.save(file, to_save))?;
         rt::thread("bus", move || runtime.block_on(timer))?;
         Ok(driver)
+    }
+
+    /// A link that died unnoticed would look open to the bus, and carry nothing.
+    fn spawn_link(&self, task: impl Future<Output: Send> + Send + 'static) -> AbortHandle {
+        self.runtime.spawn(rt::supervised("bus link", task)).abort_handle()
     }
 
     /// Locks the bus and the links for reading. Heartbeats wait meanwhile.
@@ -182,7 +189,7 @@ impl BusDriver {
         match io {
             Io::Dial(id, address) => {
                 let dial = |outgoing| Arc::clone(self).dial(id, address, outgoing);
-                let link = Link::new(|outgoing| self.runtime.spawn(dial(outgoing)).abort_handle());
+                let link = Link::new(|outgoing| self.spawn_link(dial(outgoing)));
                 state.links.insert(id, link);
             }
             Io::Send(links, message) => self.send(state, &links, &message, now),

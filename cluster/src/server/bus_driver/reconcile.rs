@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use standfast_bus::{Bus, Event, SlotSet};
 use standfast_core::id::Id;
+use standfast_core::rt;
 use standfast_core::slot::Slot;
 use standfast_node::{Pause, Paused};
 use standfast_store::Db;
@@ -50,15 +51,15 @@ impl BusDriver {
     pub(crate) fn start_reconciling(self: &Arc<Self>) {
         self.with_state(|state, _| self.apply_role(state));
         let driver = Arc::clone(self);
-        self.node.runtime().spawn(async move {
+        self.node.runtime().spawn(rt::supervised("reconciler", async move {
             loop {
                 driver.reconcile_needed.notified().await;
                 driver.node.exclusively(|db| driver.reconcile(db)).await;
             }
-        });
+        }));
     }
 
-    /// The caller excludes all commands.
+    /// Makes the node match the bus. `db` comes from `Node::exclusively`.
     pub(crate) fn reconcile(self: &Arc<Self>, db: &mut Db<'_>) {
         let (routes, stale) = self.with_state(|state, now| {
             self.apply_role(state);

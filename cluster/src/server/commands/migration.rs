@@ -38,7 +38,10 @@ pub(super) fn migrate_slots(member: &Member, cx: &mut Context, args: Args) -> Re
     }
     plan.iter().for_each(|it| jobs.add(it.name, Operation::Export, &it.slots, me, it.peer));
     let (accepted, answer) = oneshot::channel();
-    rt::spawn(Arc::clone(member.migrations()).export_all(plan, accepted));
+    rt::spawn_supervised(
+        "slot exports",
+        Arc::clone(member.migrations()).export_all(plan, accepted),
+    );
     reply_when(cx, "OK".into(), async move {
         let answer = tokio::time::timeout(REFUSAL_WAIT, answer).await;
         answer.ok().and_then(|answer| answer.ok()).unwrap_or(Ok(()))

@@ -46,7 +46,8 @@ impl MigrationDriver {
         }
         _ = accepted.send(Ok(()));
         for (planned, link) in plan.into_iter().zip(links) {
-            rt::spawn(Exporter { driver: Arc::clone(&self), planned, link, unconfirmed: 0 }.run());
+            let exporter = Exporter { driver: Arc::clone(&self), planned, link, unconfirmed: 0 };
+            rt::spawn_supervised("slot export", exporter.run());
         }
     }
 

@@ -31,7 +31,7 @@ impl MigrationDriver {
             let moves = self.machine.lock().ledger().moves().to_vec();
             if self.is_master() {
                 for lock in moves.iter().filter_map(|it| self.lock_move(it.name)) {
-                    rt::spawn(Arc::clone(&self).settle(lock));
+                    rt::spawn_supervised("settlement of a move", Arc::clone(&self).settle(lock));
                 }
             } else {
                 self.abandon_jobs();
