@@ -112,6 +112,11 @@ fn populate(cx: &mut Context, count: usize, options: Args) -> Result {
     if size > Some(cx.db.settings().proto_max_bulk_len) {
         return Err(Error::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
+    // The members of a synchronous group must stay equal, so there the keys are logged.
+    let is_logged = cx.mode.standing.is_some();
+    if is_logged && !cx.mode.is_writable() {
+        return Err(Error::fixed("ERR With sync-replication, only a serving master can populate"));
+    }
     let setnx = store_handler("setnx");
     cx.engine.gate.occupy(Occupancy::Long);
     cx.commit();
@@ -120,7 +125,9 @@ fn populate(cx: &mut Context, count: usize, options: Args) -> Result {
         let mut value = format!("value:{number}").into_bytes();
         value.resize(size.unwrap_or(value.len()), 0);
         cx.db.run(setnx, &[b"setnx", &key, &value], &mut Reply::default())?;
-        cx.db.journal.effects.clear();
+        if !is_logged {
+            cx.db.journal.effects.clear();
+        }
         cx.commit();
     }
     cx.reply().ok();

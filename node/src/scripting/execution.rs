@@ -158,8 +158,12 @@ impl Host for Execution<'_, '_> {
         Ok(self.cx.session.may_run(&command.spec, args))
     }
 
-    fn set_replicating(&mut self, replicating: bool) {
+    fn set_replicating(&mut self, replicating: bool) -> Result {
+        if !replicating && self.cx.mode.standing.is_some() {
+            return Err(Error::fixed("ERR REPL_NONE is not allowed with sync-replication"));
+        }
         self.cx.db.journal.wants_effects = self.wants_effects && replicating;
+        Ok(())
     }
 
     fn poll(&mut self) -> Result {

@@ -129,7 +129,9 @@ impl Host for Deadline {
         Ok(false)
     }
 
-    fn set_replicating(&mut self, _: bool) {}
+    fn set_replicating(&mut self, _: bool) -> Result {
+        Ok(())
+    }
 
     fn poll(&mut self) -> Result {
         if rt::now() < self.0 { Ok(()) } else { Err(Error::fixed("ERR FUNCTION LOAD timeout")) }

@@ -10,6 +10,7 @@ in_each_mode! {
     nothing_is_told_of_a_write_before_the_replica_has_it,
     without_enough_replicas_writes_are_refused_and_reads_go_on,
     the_in_sync_set_is_reported_everywhere,
+    nothing_changes_one_member_alone,
 }
 
 fn send(server: &Server, lines: &[&str]) -> Client {
@@ -95,4 +96,19 @@ fn the_in_sync_set_is_reported_everywhere(mode: Mode) {
     for sample in ["writable 1\n", "replicas 1\n", "unsupported 0\n", "commit_lag_seconds "] {
         assert!(metrics.contains(&format!("\nstandfast_sync_{sample}")), "{sample}");
     }
+}
+
+fn nothing_changes_one_member_alone(mode: Mode) {
+    let group = Plan::new(mode, 1, &["enable-debug-command yes"]).deploy();
+    let [mut master, mut replica] = [0, 1].map(|n| group.nodes[n].client());
+    let script = |targets| {
+        format!(
+            "EVAL \"redis.set_repl(redis.{targets}) return redis.call('INCR', KEYS[1])\" 1 {{b}}n"
+        )
+    };
+    master.expect_error(&script("REPL_NONE"), "ERR REPL_NONE is not allowed");
+    replica.expect_error("DEBUG POPULATE 1 {b}own", "ERR With sync-replication");
+    master.ok("DEBUG POPULATE 3 {b}key");
+    assert_eq!(master.integer(&script("REPL_ALL")), 1);
+    assert_eq!(replica.text("DEBUG DIGEST"), master.text("DEBUG DIGEST"));
 }

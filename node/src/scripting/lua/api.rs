@@ -134,8 +134,7 @@ fn set_repl(_: &Lua, args: Arguments) -> Result<()> {
     match args.integer(1) {
         _ if args.len() != 1 => Err(refuse("redis.set_repl() requires one argument.")),
         Ok(targets @ 0..=3) => {
-            run::with(|run| run.host.set_replicating(targets != 0));
-            Ok(())
+            run::with(|run| run.host.set_replicating(targets != 0)).map_err(mlua::Error::external)
         }
         _ => Err(refuse(
             "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",

@@ -19,7 +19,7 @@ pub(in crate::scripting) trait Host {
     /// Whether the client may run a command.
     fn permits(&mut self, args: Args) -> Result<bool>;
     /// Says whether the writes that follow are replicated.
-    fn set_replicating(&mut self, replicating: bool);
+    fn set_replicating(&mut self, replicating: bool) -> Result;
     /// Is called now and then. An error ends the script, and must be given again if asked again.
     fn poll(&mut self) -> Result;
 }

@@ -21,7 +21,9 @@ impl Host for Stub {
         Ok(true)
     }
 
-    fn set_replicating(&mut self, _: bool) {}
+    fn set_replicating(&mut self, _: bool) -> Result {
+        Ok(())
+    }
 
     fn poll(&mut self) -> Result {
         self.polls_left = self.polls_left.checked_sub(1).ok_or(Error::fixed("ERR killed"))?;
