@@ -6,8 +6,9 @@ use standfast_core::command::{Access, Args, Error, Flags, Result, Spec};
 use standfast_core::quorum::{Obstacle, Standing};
 use standfast_core::settings::Settings;
 use standfast_core::slot::Slot;
-use standfast_store::Place;
+use standfast_store::{Expired, Place};
 
+use super::transaction::Transaction;
 use super::{Context, Nesting, Origin, Route, Task, Unconfirmed, is_hello};
 use crate::engine::memory::{OUT_OF_MEMORY, Room};
 use crate::engine::mode::Role;
@@ -200,7 +201,7 @@ impl Context<'_> {
     }
 
     #[cold]
-    fn is_paused(&self, pause: Pause, spec: &Spec, flags: Flags, args: Args<'_>) -> bool {
+    fn is_paused(&mut self, pause: Pause, spec: &Spec, flags: Flags, args: Args<'_>) -> bool {
         let writes = flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
         // A pause often waits for a replica to catch up, so it must not keep replicas out.
         let exempt =
@@ -209,7 +210,29 @@ impl Context<'_> {
         let writes = writes && !is_hello(spec.name, args);
         let is_alone = self.client.transaction.is_none();
         let writes = writes && !(is_alone && self.executor.scripts.promises_no_writes(spec, args));
-        !exempt && (writes || pause == Pause::All)
+        !exempt && (writes || pause == Pause::All || self.may_meet_expired_key(spec, flags, args))
+    }
+
+    /// With `sync-replication`, a paused master can neither delete an expired key nor hide it. So a
+    /// read that would see one waits for the end of the pause, as a write does.
+    fn may_meet_expired_key(&mut self, spec: &Spec, flags: Flags, args: Args<'_>) -> bool {
+        let is_queued = self.client.transaction.is_some() && !spec.flags.contains(Flags::UNQUEUED);
+        if self.mode.expired() != Expired::Keep || is_queued || !touches_data(spec, flags) {
+            return false;
+        }
+        // A script can read keys that it has not named.
+        if flags.contains(Flags::EXCLUSIVE) && (spec.name == "exec" || !spec.keys.is_empty()) {
+            return self.engine.keyspace.has_deadlines();
+        }
+        let transaction = self.client.transaction.as_ref().filter(|_| spec.name == "exec");
+        let words = transaction.map(Transaction::words).unwrap_or_default();
+        let queued = transaction.into_iter().flat_map(|it| it.requests(self.executor, &words));
+        let requests = queued.map(|(command, args)| (&command.spec, args)).chain([(spec, args)]);
+        requests.flat_map(|(spec, args)| spec.keys_of(args)).any(|(key, _)| {
+            let is_due = self.db.is_due(key);
+            self.db.unlock();
+            is_due
+        })
     }
 
     /// A replica that may be promoted as an exact copy takes no writes of its own.

@@ -201,6 +201,12 @@ impl Db<'_> {
         self.find(key).is_some()
     }
 
+    /// Whether the time of a key, or of one of its fields, may be up while it is still there.
+    pub fn is_due(&mut self, key: &[u8]) -> bool {
+        let now = self.now;
+        self.locate(self.place(key), key).is_some_and(|(_, entry)| entry.deadline() < now)
+    }
+
     /// The type of a key's value, as `TYPE` names it. That is neither a use of it nor a hit.
     pub fn type_of(&mut self, key: &[u8]) -> Option<&'static str> {
         self.peek(key).map(|entry| entry.value().type_name())

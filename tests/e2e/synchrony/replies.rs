@@ -11,6 +11,7 @@ in_each_mode! {
     without_enough_replicas_writes_are_refused_and_reads_go_on,
     the_in_sync_set_is_reported_everywhere,
     nothing_changes_one_member_alone,
+    a_read_of_an_expired_key_waits_for_the_end_of_a_pause,
 }
 
 fn send(server: &Server, lines: &[&str]) -> Client {
@@ -111,4 +112,26 @@ fn nothing_changes_one_member_alone(mode: Mode) {
     master.ok("DEBUG POPULATE 3 {b}key");
     assert_eq!(master.integer(&script("REPL_ALL")), 1);
     assert_eq!(replica.text("DEBUG DIGEST"), master.text("DEBUG DIGEST"));
+}
+
+fn a_read_of_an_expired_key_waits_for_the_end_of_a_pause(mode: Mode) {
+    let group = Plan::new(mode, 1, &["enable-debug-command yes"]).deploy();
+    let (master, mut operator) = (&group.nodes[0], group.nodes[0].client());
+    operator.ok("DEBUG SET-ACTIVE-EXPIRE 0");
+    operator.ok("SET {b}lasting here EX 10000");
+    operator.ok("SET {b}brief here PX 1");
+    let expiry = std::time::SystemTime::now() + Duration::from_millis(2);
+    let mut transaction = master.client();
+    transaction.pipeline(["MULTI", "EXISTS {b}brief"]);
+    operator.ok("CLIENT PAUSE 1000000 WRITE");
+    wait_for("the key's time to be up", || expiry.elapsed().is_ok());
+
+    transaction.send("EXEC");
+    let mut plain = send(master, &["EXISTS {b}brief"]);
+    let mut script = send(master, &["EVAL_RO \"return redis.call('EXISTS', '{b}brief')\" 0"]);
+    master.wait_for_info("blocked_clients", "3");
+    assert_eq!(operator.text("GET {b}lasting"), "here");
+    operator.ok("CLIENT UNPAUSE");
+    assert_eq!(transaction.read().as_array().unwrap()[0].as_integer(), Some(0));
+    assert_eq!([plain.read(), script.read()].map(|reply| reply.as_integer()), [Some(0); 2]);
 }
