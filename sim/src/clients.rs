@@ -24,14 +24,13 @@ pub(crate) struct List {
     /// Its key, and the hash tag of the other keys in its slot.
     pub(crate) key: String,
     operations: RefCell<Vec<Operation>>,
-    reads_after_demotion: RefCell<Vec<Operation>>,
     last_value: Cell<Value>,
 }
 
 impl List {
     pub(crate) fn new(key: String) -> Self {
-        let (operations, reads_after_demotion, last_value) = Default::default();
-        Self { key, operations, reads_after_demotion, last_value }
+        let (operations, last_value) = Default::default();
+        Self { key, operations, last_value }
     }
 
     pub(crate) fn slot(&self) -> Slot {
@@ -41,11 +40,6 @@ impl List {
     /// What masters answered, and what got no answer.
     pub(crate) fn operations(&self) -> Ref<'_, Vec<Operation>> {
         self.operations.borrow()
-    }
-
-    /// What replicas answered, on connections that they had served as masters.
-    pub(crate) fn reads_after_demotion(&self) -> Ref<'_, Vec<Operation>> {
-        self.reads_after_demotion.borrow()
     }
 
     pub(crate) fn acknowledged_writes(&self) -> usize {
@@ -130,7 +124,8 @@ impl Connection {
         reply.map(drop)
     }
 
-    async fn read(&mut self, list: &List) -> Result<(), LinkError> {
+    /// With `sync-replication`, a node that has served a connection as a master answers for it.
+    async fn read(&mut self, list: &List, is_synchronous: bool) -> Result<(), LinkError> {
         let (key, start) = (&list.key, elapsed());
         let (len, last) = (format!("LLEN {key}"), format!("LINDEX {key} -1"));
         let reply =
@@ -141,15 +136,12 @@ impl Connection {
         let (len, last) = (*len as usize, last.as_integer().map(|value| value as Value));
         let outcome = Outcome::Saw { len, last, end: elapsed() };
         let read = Operation { appends: None, start, outcome };
-        if role[0].as_str() == Some("master") {
-            self.has_served_as_master = true;
+        let is_master = role[0].as_str() == Some("master");
+        self.has_served_as_master |= is_master;
+        if is_master || is_synchronous && self.has_served_as_master {
             list.operations.borrow_mut().push(read);
-            return Ok(());
         }
-        if self.has_served_as_master {
-            list.reads_after_demotion.borrow_mut().push(read);
-        }
-        Err(LinkError::Refused("it is a replica".into()))
+        if is_master { Ok(()) } else { Err(LinkError::Refused("it is a replica".into())) }
     }
 }
 
@@ -202,7 +194,7 @@ async fn work(
         let was_served = connection.has_served_as_master;
         let outcome = match fastrand::u8(..8) {
             0..4 => connection.append(list).await,
-            4..7 => connection.read(list).await,
+            4..7 => connection.read(list, deployment.setup.is_synchronous()).await,
             _ => connection.exchange(&[other_write(&list.key)]).await.map(drop),
         };
         let (key, node) = (&list.key, connection.node);

@@ -22,8 +22,6 @@ pub(crate) enum KnownFault {
     /// A master drops its last replicas from the record, although it then takes no writes. If it
     /// loses its data next, they may not take over
     LastMemberStanding,
-    /// A master that becomes a replica goes on answering its clients' reads
-    DemotedMasterReads,
     /// The append-only file has no checksum, so a wrong byte in a key or a value is loaded
     UncheckedAof,
 }
@@ -38,7 +36,6 @@ impl KnownFault {
         let is_loss = matches!(symptom, S::LostWrite | S::NotLinearizable);
         Some(match symptom {
             S::Crash | S::Exit | S::ForgottenVote => return None,
-            S::StaleAfterDemotion => Self::DemotedMasterReads,
             S::DataPassedOver => Self::LastMemberStanding,
             _ if has(C::CrossedDeployments) => Self::SameNameGroups,
             _ if has(C::ClonedCopy) => Self::ClonedCopy,

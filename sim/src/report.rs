@@ -18,8 +18,6 @@ pub(crate) enum Symptom {
     LostWrite,
     /// The replies fit no order of the commands, although nothing is missing at the end.
     NotLinearizable,
-    /// A client that began on a master was given an old value after that had become a replica.
-    StaleAfterDemotion,
     /// Service does not resume, although a majority and a copy that is in sync are connected.
     StaysDown,
     /// The same, where a copy with every write is connected, but no longer counts as in sync.

@@ -18,6 +18,7 @@ const LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in mem
 const AWAITS_ROLE: Error =
     Error::fixed("LOADING This node has restarted, and is waiting to learn its role");
 const READ_ONLY: Error = Error::fixed("READONLY You can't write against a read only replica.");
+const DEMOTED: Error = Error::fixed("READONLY This node has become a replica, so connect again");
 const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
 const MASTER_DOWN: Error = Error::fixed(
     "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
@@ -266,12 +267,13 @@ impl Context<'_> {
     fn check_standing(&mut self, spec: &Spec, flags: Flags) -> Result {
         match self.mode.standing {
             None => Ok(()),
-            Some(Standing::Following) if !self.mode.is_master() => Ok(()),
             Some(_) if !touches_data(spec, flags) || self.client.origin == Origin::Stream => Ok(()),
+            Some(_) if !self.mode.is_master() => self.check_choice_of_replica(),
             Some(Standing::Serving { writable: false, .. }) if flags.contains(Flags::WRITE) => {
                 Err(TOO_FEW)
             }
             Some(Standing::Serving { tenure, .. }) => {
+                self.client.has_met_master = true;
                 let unconfirmed =
                     self.client.unconfirmed.get_or_insert(Unconfirmed { tenure, may_write: false });
                 unconfirmed.may_write |= flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
@@ -289,6 +291,16 @@ impl Context<'_> {
             Some(Standing::Refusing(obstacle)) => Err(Error::new(format!("NOREPLICAS {obstacle}"))),
             Some(Standing::Following | Standing::Settling) => Err(TOO_FEW),
         }
+    }
+
+    /// A client of a master that has since been demoted never chose to read old values. Closing its
+    /// connection makes it ask again where the master is.
+    fn check_choice_of_replica(&mut self) -> Result {
+        if !self.client.has_met_master || self.client.readonly {
+            return Ok(());
+        }
+        self.session.close_after_reply();
+        Err(DEMOTED)
     }
 
     /// In a cluster, whether this node serves a request whose keys are locked.

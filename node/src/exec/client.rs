@@ -74,6 +74,8 @@ pub(crate) struct ClientState {
     pub(crate) asking: bool,
     /// Whether it has sent `READONLY`.
     pub(crate) readonly: bool,
+    /// Whether it has found this node to be a master, and so may still take it for one.
+    pub(crate) has_met_master: bool,
     pub(crate) no_touch: bool,
     pub(crate) tracking: Option<Box<Subscription>>,
     pub(crate) unconfirmed: Option<Unconfirmed>,
@@ -96,6 +98,7 @@ impl ClientState {
             written: ReplicationOffset(0),
             asking: false,
             readonly: false,
+            has_met_master: false,
             no_touch: false,
             tracking: None,
             unconfirmed: None,

@@ -13,6 +13,7 @@ use crate::exec::{ClientState, Completion, Interruption, Origin, Runner, Task};
 
 pub(super) async fn serve(node: Arc<Node>, mut connection: Connection) -> Result<(), Closed> {
     let mut runner = Runner::new(&node.executor, Origin::Client);
+    runner.client.has_met_master = node.engine.modes.get().is_master();
     let mut recorded = runner.client.written;
     loop {
         connection.ready().await?;

@@ -49,8 +49,7 @@ pub(crate) async fn run(lab: &Lab) -> Result<(), Violation> {
         safety::check(lab, deployment).await?;
     }
     repairs::check_running(lab)?;
-    liveness?;
-    lab.deployments().try_for_each(safety::check_reads_after_demotion)
+    liveness
 }
 
 async fn await_convergence(lab: &Lab) -> Result<(), Violation> {

@@ -57,12 +57,3 @@ fn check_nothing_invented(list: &List, values: &[Value]) -> Result<(), String> {
         None => Ok(()),
     }
 }
-
-pub(super) fn check_reads_after_demotion(deployment: &Deployment) -> Result<(), Violation> {
-    for list in deployment.lists.iter().filter(|_| deployment.setup.is_synchronous()) {
-        let all = [&list.operations()[..], &list.reads_after_demotion()].concat();
-        history::check(&all, None)
-            .map_err(|why| Symptom::StaleAfterDemotion.with(format!("list {}: {why}", list.key)))?;
-    }
-    Ok(())
-}

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Mode, Plan, field};
-use crate::harness::{Client, DEADLINE, Server, wait_for};
+use crate::harness::{Client, DEADLINE, Server, show, wait_for};
 use crate::tool::tool;
 
 in_each_mode! {
@@ -11,6 +11,7 @@ in_each_mode! {
     without_enough_replicas_writes_are_refused_and_reads_go_on,
     the_in_sync_set_is_reported_everywhere,
     nothing_changes_one_member_alone,
+    a_demoted_master_serves_its_old_clients_no_data,
     a_read_of_an_expired_key_waits_for_the_end_of_a_pause,
 }
 
@@ -134,4 +135,23 @@ fn a_read_of_an_expired_key_waits_for_the_end_of_a_pause(mode: Mode) {
     operator.ok("CLIENT UNPAUSE");
     assert_eq!(transaction.read().as_array().unwrap()[0].as_integer(), Some(0));
     assert_eq!([plain.read(), script.read()].map(|reply| reply.as_integer()), [Some(0); 2]);
+}
+
+fn a_demoted_master_serves_its_old_clients_no_data(mode: Mode) {
+    let group = Plan::new(mode, 1, &[]).deploy();
+    let (old, new) = (&group.nodes[0], &group.nodes[1]);
+    let mut client = old.client();
+    match mode {
+        Mode::Sentinel => old.client().ok("FAILOVER"),
+        Mode::Cluster => new.client().ok("CLUSTER FAILOVER"),
+    };
+    wait_for("the handover", || field(old, "master_link_status") == "up");
+    // A sentinel that repoints the node may have closed the connection already.
+    if let Ok(reply) = client.try_call("DBSIZE") {
+        assert!(show(&reply).contains("READONLY This node has become a replica"), "{reply:?}");
+        client.expect_closed();
+    }
+    wait_for("a new client to be served", || {
+        old.try_call("DBSIZE").is_some_and(|it| it.as_integer().is_some())
+    });
 }
