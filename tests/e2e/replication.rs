@@ -252,6 +252,23 @@ fn a_replica_keeps_its_data_until_a_snapshot_has_arrived_whole() {
 }
 
 #[test]
+fn a_masters_stream_cannot_change_the_replicas_role() {
+    let (snapshot, _link) = legacy_sync(&node(&[]));
+    let (replica, listener) = (node(&[]), TcpListener::bind("127.0.0.1:0").unwrap());
+    let mut client = replica.client();
+    client.ok(&format!("REPLICAOF 127.0.0.1 {}", listener.local_addr().unwrap().port()));
+    let mut stream = [format!("${}\r\n", snapshot.len()).into_bytes(), snapshot].concat();
+    for command in ["REPLICAOF NO ONE", "MULTI", "SLAVEOF NO ONE", "EXEC", "SET last 1"] {
+        standfast_core::resp::encode_request(&mut stream, &command.split(' ').collect::<Vec<_>>());
+    }
+    let mut link = accept_as_old_master(&listener);
+    link.write_all(&stream).unwrap();
+    wait_for("the last command", || client.integer("EXISTS last") == 1);
+    assert_eq!(client.info("master_link_status"), "up");
+    replica.wait_for_log("a master's stream may not run replicaof");
+}
+
+#[test]
 fn pipelines_that_race_for_the_same_keys_reach_a_replica_in_the_order_that_they_ran() {
     let master = node(&["threads 4", "maxmemory 1gb"]);
     let replica = replica_of(&master, Product::Standfast);

@@ -126,6 +126,11 @@ impl Context<'_> {
             return Err(Error::arity(spec.name));
         }
         self.session.admit(spec, args)?;
+        // Among these are the changes of role, which would end the stream in the middle of a batch.
+        let is_from_master = self.client.origin == Origin::Stream && !self.mode.loading;
+        if is_from_master && spec.flags.contains(Flags::ADMIN | Flags::EXCLUSIVE) {
+            return Err(Error::err(format_args!("a master's stream may not run {}", spec.name)));
+        }
         let is_queued = self.client.transaction.is_some();
         if is_queued && spec.flags.contains(Flags::NO_MULTI) {
             return Err(Error::fixed("ERR Command not allowed inside a transaction"));
