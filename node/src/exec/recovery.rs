@@ -11,7 +11,7 @@ use standfast_core::resp::Reply;
 use standfast_core::server::Client;
 use standfast_store::Db;
 
-use super::{Context, Origin, store_handler};
+use super::{Context, Nesting, Origin, store_handler};
 use crate::engine::{abort_after_panic, abort_on_panic};
 
 impl Context<'_> {
@@ -51,7 +51,17 @@ impl Context<'_> {
     ) -> Result {
         let changes_node = spec.flags.contains(Flags::WRITE)
             || spec.flags.contains(Flags::ADMIN | Flags::EXCLUSIVE);
-        if changes_node { abort_on_panic(spec.name, || work(self)) } else { work(self) }
+        if changes_node {
+            abort_on_panic(spec.name, || work(self))
+        } else if self.nesting == Nesting::Script {
+            // Lua would turn the panic into an error, which says that nothing has changed.
+            catch_unwind(AssertUnwindSafe(|| work(self))).unwrap_or_else(|_| {
+                self.abort_if_stream();
+                disconnect(&self.session.client)
+            })
+        } else {
+            work(self)
+        }
     }
 
     /// For `DEBUG PANIC-IN`: the command changes its keys, and is not logged.
@@ -92,7 +102,11 @@ pub(super) fn recover(db: &mut Db<'_>, client: &Client, spec: &Spec, args: Args<
         }
         tracing::error!("{} panicked, so its keys were logged again as they are now", spec.name);
     }
-    // An error would not do, as it says that nothing has changed.
+    disconnect(client)
+}
+
+/// An error alone would not do, as it says that nothing has changed.
+fn disconnect(client: &Client) -> Result {
     client.kill();
     Err(Error::fixed("ERR The command failed unexpectedly"))
 }

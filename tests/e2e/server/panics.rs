@@ -60,6 +60,8 @@ fn a_transaction_goes_on_after_a_write_that_panics() {
 fn a_script_that_panics_is_logged_as_far_as_it_came() {
     let script = r#"EVAL "redis.call('rpush', 'list', 'b') redis.call('incr', 'number')" 0"#;
     copies_agree_after("incr", &[script], "LLEN list => :2\nDECR number => :1");
+    let calls_echo = r#"EVAL "redis.call('incr', 'number') redis.call('echo', 'x')" 0"#;
+    copies_agree_after("echo", &[calls_echo], "DECR number => :1");
     copies_agree_after("eval", &[script], "LLEN list => :2\nDECR number => :1");
 }
 
