@@ -67,7 +67,7 @@ impl Group {
             return;
         }
         self.cast_vote(ctx, candidate, epoch);
-        self.chronicle_vote(ctx, candidate, epoch);
+        self.record_vote(ctx, candidate, epoch);
         let hold = Hold::ForLeader { leader: candidate, since: ctx.now() };
         match self.failover {
             Failover::Standing { .. } => self.abort(ctx, "-failover-abort-not-elected", hold),

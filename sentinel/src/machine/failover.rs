@@ -225,7 +225,7 @@ impl Group {
         part: &str,
     ) {
         let (old, new) = (ctx.public_address(self.master.link), ctx.public_address(replica));
-        self.chronicle_switch(ctx, &new, epoch, part == "leader");
+        self.record_switch(ctx, &new, epoch, part == "leader");
         if !ctx.is_unresponsive(self.master.link, self.policy.down_after) {
             // It was only unfit to be the master, and can be told at once whom to follow.
             self.master.down_since = None;

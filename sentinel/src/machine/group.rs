@@ -216,7 +216,7 @@ impl Group {
             self.repair(ctx);
             self.review_peers(ctx);
         }
-        self.chronicle_calm(ctx);
+        self.record_calm(ctx);
         self.brief_nodes(ctx);
         self.send_hellos(ctx);
         let troubled = self.master.down_since.is_some() || self.failover.is_under_way();
@@ -344,13 +344,13 @@ impl Group {
         channel: &'static str,
         link: LinkId,
     ) {
-        self.chronicle(ctx, channel, link);
+        self.record_event(ctx, channel, link);
         self.notify(ctx, severity, channel, self.describe(ctx, link));
     }
 
     /// Publishes a warning about the master, with `details` after its description.
     pub(super) fn warn(&self, ctx: &mut Context, channel: &'static str, details: &str) {
-        self.chronicle(ctx, channel, self.master.link);
+        self.record_event(ctx, channel, self.master.link);
         let message = format!("master {} {details}", self.label(ctx));
         self.notify(ctx, Warning, channel, message.trim_end().to_owned());
     }

@@ -9,7 +9,6 @@
 
 mod briefing;
 mod choice;
-mod chronicle;
 mod clock;
 mod commands;
 mod context;
@@ -17,6 +16,7 @@ mod detection;
 mod disk;
 mod election;
 mod failover;
+mod failover_history;
 mod group;
 mod handover;
 mod hello;

@@ -20,7 +20,7 @@ use crate::value::ValueRef;
 pub(crate) fn dump(value: ValueRef<'_>, settings: &Settings) -> Vec<u8> {
     let mut out = Output { bytes: vec![encode::kind_of(value)], compress: settings.rdbcompression };
     encode::value(&mut out, value);
-    seal(out.bytes, Version::for_data(encode::has_expiring_fields(value)))
+    with_footer(out.bytes, Version::for_data(encode::has_expiring_fields(value)))
 }
 
 /// The payload of `FUNCTION DUMP`, in which libraries take the place of the value.
@@ -30,7 +30,7 @@ pub fn dump_functions(libraries: &[Vec<u8>], settings: &Settings) -> Vec<u8> {
         out.byte(opcode::FUNCTION);
         out.string(source);
     }
-    seal(out.bytes, Version::for_data(false))
+    with_footer(out.bytes, Version::for_data(false))
 }
 
 /// Undoes [`dump_functions`].
@@ -49,7 +49,7 @@ pub fn restore_functions(payload: &[u8]) -> command::Result<Vec<Vec<u8>>> {
     Ok(libraries)
 }
 
-pub(super) fn seal(mut body: Vec<u8>, version: Version) -> Vec<u8> {
+pub(super) fn with_footer(mut body: Vec<u8>, version: Version) -> Vec<u8> {
     body.extend(version.0.to_le_bytes());
     body.extend(CRC.checksum(&body).to_le_bytes());
     body

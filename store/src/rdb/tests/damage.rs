@@ -97,7 +97,7 @@ fn a_mutated_value_is_refused_or_is_sound() {
         }
         let restore =
             |bytes: &[u8]| payload::Payload::verify(bytes)?.entry(b"k", None, &settings).ok();
-        if let Some(entry) = restore(&payload::seal(body, Version(version))) {
+        if let Some(entry) = restore(&payload::with_footer(body, Version(version))) {
             let again = restore(&payload::dump(entry.value(), &settings));
             assert_eq!(again.as_ref().map(describe), Some(describe(&entry)), "seed {seed}");
         }

@@ -93,8 +93,8 @@ fn reload(mut file: &[u8]) -> Result<Contents, LoadError> {
 
 /// What a type and a value decode to, or the error.
 fn decode(version: u16, body: &[u8]) -> String {
-    let sealed = payload::seal(body.to_vec(), Version(version));
-    let entry = payload::Payload::verify(&sealed).unwrap().entry(b"k", None, &Settings::default());
+    let whole = payload::with_footer(body.to_vec(), Version(version));
+    let entry = payload::Payload::verify(&whole).unwrap().entry(b"k", None, &Settings::default());
     entry.map_or_else(|cause| cause.to_string(), |entry| describe(&entry))
 }
 

@@ -124,7 +124,7 @@ impl Chunk {
     }
 
     /// Gives back spare room, and says how much is in use.
-    pub(super) fn seal(&mut self) -> usize {
+    pub(super) fn close(&mut self) -> usize {
         self.bytes.shrink_to_fit();
         self.bytes.len()
     }

@@ -50,13 +50,13 @@ impl Stream {
 
     pub(crate) fn heap_size(&self) -> usize {
         let chunks = &self.log().chunks;
-        // The newest sealed chunk stands for the others, which keeps this quick.
+        // The newest closed chunk stands for the others, which keeps this quick.
         let mut sizes = chunks.iter().rev().map(Chunk::heap_size);
-        let (open, sealed) = (sizes.next().unwrap_or(0), sizes.next().unwrap_or(0));
+        let (open, closed) = (sizes.next().unwrap_or(0), sizes.next().unwrap_or(0));
         size_of::<Parts>()
             + chunks.capacity() * size_of::<Chunk>()
             + open
-            + sealed * chunks.len().saturating_sub(1)
+            + closed * chunks.len().saturating_sub(1)
             + self.groups().values().map(Group::heap_size).sum::<usize>()
     }
 }
@@ -166,7 +166,7 @@ impl Log {
         match self.chunks.back_mut() {
             Some(chunk) if chunk.has_room(fields, limits) => chunk.push(id, fields),
             full => {
-                let capacity = full.map_or(0, Chunk::seal).min(limits.bytes);
+                let capacity = full.map_or(0, Chunk::close).min(limits.bytes);
                 let names = fields.iter().step_by(2).map(AsRef::as_ref);
                 self.chunks.push_back_mut(Chunk::new(id, names, capacity)).push(id, fields);
             }
@@ -182,7 +182,7 @@ impl Log {
             return false;
         }
         self.note_added(chunk.len(), chunk.last());
-        self.chunks.push_back_mut(chunk).seal();
+        self.chunks.push_back_mut(chunk).close();
         true
     }
 

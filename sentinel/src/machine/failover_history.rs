@@ -18,7 +18,7 @@ impl Sentinel {
 
 impl Group {
     /// Takes note of an event that is published about the member at the end of `link`.
-    pub(super) fn chronicle(&self, ctx: &mut Context, channel: &str, link: LinkId) {
+    pub(super) fn record_event(&self, ctx: &mut Context, channel: &str, link: LinkId) {
         let (now, name, member) = (ctx.now(), &*self.name, ctx.public_address(link));
         let of_master = link == self.master.link;
         let (step, detail) = match channel {
@@ -65,7 +65,7 @@ impl Group {
         ctx.timeline.note(now, name, step, detail);
     }
 
-    pub(super) fn chronicle_vote(&self, ctx: &mut Context, candidate: Id, epoch: Epoch) {
+    pub(super) fn record_vote(&self, ctx: &mut Context, candidate: Id, epoch: Epoch) {
         self.open_story(ctx);
         let peer = self.peers.iter().find(|peer| peer.id == candidate);
         let who = peer.map_or(candidate.to_string(), |it| ctx.public_address(it.link).to_string());
@@ -74,7 +74,7 @@ impl Group {
     }
 
     /// Called while the old master is still in place.
-    pub(super) fn chronicle_switch(
+    pub(super) fn record_switch(
         &mut self,
         ctx: &mut Context,
         new: &Address,
@@ -90,7 +90,7 @@ impl Group {
         failover.into_iter().for_each(|failover| self.failovers.add(failover));
     }
 
-    pub(super) fn chronicle_calm(&self, ctx: &mut Context) {
+    pub(super) fn record_calm(&self, ctx: &mut Context) {
         if self.master.down_since.is_none() && !self.failover.is_under_way() {
             ctx.timeline.note_calm(ctx.now(), &self.name);
         }
