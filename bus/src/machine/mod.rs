@@ -340,8 +340,17 @@ impl Bus {
         let overdue = now.saturating_duration_since(self.poll_timeout().max(self.now));
         self.now = self.now.max(now);
         self.allow_for_stall(overdue);
+        let (id, epoch, last_vote) = (self.me, self.current_epoch, self.votes.latest());
         let outcome = input(self);
         self.settle();
+        assert!(
+            self.me != id || self.current_epoch >= epoch && self.votes.latest() >= last_vote,
+            "a node forgets an epoch or a vote only with its identity"
+        );
+        debug_assert!(
+            self.myself().is_master() || !self.myself().is_voter(),
+            "a replica has slots"
+        );
         outcome
     }
 

@@ -144,6 +144,7 @@ impl Bus {
         if won.is_empty() {
             return;
         }
+        debug_assert_ne!(claimant, self.me, "gossip gives this node slots");
         let head = self.my_head().id;
         let before = self.members[head].slots.clone();
         won.ranges().for_each(|range| self.members.assign(range, Some(claimant)));
@@ -208,6 +209,7 @@ impl Bus {
 
     /// Becomes a replica of `master`.
     pub(super) fn follow(&mut self, master: Id) {
+        debug_assert_ne!(master, self.me, "a node follows itself");
         let (myself, new) = (self.myself(), &self.members[master]);
         tracing::info!("Becoming a replica of {new}");
         // Data stays good enough to take over with when the master changes within the shard. A
@@ -226,6 +228,7 @@ impl Bus {
     /// Replaces this replica's master, under `epoch`.
     pub(super) fn take_over(&mut self, epoch: Epoch) {
         let Node { id: master, ref slots, ref disowned, .. } = *self.my_head();
+        assert_ne!(master, self.me, "only a replica that knows its master takes over");
         // What the master has stopped claiming belongs to someone else already.
         let slots = slots.without(disowned);
         self.promote(self.me, epoch);

@@ -57,7 +57,8 @@ impl Votes {
 
     fn record(&mut self, master: Id, vote: Vote) {
         self.by_master.insert(master, vote);
-        self.used.insert(vote.epoch);
+        let is_first = self.used.insert(vote.epoch);
+        assert!(is_first && vote.epoch > self.floor, "a master votes once in an epoch");
         if self.used.len() > REMEMBERED {
             self.floor = self.used.pop_first().unwrap_or(self.floor);
             self.by_master.retain(|_, vote| vote.epoch > self.floor);

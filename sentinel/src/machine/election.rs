@@ -76,6 +76,7 @@ impl Group {
     }
 
     fn cast_vote(&mut self, ctx: &mut Context, leader: Id, epoch: Epoch) {
+        assert!(epoch >= self.vote.epoch.next(), "a sentinel votes once in an epoch");
         self.vote = Vote { epoch, leader: Some(leader) };
         self.commit(ctx);
         self.notify(ctx, Warning, "+vote-for-leader", format!("{leader} {epoch}"));

@@ -195,6 +195,7 @@ impl Group {
 
     /// Takes on a new epoch, and drops whatever was begun or believed under the old one.
     pub(super) fn begin_configuration(&mut self, ctx: &mut Context, epoch: Epoch) {
+        debug_assert!(epoch >= self.config_epoch, "a group goes back to an earlier configuration");
         (self.config_epoch, self.configured) = (epoch, ctx.now());
         (self.failover, self.hold, self.plan) = (Failover::Idle, Hold::None, None);
         (self.agreed_down_since, self.rebooted, self.consulted) = (None, None, None);

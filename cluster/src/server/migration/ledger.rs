@@ -27,6 +27,16 @@ impl Stage {
         matches!(self, Self::Sealed | Self::Released(_))
     }
 
+    /// A move only goes forward, on its own side.
+    pub(super) fn may_become(self, next: Self) -> bool {
+        matches!(
+            (self, next),
+            (Self::Receiving | Self::Committed, Self::Committed)
+                | (Self::Sealed | Self::Released(_), Self::Released(_))
+                | (_, Self::Discarding)
+        )
+    }
+
     /// Whether clients must not see the slots' keys.
     pub(super) fn hides(self) -> bool {
         !matches!(self, Self::Committed | Self::Sealed)

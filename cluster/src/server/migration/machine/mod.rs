@@ -68,6 +68,9 @@ impl Machine {
 
     /// On a master: adds, replaces or removes a move.
     pub(super) fn record(&mut self, name: Id, next: Option<Move>) -> Effects {
+        if let Some((old, new)) = self.ledger.find(name).zip(next.as_ref()) {
+            debug_assert!(old.stage.may_become(new.stage), "{old} becomes {new}");
+        }
         let mut ledger = self.ledger.clone();
         ledger.set(name, next);
         self.replace(ledger)
