@@ -1,7 +1,7 @@
 //! The faults that the product is known to have, and how the simulator tells each.
 //!
-//! A violation that fits none of them fails the run. `sim/tests` fails once one can no longer be
-//! found, which is the time to delete it here.
+//! A violation that fits none of them fails the run. `sim/tests` fails once one of the first
+//! five can no longer be found, which is the time to delete it here.
 
 use clap::ValueEnum;
 
@@ -24,6 +24,10 @@ pub(crate) enum KnownFault {
     LastMemberStanding,
     /// The append-only file has no checksum, so a wrong byte in a key or a value is loaded
     UncheckedAof,
+    /// A power cut can leave zeroes after the last flushed command, which stop the start
+    ZeroFilledAof,
+    /// A first base file is written before its manifest, and a base without one stops the start
+    UnlistedBase,
 }
 
 impl KnownFault {
@@ -36,6 +40,8 @@ impl KnownFault {
         let is_loss = matches!(symptom, S::LostWrite | S::NotLinearizable);
         Some(match symptom {
             S::Crash | S::Exit | S::ForgottenVote => return None,
+            S::NeedsRepair if has(C::UnlistedBase) => Self::UnlistedBase,
+            S::NeedsRepair => Self::ZeroFilledAof,
             S::DataPassedOver => Self::LastMemberStanding,
             _ if has(C::CrossedDeployments) => Self::SameNameGroups,
             _ if has(C::ClonedCopy) => Self::ClonedCopy,

@@ -12,6 +12,8 @@ pub(crate) enum Symptom {
     Crash,
     /// A daemon ended by itself, or refuses files that only it has written.
     Exit,
+    /// All else holds, but after a crash a node started only with an operator's help.
+    NeedsRepair,
     /// A voter came back without a vote that it had given.
     ForgottenVote,
     /// A write that was acknowledged, or seen, is gone.
@@ -73,6 +75,8 @@ pub(crate) enum Circumstance {
     Remonitored,
     /// A file ended in zeroes after a power cut, and `check --fix` was needed.
     ZeroFilledEnd,
+    /// A node stopped between writing its first base file and its first manifest.
+    UnlistedBase,
 }
 
 /// A child process prints this as JSON.

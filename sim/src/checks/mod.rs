@@ -11,7 +11,7 @@ use standfast_sim_os::elapsed;
 use tokio::time::sleep;
 
 use crate::lab::Lab;
-use crate::report::{Circumstance, Violation};
+use crate::report::{Circumstance, Symptom, Violation};
 use crate::timeline::note;
 
 /// How long a deployment may take to settle. Sentinels wait 30 s for a missing master, and a
@@ -49,7 +49,12 @@ pub(crate) async fn run(lab: &Lab) -> Result<(), Violation> {
         safety::check(lab, deployment).await?;
     }
     repairs::check_running(lab)?;
-    liveness
+    liveness?;
+    let repairs = [Circumstance::ZeroFilledEnd, Circumstance::UnlistedBase];
+    match repairs.into_iter().find(|it| lab.has(*it)) {
+        Some(cause) => Err(Symptom::NeedsRepair.with(format_args!("{cause:?}"))),
+        None => Ok(()),
+    }
 }
 
 async fn await_convergence(lab: &Lab) -> Result<(), Violation> {

@@ -28,17 +28,14 @@ pub(super) async fn start_everything(lab: &Lab) -> Result<(), Violation> {
             continue;
         }
         let is_own_doing = !server.is_tampered_with.get();
-        let ends_in_zero = server.host.disk().image(DATA).values().any(|it| it.ends_with(&[0]));
-        if is_own_doing && !ends_in_zero {
-            return Err(Symptom::Exit.with(format!("{server} refuses its own files")));
-        }
         if is_own_doing {
-            lab.record(Circumstance::ZeroFilledEnd);
+            let refusal = || Symptom::Exit.with(format!("{server} refuses its own files"));
+            lab.record(left_by_a_crash(server).ok_or_else(refusal)?);
         }
         if fix(server).await && starts(server).await {
             continue;
         }
-        if is_own_doing {
+        if is_own_doing && left_by_a_crash(server) != Some(Circumstance::UnlistedBase) {
             return Err(Symptom::Exit.with(format!("{server} refuses files that are past mending")));
         }
         note!("empties the directory of {server}, but for its files as a voter");
@@ -48,6 +45,18 @@ pub(super) async fn start_everything(lab: &Lab) -> Result<(), Violation> {
         starts(server).await;
     }
     check_running(lab)
+}
+
+/// The states that a crash is known to leave, and from which a node does not start.
+fn left_by_a_crash(server: &Server) -> Option<Circumstance> {
+    let image = server.host.disk().image(DATA);
+    let files = |end| image.iter().filter(move |(path, _)| path.to_string_lossy().ends_with(end));
+    if files(".base.rdb").count() > 0 && files(".manifest").count() == 0 {
+        return Some(Circumstance::UnlistedBase);
+    }
+    files(".incr.aof")
+        .any(|(_, bytes)| bytes.ends_with(&[0]))
+        .then_some(Circumstance::ZeroFilledEnd)
 }
 
 async fn starts(server: &Server) -> bool {
