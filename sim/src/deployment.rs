@@ -27,12 +27,14 @@ pub(crate) struct Deployment {
 impl Deployment {
     /// Starts the daemons. They still have to find each other.
     pub(crate) async fn create(setup: &'static Setup, prefix: &'static str) -> &'static Self {
-        // Each shard's range of slots gets a list or two.
+        // Each shard gets a list, and the first gets two.
         let lists = (0..=setup.shards).map(|index| {
             let is_there = |tag: &String| {
-                Slot::of(tag.as_bytes()).index() * (setup.shards + 1) / Slot::COUNT == index
+                Slot::of(tag.as_bytes()).index() * setup.shards / Slot::COUNT
+                    == index % setup.shards
             };
-            List::new((0..).map(|n| format!("{prefix}{n}")).find(is_there).expect("tags abound"))
+            let mut tags = (0..).map(|n| format!("{prefix}{n}")).filter(is_there);
+            List::new(tags.nth(index / setup.shards).expect("tags abound"))
         });
         let (lists, servers, launched) = (lists.collect(), RefCell::default(), Cell::default());
         let this = Box::leak(Box::new(Self { setup, lists, prefix, servers, launched }));

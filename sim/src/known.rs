@@ -28,6 +28,9 @@ pub(crate) enum KnownFault {
     ZeroFilledAof,
     /// A first base file is written before its manifest, and a base without one stops the start
     UnlistedBase,
+    /// Sentinels find replicas only through a master that feeds them. So after `SENTINEL RESET` or
+    /// `MONITOR` without such a master, they never find the members that could take over
+    ForgottenMembers,
 }
 
 impl KnownFault {
@@ -45,6 +48,7 @@ impl KnownFault {
             S::DataPassedOver => Self::LastMemberStanding,
             _ if has(C::CrossedDeployments) => Self::SameNameGroups,
             _ if has(C::ClonedCopy) => Self::ClonedCopy,
+            S::StaysDown if has(C::UnknownMember) => Self::ForgottenMembers,
             S::ReplicaDiffers if has(C::WrongByte) => Self::UncheckedAof,
             _ if is_loss && has(C::ShortenedData) => Self::ShortAof,
             _ if is_loss && has(C::SlotMove) && has(C::Disruption) => {

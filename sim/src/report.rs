@@ -73,6 +73,8 @@ pub(crate) enum Circumstance {
     ForcedFailover,
     /// Sentinels were told to watch a group anew, or under a second name.
     Remonitored,
+    /// Long after the faults, no sentinel knew of a node that is in sync.
+    UnknownMember,
     /// A file ended in zeroes after a power cut, and `check --fix` was needed.
     ZeroFilledEnd,
     /// A node stopped between writing its first base file and its first manifest.

@@ -117,6 +117,10 @@ async fn tidy_group(lab: &Lab, deployment: &Deployment, is_late: bool) {
     }
     for node in deployment.nodes().into_iter().filter(|node| *node != master) {
         if !known.contains(&node.address().to_string()) {
+            let info = node.replication().await;
+            if is_late && info.is_some_and(|info| info.get("sync_member") == Some("1")) {
+                lab.record(Circumstance::UnknownMember);
+            }
             node.order(&format!("REPLICAOF {}", master.ip_and_port())).await;
         }
     }

@@ -18,8 +18,7 @@ pub(super) async fn excuse(deployment: &Deployment) -> Result<Option<&'static st
         }
         Shape::Group => None,
         Shape::Cluster => {
-            let (gone, all) = masters_gone(deployment).await;
-            if gone > 0 && (2 * gone >= all || !deployment.setup.is_synchronous()) {
+            if has_irreplaceable_master(deployment).await {
                 return Ok(Some("masters have lost their disks, and no election can replace them"));
             }
             Some(shards_with_slots(deployment).await)
@@ -95,15 +94,23 @@ fn has_slots(line: &[String]) -> bool {
     line.get(8).is_some_and(|field| !field.starts_with('['))
 }
 
-/// How many masters with slots no longer exist under their IDs, and how many there are in all.
-async fn masters_gone(deployment: &Deployment) -> (usize, usize) {
-    let (mut existing, mut masters) = (BTreeSet::new(), BTreeSet::new());
+/// Whether a master with slots no longer exists under its ID, and no replica can take its place.
+async fn has_irreplaceable_master(deployment: &Deployment) -> bool {
+    let (mut existing, mut followed, mut masters) =
+        <(BTreeSet<_>, BTreeSet<_>, BTreeSet<_>)>::default();
     for node in deployment.nodes() {
-        existing.extend(node.text("CLUSTER MYID").await);
-        let lines = cluster_nodes(node).await.into_iter();
-        masters.extend(lines.filter(|line| has_slots(line)).map(|line| line[0].clone()));
+        for line in cluster_nodes(node).await {
+            if line[2].contains("myself") {
+                existing.insert(line[0].clone());
+                followed.insert(line[3].clone());
+            }
+            masters.extend(has_slots(&line).then(|| line[0].clone()));
+        }
     }
-    (masters.difference(&existing).count(), masters.len())
+    let gone = &masters - &existing;
+    // Only with `sync-replication` does a replica that has restarted know that it may take over.
+    let has_heirs = gone.is_subset(&followed) && deployment.setup.is_synchronous();
+    !gone.is_empty() && (!has_heirs || 2 * gone.len() >= masters.len())
 }
 
 async fn shards_with_slots(deployment: &Deployment) -> BTreeSet<String> {
