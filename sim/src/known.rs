@@ -31,6 +31,9 @@ pub(crate) enum KnownFault {
     /// Sentinels find replicas only through a master that feeds them. So after `SENTINEL RESET` or
     /// `MONITOR` without such a master, they never find the members that could take over
     ForgottenMembers,
+    /// A replica that missed an import is elected with its shard's old slots, and the old master
+    /// keeps the imported ones. The shard then has two masters, of which one may never serve
+    SplitShard,
 }
 
 impl KnownFault {
@@ -48,6 +51,7 @@ impl KnownFault {
             S::DataPassedOver => Self::LastMemberStanding,
             _ if has(C::CrossedDeployments) => Self::SameNameGroups,
             _ if has(C::ClonedCopy) => Self::ClonedCopy,
+            S::StaysDown if has(C::SplitShard) && has(C::SlotMove) => Self::SplitShard,
             S::StaysDown if has(C::UnknownMember) => Self::ForgottenMembers,
             S::ReplicaDiffers if has(C::WrongByte) => Self::UncheckedAof,
             _ if is_loss && has(C::ShortenedData) => Self::ShortAof,

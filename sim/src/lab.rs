@@ -23,6 +23,8 @@ pub(crate) struct Lab {
     pub(crate) focus: [usize; 2],
     /// The node of the first that acts favour.
     pub(crate) scapegoat: &'static Server,
+    /// Which variant of each act the schedule favours.
+    habit: u64,
     pub(crate) circumstances: RefCell<BTreeSet<Circumstance>>,
     /// The first violation that was found while the acts went on.
     pub(crate) violation: RefCell<Option<Violation>>,
@@ -41,12 +43,15 @@ impl Lab {
         let first = fastrand::usize(..setup.shards);
         let others = (0..setup.shards + setup.empty_shards).filter(|shard| *shard != first);
         let empty = (setup.empty_shards > 0 && fastrand::u8(..4) > 0).then_some(setup.shards);
+        // Its first node is the master, which the acts find anyway.
+        let shard = deployment.nodes().into_iter().filter(|node| node.shard == first);
         Self {
             setup,
             deployment,
             namesake,
             focus: [first, empty.or_else(|| any_of(others)).unwrap_or(first)],
-            scapegoat: one_of(deployment.nodes().into_iter().filter(|node| node.shard == first)),
+            scapegoat: one_of(shard.skip(usize::from(fastrand::bool()))),
+            habit: fastrand::u64(..),
             circumstances: RefCell::default(),
             violation: RefCell::default(),
             acts_under_way: Cell::default(),
@@ -91,6 +96,12 @@ impl Lab {
 
     pub(crate) fn pick_node(&self) -> &'static Server {
         self.pick(self.deployment.nodes())
+    }
+
+    /// One of an act's variants, and mostly the same. Faults that pile up at random leave nothing
+    /// running, while one that lasts has time to meet other acts.
+    pub(crate) fn variant(&self, count: u64) -> u64 {
+        if fastrand::u8(..4) > 0 { self.habit % count } else { fastrand::u64(..count) }
     }
 
     /// A random time on the scale of failure detection: far below it, around it, or well above.

@@ -75,6 +75,8 @@ pub(crate) enum Circumstance {
     Remonitored,
     /// Long after the faults, no sentinel knew of a node that is in sync.
     UnknownMember,
+    /// After the faults, two masters with slots were of one shard.
+    SplitShard,
     /// A file ended in zeroes after a power cut, and `check --fix` was needed.
     ZeroFilledEnd,
     /// A node stopped between writing its first base file and its first manifest.

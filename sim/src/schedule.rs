@@ -23,7 +23,7 @@ pub(crate) async fn run(constraints: Constraints) -> Report {
         false => None,
     };
     let lab: &Lab = Box::leak(Lab::new(deployment, namesake).into());
-    let outcome = put_through_its_paces(lab).await;
+    let outcome = act_and_check(lab).await;
     let violation = lab.violation.take().or(outcome.err());
     let lists = lab.deployments().flat_map(|deployment| &deployment.lists);
     Report {
@@ -34,7 +34,7 @@ pub(crate) async fn run(constraints: Constraints) -> Report {
     }
 }
 
-async fn put_through_its_paces(lab: &'static Lab) -> Result<(), Violation> {
+async fn act_and_check(lab: &'static Lab) -> Result<(), Violation> {
     checks::await_formation(lab).await?;
     let (host, clients_wanted) = (Host::new("client"), &*Box::leak(Cell::new(true).into()));
     for deployment in lab.deployments() {

@@ -36,6 +36,9 @@ pub(crate) struct Constraints {
     /// Only deployments of this shape
     #[arg(long)]
     shape: Option<Shape>,
+    /// Only clusters of 3, 4 or 5 shards. The fourth of four has no slots at first
+    #[arg(long, value_parser = clap::value_parser!(u8).range(3..=5))]
+    shards: Option<u8>,
     /// Only with `sync-replication` on, or off
     #[arg(long)]
     replication: Option<Replication>,
@@ -73,7 +76,10 @@ impl Setup {
         let shape = fixed.shape.unwrap_or(one_of([Shape::Group, Shape::Cluster]));
         let (shards, empty_shards) = match shape {
             Shape::Group => (1, 0),
-            Shape::Cluster => one_of([(3, 0), (3, 1), (3, 1), (5, 0)]),
+            Shape::Cluster => match fixed.shards.unwrap_or(one_of([3, 4, 4, 5])) {
+                4 => (3, 1),
+                all => (all.into(), 0),
+            },
         };
         let (replicas, min_sync_replicas) = one_of([(1, 0), (1, 1), (2, 0), (2, 1), (2, 1)]);
         let mut acts = fixed.acts.clone();

@@ -33,7 +33,7 @@ fn expect_failure(fault: &str, acts: &str, setup: &str) {
 
 #[test]
 fn a_partition_during_a_migration_loses_writes() {
-    let setup = "--shape cluster --persistence snapshots";
+    let setup = "--shape cluster --shards 4 --persistence snapshots";
     expect_failure("partition-during-migration", "partition,cut,move-slots", setup);
 }
 

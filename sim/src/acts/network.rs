@@ -11,7 +11,7 @@ use crate::setup::one_of;
 use crate::timeline::note;
 
 pub(super) fn partition(lab: &Lab) {
-    let (kind, chosen) = (fastrand::u8(..7), lab.pick_server());
+    let (kind, chosen) = (lab.variant(7), lab.pick_server());
     let is_inside = |server: &Server| match kind {
         0 => server == chosen,
         1 => fastrand::bool(),
@@ -46,7 +46,7 @@ fn pair(lab: &Lab) -> (Host, Host) {
 
 pub(super) fn cut(lab: &Lab) {
     let (a, b) = pair(lab);
-    match fastrand::u8(..6) {
+    match lab.variant(6) {
         0 => {
             note!("lets no server hear {a:?}");
             lab.deployment.servers().iter().for_each(|other| network::cut(a, other.host));

@@ -103,7 +103,7 @@ pub(crate) async fn watch(lab: &Lab, sentinel: &Server, name: &str, master: &Ser
 
 /// Moves the slot of a list, most often from one shard in focus to the other.
 pub(super) async fn move_slots(lab: &Lab) {
-    let [from, to] = match fastrand::u8(..4) {
+    let [from, to] = match lab.variant(5) {
         0 => [lab.pick_node().shard, lab.pick_node().shard],
         1 => [lab.focus[1], lab.focus[0]],
         _ => lab.focus,

@@ -1,5 +1,6 @@
 //! What a careful operator does after the faults. None of it chooses between copies of the data.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use standfast_cluster::admin::plan::{self, Duplicates, Fix};
@@ -80,7 +81,7 @@ pub(super) fn check_running(lab: &Lab) -> Result<(), Violation> {
 pub(super) async fn tidy(lab: &Lab, deployment: &Deployment, is_late: bool) {
     match deployment.setup.shape {
         Shape::Group => tidy_group(lab, deployment, is_late).await,
-        Shape::Cluster => tidy_cluster(deployment).await,
+        Shape::Cluster => tidy_cluster(lab, deployment).await,
     }
 }
 
@@ -132,7 +133,7 @@ async fn replica_addresses(sentinel: &Server) -> Vec<String> {
     records.iter().flatten().filter_map(|record| Some(record.get("name")?.to_owned())).collect()
 }
 
-async fn tidy_cluster(deployment: &Deployment) {
+async fn tidy_cluster(lab: &Lab, deployment: &Deployment) {
     let (mut masters, mut loners) = (Vec::new(), Vec::new());
     for node in deployment.nodes() {
         let owners = slot_owners(node).await.unwrap_or_default();
@@ -141,6 +142,12 @@ async fn tidy_cluster(deployment: &Deployment) {
         } else if owners.iter().any(|(.., owner)| *owner == node.address()) {
             let replicas = node.replication().await.map_or(0, |info| info.replicas().count());
             masters.push((replicas, node));
+        }
+    }
+    let mut shards = BTreeSet::new();
+    for (_, master) in &masters {
+        if master.text("CLUSTER MYSHARDID").await.is_some_and(|shard| !shards.insert(shard)) {
+            lab.record(Circumstance::SplitShard);
         }
     }
     for node in loners {
