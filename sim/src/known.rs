@@ -34,6 +34,9 @@ pub(crate) enum KnownFault {
     /// A replica that missed an import is elected with its shard's old slots, and the old master
     /// keeps the imported ones. The shard then has two masters, of which one may never serve
     SplitShard,
+    /// A node that is watched under a second name can found a new group under it, and serves its
+    /// old data as a second master
+    SecondName,
 }
 
 impl KnownFault {
@@ -50,6 +53,7 @@ impl KnownFault {
             S::NeedsRepair => Self::ZeroFilledAof,
             S::DataPassedOver => Self::LastMemberStanding,
             _ if has(C::CrossedDeployments) => Self::SameNameGroups,
+            _ if has(C::TwoRecords) => Self::SecondName,
             _ if has(C::ClonedCopy) => Self::ClonedCopy,
             S::StaysDown if has(C::SplitShard) && has(C::SlotMove) => Self::SplitShard,
             S::StaysDown if has(C::UnknownMember) => Self::ForgottenMembers,

@@ -77,6 +77,8 @@ pub(crate) enum Circumstance {
     UnknownMember,
     /// After the faults, two masters with slots were of one shard.
     SplitShard,
+    /// The sentinels came to hold records of one group under two names.
+    TwoRecords,
     /// A file ended in zeroes after a power cut, and `check --fix` was needed.
     ZeroFilledEnd,
     /// A node stopped between writing its first base file and its first manifest.

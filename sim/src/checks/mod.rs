@@ -11,7 +11,9 @@ use standfast_sim_os::elapsed;
 use tokio::time::sleep;
 
 use crate::lab::Lab;
+use crate::records;
 use crate::report::{Circumstance, Symptom, Violation};
+use crate::setup::Shape;
 use crate::timeline::note;
 
 /// How long a deployment may take to settle. Sentinels wait 30 s for a missing master, and a
@@ -44,6 +46,9 @@ pub(crate) async fn run(lab: &Lab) -> Result<(), Violation> {
         return Ok(());
     }
     let liveness = await_convergence(lab).await;
+    if lab.setup.shape == Shape::Group && records::latest(lab.deployment).len() > 1 {
+        lab.record(Circumstance::TwoRecords);
+    }
     // What is wrong for good matters more than what is down.
     for deployment in lab.deployments() {
         safety::check(lab, deployment).await?;
