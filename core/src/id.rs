@@ -111,6 +111,15 @@ impl Epoch {
     pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
     }
+
+    /// The highest epoch that one message from a peer may lead to, for one who is in this epoch.
+    ///
+    /// Any ordinary epoch is within the limit. Beyond those an epoch rises in steps so small that
+    /// no peer can use up the epochs that later elections need.
+    #[must_use]
+    pub fn limit(self) -> Self {
+        Self(self.0.max(1 << 62).saturating_add(1 << 20))
+    }
 }
 
 impl ReplicationOffset {
