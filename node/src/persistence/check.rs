@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use standfast_core::durable::{self, Replacement};
 use standfast_core::rt::fs::{self, File, OpenOptions};
 use standfast_core::settings::Settings;
-use standfast_store::rdb::{self, Metadata};
+use standfast_store::rdb::{self, Metadata, ReplicationMark};
 use standfast_store::{Keyspace, Layout};
 
 use super::aof::commands::{Located, Refusal};
 use super::aof::manifest::Manifest;
 use super::fault::{Fault, Remedy};
-use super::reading::{Contents, Reading};
+use super::reading::{Contents, Reading, is_increment};
 
 /// The most databases that a node can be given.
 const DATABASES: usize = 1 << 16;
@@ -51,26 +51,28 @@ pub fn check(path: &Path) -> Result<Vec<Inventory>, Fault> {
         _ if is_manifest(path) => files_of(path)?,
         _ => vec![path.to_owned()],
     };
-    files.iter().map(|file| check_file(file)).collect()
+    let mut position = None;
+    files.iter().map(|file| check_file(file, &mut position)).collect()
 }
 
-fn check_file(path: &Path) -> Result<Inventory, Fault> {
+fn check_file(path: &Path, position: &mut Option<ReplicationMark>) -> Result<Inventory, Fault> {
     let (keyspace, settings) = (Keyspace::new(Layout::Databases(DATABASES)), Settings::default());
     let reading = Reading { keyspace: &keyspace, settings: &settings, progress: &|_| {} };
     let mut inventory = Inventory { path: path.to_owned(), ..Inventory::default() };
     let is_named_rdb = path.extension().is_some_and(|extension| extension == "rdb");
     let outcome = if is_named_rdb {
         let metadata = reading.snapshot(path, standfast_store::Expired::Keep);
-        metadata.map(|metadata| inventory.snapshot = Some(metadata))
+        metadata.map(|it| (*position, inventory.snapshot) = (it.replication, Some(it)))
     } else {
-        reading.any(path, &mut inventory).map(drop)
+        reading.any(path, position, &mut inventory)
     };
     match outcome {
         Ok(()) => Ok(inventory),
         // Offer no cut if nothing is sound, as this may be some other kind of file.
-        Err(fault) if fault.remedy == Remedy::CutCommands(0) || is_built_upon(path) => {
+        Err(fault) if fault.remedy == Remedy::CutCommands(0) && !is_increment(path) => {
             Err(fault.without_remedy())
         }
+        Err(fault) if is_built_upon(path) => Err(fault.without_remedy()),
         Err(fault) => Err(fault),
     }
 }

@@ -20,7 +20,7 @@ pub struct Fault {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Remedy {
     None,
-    /// The last command or transaction is incomplete, as a crash leaves it. It starts here.
+    /// The last command, transaction or frame is incomplete, as a crash leaves it. It starts here.
     DropUnfinished(u64),
     /// The commands are sound up to here, and what follows is damaged.
     CutCommands(u64),

@@ -12,7 +12,7 @@ use standfast_core::time::UnixMillis;
 use standfast_store::Expired;
 use standfast_store::rdb::ReplicationMark;
 
-use super::aof::{self, Directory};
+use super::aof::{Directory, End};
 use super::fault::{Fault, Remedy};
 use super::reading::Reading;
 use super::replay::Replay;
@@ -55,9 +55,14 @@ impl Loading {
 
 /// What a node found in its directory.
 pub(crate) struct Loaded {
+    /// Where in the replication stream the data ends, if the files say.
     pub(crate) mark: Option<ReplicationMark>,
     /// The append-only file, if the data came from there.
     pub(crate) aof: Option<Directory>,
+    /// Whether the append-only file ends before a point that it had reached. The evidence is
+    /// discarded by [`Persistence::start_aof`].
+    #[expect(dead_code, reason = "the rating of a restarted copy is to read it")]
+    pub(crate) is_short: bool,
 }
 
 impl Persistence {
@@ -70,7 +75,7 @@ impl Persistence {
         {
             let resume = |exclusive: &Exclusive| {
                 engine.log.restart_at(exclusive, mark);
-                if engine.modes.get().is_master() {
+                if self.starts_own_stream() {
                     // The old stream may have gone on beyond the file. Under a new ID, only
                     // replicas that are not past the mark can continue.
                     engine.log.rename(Id::random());
@@ -82,16 +87,24 @@ impl Persistence {
         Ok(loaded)
     }
 
+    /// Whether the node goes on as a master at once. With `sync-replication` it may yet have to
+    /// follow another, so its data must stay just what the stream made it.
+    fn starts_own_stream(&self) -> bool {
+        self.engine.modes.get().is_master() && !self.engine.settings().sync_replication
+    }
+
     fn read_files(&self) -> Result<Loaded, Fault> {
         let settings = &self.engine.settings();
         let progress = &|bytes| self.loading.lock().advance(bytes);
         let reading = Reading { keyspace: &self.engine.keyspace, settings, progress };
         let directory =
             settings.appendonly.then(|| Directory::open(settings)?.ensure_listed()).transpose()?;
-        if let Some(directory) = directory.filter(|directory| !directory.files().is_empty()) {
+        if let Some(mut directory) = directory.filter(|directory| !directory.files().is_empty()) {
             let files = directory.files();
             let mark = self.timed(&files, || self.read_aof(&reading, &files))?;
-            return Ok(Loaded { mark, aof: Some(directory) });
+            directory.loaded_offset = mark.map(|mark| mark.offset);
+            let is_short = is_short(directory.end(), settings);
+            return Ok(Loaded { mark, aof: Some(directory), is_short });
         }
         let (path, mut mark) = (saves::path(settings), None);
         if fs::exists(&path).map_err(Fault::io(&path))? {
@@ -100,7 +113,7 @@ impl Persistence {
             }
             mark = self.timed(std::slice::from_ref(&path), || self.read_rdb(&reading, &path))?;
         }
-        Ok(Loaded { mark, aof: None })
+        Ok(Loaded { mark, aof: None, is_short: is_short(End::default(), settings) })
     }
 
     fn timed<T>(
@@ -118,8 +131,7 @@ impl Persistence {
     }
 
     fn read_rdb(&self, reading: &Reading, path: &Path) -> Result<Option<ReplicationMark>, Fault> {
-        let expired =
-            if self.engine.modes.get().is_master() { Expired::Delete } else { Expired::Keep };
+        let expired = if self.starts_own_stream() { Expired::Delete } else { Expired::Keep };
         let metadata = reading.snapshot(path, expired)?;
         self.executor.restore(&metadata).map_err(|problem| Fault::new(path, problem))?;
         let mut loading = self.loading.lock();
@@ -132,19 +144,32 @@ impl Persistence {
         reading: &Reading<'_>,
         files: &[PathBuf],
     ) -> Result<Option<ReplicationMark>, Fault> {
-        let mut annotation = None;
+        let mut position = None;
         for path in files {
             // Each file starts in database 0.
             let mut replay = Replay::new(&self.executor);
-            annotation = match reading.any(path, &mut replay) {
-                Ok(annotation) => annotation,
+            match reading.any(path, &mut position, &mut replay) {
+                Ok(()) => {}
                 Err(fault) if Some(path) != files.last() => return Err(fault.without_remedy()),
-                Err(fault) => drop_unfinished(fault, reading.settings).map(|()| None)?,
-            };
+                Err(fault) => drop_unfinished(fault, reading.settings)?,
+            }
             self.loading.lock().keys += replay.keys;
         }
-        Ok(annotation.as_deref().and_then(aof::annotated_mark))
+        Ok(position)
     }
+}
+
+/// Whether the append-only file has been longer than it is, which is then logged.
+fn is_short(end: End, settings: &Settings) -> bool {
+    let is_noted = settings.sync_replication && settings.appendonly;
+    let Some(noted) = End::noted(settings).filter(|noted| is_noted && end < *noted) else {
+        return false;
+    };
+    tracing::warn!(
+        "the append-only file is shorter than it was: it had reached {noted}, and now ends at \
+         {end}, so this node may lack writes that it confirmed"
+    );
+    true
 }
 
 /// Cuts off a last record that a crash left unfinished. Any other fault stands.

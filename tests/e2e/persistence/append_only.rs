@@ -89,7 +89,9 @@ fn it_is_rewritten_when_it_has_grown() {
 #[test]
 fn an_unfinished_tail_is_dropped_with_a_warning() {
     let mut server = node(&ALWAYS);
-    for tail in [&b"*3\r\n$3\r\nSET\r\n$1"[..], &encoded(&["MULTI", "SET half 1"])] {
+    let torn = [&b"*3\r\n$3\r\nSET\r\n$4\r\nha"[..], &[0; 5000]].concat();
+    let unclosed = encoded(&["MULTI", "SET half 1"]);
+    for tail in [&b"*3\r\n$3\r\nSET\r\n$1"[..], &unclosed, &torn, &[0; 9]] {
         server.client().ok("INCR kept");
         server.kill();
         let (_, size) = append(&server, tail);
@@ -100,7 +102,7 @@ fn an_unfinished_tail_is_dropped_with_a_warning() {
         server.start();
         assert!(server.process().output().contains(&format!("at offset {size}")));
     }
-    server.client().expect("MGET kept half", "[2, nil]");
+    server.client().expect("MGET kept half", "[4, nil]");
 }
 
 #[test]
@@ -140,6 +142,23 @@ fn a_missing_file_or_manifest_stops_the_start() {
         assert!(!server.wait_exit().success());
         server.wait_for_log(&format!("{name}: "));
     }
+}
+
+#[test]
+fn a_crash_before_the_first_manifest_does_not_stop_the_start() {
+    let mut server = node(&["save ''"]);
+    server.client().pipeline(["SET a 1", "SAVE"]);
+    let directory = server.dir().join("appendonlydir");
+    // The base of this attempt is too large to be written, so no manifest follows.
+    limit_file_size(&mut server, Some(50));
+    server.client().ok("BGREWRITEAOF");
+    server.wait_for_info("aof_last_bgrewrite_status", "err");
+    server.kill();
+    fs::copy(server.dir().join("dump.rdb"), directory.join("appendonly.aof.1.base.rdb")).unwrap();
+    server.use_flags(&["--appendonly", "yes"]);
+    server.start();
+    server.client().expect("GET a", "1");
+    assert_eq!(fs::read_dir(directory).unwrap().count(), 3);
 }
 
 #[test]

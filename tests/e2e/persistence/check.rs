@@ -8,7 +8,7 @@ use super::append_only::{append, encoded};
 use super::*;
 
 #[track_caller]
-fn check(path: &Path, flags: &[&str], succeeds: bool, expected: &str) {
+pub(super) fn check(path: &Path, flags: &[&str], succeeds: bool, expected: &str) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_standfast"));
     let output = command.arg("check").arg(path).args(flags).output().unwrap();
     let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();

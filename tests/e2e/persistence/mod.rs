@@ -2,6 +2,7 @@
 
 mod append_only;
 mod check;
+mod frames;
 mod migrate;
 mod real_redis;
 mod snapshots;

@@ -7,11 +7,16 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use standfast_core::durable;
+use standfast_core::id::ReplicationOffset;
 use standfast_core::rt::fs;
 use standfast_core::settings::Settings;
 
+use super::end_file::End;
 use super::manifest::{Manifest, Part};
 use crate::persistence::fault::Fault;
+
+/// An empty file with this after the name of a base says that no manifest has listed that base yet.
+const UNLISTED: &str = ".unlisted";
 
 pub(crate) struct Directory {
     path: PathBuf,
@@ -20,13 +25,21 @@ pub(crate) struct Directory {
     manifest: Manifest,
     /// The single file of Redis 6 and before, while it has yet to move in.
     single: Option<PathBuf>,
+    /// The replication offset at which the files ended when they were loaded, if they said.
+    pub(in crate::persistence) loaded_offset: Option<ReplicationOffset>,
 }
 
 impl Directory {
     /// The directory as if it held nothing.
     fn blank(settings: &Settings) -> Self {
         let (path, stem) = (settings.dir.join(&settings.appenddirname), &settings.appendfilename);
-        Self { path, stem: stem.clone(), manifest: Manifest::default(), single: None }
+        Self {
+            path,
+            stem: stem.clone(),
+            manifest: Manifest::default(),
+            single: None,
+            loaded_offset: None,
+        }
     }
 
     /// Finds out what there is, and changes nothing.
@@ -49,9 +62,9 @@ impl Directory {
     }
 
     /// Refuses a directory that has a base and no manifest, rather than start without its data.
+    /// The exception is a first base, whose manifest a crash kept from being written.
     pub(in crate::persistence) fn ensure_listed(self) -> Result<Self, Fault> {
-        let mut names =
-            fs::read_dir(&self.path).into_iter().flatten().flatten().map(|entry| entry.file_name());
+        let names = self.names();
         let is_base = |name: &str| {
             let rest = name
                 .strip_prefix(&self.stem)
@@ -60,15 +73,45 @@ impl Directory {
                 sequence.parse::<u64>().is_ok() && matches!(kind, "base.rdb" | "base.aof")
             })
         };
-        match names.find(|name| name.to_str().is_some_and(is_base)) {
+        let was_listed = |name: &str| !names.contains(&format!("{name}{UNLISTED}"));
+        match names.iter().find(|name| is_base(name) && was_listed(name)) {
             Some(base) if self.files().is_empty() => Err(Fault::new(
                 &self.manifest_path(),
                 format_args!(
-                    "it is missing, although {} is there; restore it, or move the directory away",
-                    base.display()
+                    "it is missing, although {base} is there; restore it, or move the directory away"
                 ),
             )),
             _ => Ok(self),
+        }
+    }
+
+    fn names(&self) -> Vec<String> {
+        let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
+    }
+
+    /// Comes before a base is written. If there is no manifest yet, it leaves word that none has
+    /// been lost.
+    pub(super) fn announce(&self, base: &Part) -> io::Result<()> {
+        if fs::exists(self.manifest_path())? {
+            return Ok(());
+        }
+        let path = self.path.join(format!("{}{UNLISTED}", base.name));
+        fs::File::create(&path)?;
+        durable::sync_parent(&path)
+    }
+
+    /// Removes what [`Self::announce`] left, now that there is a manifest, and any base that a
+    /// crash kept from being listed. What cannot be removed is tried again at the next start.
+    fn clear_announcements(&self) {
+        for name in self.names().iter().filter(|name| name.starts_with(&format!("{}.", self.stem)))
+        {
+            let Some(base) = name.strip_suffix(UNLISTED) else { continue };
+            if self.manifest.parts().all(|part| part.name != base) {
+                _ = fs::remove_file(self.path.join(base));
+            }
+            let path = self.path.join(name);
+            _ = fs::remove_file(&path).and_then(|()| durable::sync_parent(&path));
         }
     }
 
@@ -104,6 +147,18 @@ impl Directory {
         self.files().iter().flat_map(fs::metadata).map(|metadata| metadata.len()).sum()
     }
 
+    /// Where the files end now.
+    pub(in crate::persistence) fn end(&self) -> End {
+        let last =
+            self.manifest.increments.last().and_then(|it| fs::metadata(self.path_of(it)).ok());
+        self.end_at(last.map_or(0, |metadata| metadata.len()))
+    }
+
+    /// Where the files end if the last increment has this size.
+    pub(super) fn end_at(&self, size: u64) -> End {
+        End { sequence: self.manifest.increments.last().map_or(0, |last| last.sequence), size }
+    }
+
     pub(super) fn create(&self) -> io::Result<()> {
         if !fs::metadata(&self.path).is_ok_and(|it| it.is_dir()) {
             fs::create_dir(&self.path)?;
@@ -121,6 +176,7 @@ impl Directory {
             durable::sync_parent(&single)?;
             tracing::info!("moved {} into {}", single.display(), self.path.display());
         }
+        self.clear_announcements();
         if let Some(last) = self.manifest.increments.last() {
             return Ok(last.clone());
         }
@@ -160,7 +216,9 @@ impl Directory {
     pub(super) fn replace(&mut self, base: Part, increment: Option<Part>) -> io::Result<Vec<Part>> {
         let old = self.manifest.parts().chain(&self.manifest.history).cloned().collect();
         let increments = increment.into_iter().collect();
-        self.store(Manifest { base: Some(base), increments, history: Vec::new() }).map(|()| old)
+        self.store(Manifest { base: Some(base), increments, history: Vec::new() })?;
+        self.clear_announcements();
+        Ok(old)
     }
 
     fn store(&mut self, manifest: Manifest) -> io::Result<()> {

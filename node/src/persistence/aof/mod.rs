@@ -2,8 +2,10 @@
 //!
 //! One thread does all the writing, in `writer`. This is what the rest of the node sees of it.
 
+mod annotation;
 pub(super) mod commands;
 mod directory;
+mod end_file;
 pub(super) mod manifest;
 mod tail;
 mod writer;
@@ -13,21 +15,18 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use directory::Directory;
-use standfast_core::id::{Id, ReplicationOffset};
+pub(super) use end_file::End;
+use standfast_core::id::ReplicationOffset;
 use standfast_core::rt;
 use standfast_core::rt::sync::Mutex;
 use standfast_core::settings::AppendFsync;
-use standfast_store::DbIndex;
-use standfast_store::rdb::{Metadata, ReplicationMark};
+use standfast_store::rdb::Metadata;
 use tokio::sync::{mpsc, oneshot, watch};
 use writer::{Order, Start, Writer};
 
 use super::Persistence;
 use crate::engine::{Access, Occupancy};
 use crate::log::AofOffsets;
-
-/// Starts the line that a shutdown adds, with the replication mark. Redis skips it as a comment.
-const MARK_V1: &str = "#standfast-mark-1";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Rewriting {
@@ -77,7 +76,7 @@ impl Persistence {
         if let Some(directory) = loaded {
             let start = engine.exclusively(|it| engine.log.read_from_here(it, u64::MAX));
             let (mark, reader) = start.await;
-            writer.resume(directory, reader, mark.db)?;
+            writer.resume(directory, reader, mark)?;
         }
         let runtime = engine.runtime.clone();
         rt::thread("aof", move || runtime.block_on(writer.run()))?;
@@ -110,11 +109,8 @@ impl Persistence {
             let begin = engine.exclusively(|exclusive| {
                 let is_on = engine.settings().appendonly;
                 let follow = is_on.then(|| engine.log.read_from_here(exclusive, u64::MAX));
-                let metadata = Metadata {
-                    replication: None,
-                    is_aof_base: true,
-                    ..executor.metadata(exclusive)
-                };
+                let mut metadata = Metadata { is_aof_base: true, ..executor.metadata(exclusive) };
+                metadata.replication.take_if(|_| !engine.settings().sync_replication);
                 let start = Start { capture: engine.capture(exclusive, turn, metadata), follow };
                 // Sent from in here, the order reaches the writer before any later write can.
                 aof.orders.send(Order::Rewrite(Box::new(start)))
@@ -174,16 +170,4 @@ impl Persistence {
         }
         outcome.await.map_err(io::Error::other)?
     }
-}
-
-fn annotation(mark: ReplicationMark) -> String {
-    format!("{MARK_V1} {} {} {}\r\n", mark.id, mark.offset, mark.db)
-}
-
-/// The mark in an annotation, if it is ours.
-pub(super) fn annotated_mark(line: &[u8]) -> Option<ReplicationMark> {
-    let words: Vec<_> = str::from_utf8(line).ok()?.split_whitespace().collect();
-    let [MARK_V1, id, offset, db] = words[..] else { return None };
-    let (id, db) = (Id::parse(id.as_bytes())?, DbIndex(db.parse().ok()?));
-    Some(ReplicationMark { id, offset: offset.parse().ok()?, db })
 }

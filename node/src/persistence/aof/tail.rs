@@ -8,17 +8,21 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::{Buf, Bytes};
-use standfast_core::id::ReplicationOffset;
+use standfast_core::id::{Id, ReplicationOffset};
 use standfast_core::resp::encode_request;
 use standfast_core::rt;
 use standfast_core::rt::fs::{File, OpenOptions};
 use standfast_store::DbIndex;
+use standfast_store::rdb::ReplicationMark;
 use tokio::task::JoinHandle;
 
-use crate::log::{CutOff, Reader};
+use super::annotation::{Header, mark_line};
+use crate::log::{CutOff, Log, Reader};
 
 /// How many of the log's chunks are taken at once.
 const GATHER: usize = 64;
+/// Up to this many bytes are copied behind their header, to save a system call.
+const COPY_LIMIT: usize = 128 * 1024;
 
 /// Why the file has fallen behind the log.
 #[derive(Debug, thiserror::Error)]
@@ -33,8 +37,18 @@ pub(super) enum Trouble {
     CutOff(#[from] CutOff),
 }
 
+/// What it takes to write frames, which give the file checksums and a position in the stream.
+pub(super) struct Framing {
+    pub(super) log: Arc<Log>,
+    /// The stream's ID, as the file last gave it.
+    pub(super) id: Id,
+    /// Whether the files so far end at another offset than the one at which the tail starts.
+    pub(super) is_after_gap: bool,
+}
+
 pub(super) struct Tail {
     file: Arc<File>,
+    framing: Option<Framing>,
     pub(super) reader: Reader,
     /// What has been read from the log, and not yet written.
     pending: VecDeque<Bytes>,
@@ -48,11 +62,17 @@ pub(super) struct Tail {
 
 impl Tail {
     /// Goes on at the end of a file, which is made if need be. The log has `db` selected.
-    pub(super) fn open(path: &Path, reader: Reader, db: DbIndex) -> io::Result<Self> {
+    pub(super) fn open(
+        path: &Path,
+        reader: Reader,
+        db: DbIndex,
+        framing: Option<Framing>,
+    ) -> io::Result<Self> {
         let file = OpenOptions::new().write(true).create(true).truncate(false).open(path)?;
         let (size, offset) = (file.metadata()?.len(), reader.offset());
         let mut tail = Self {
             file: Arc::new(file),
+            framing,
             reader,
             pending: VecDeque::new(),
             size,
@@ -63,7 +83,16 @@ impl Tail {
         };
         let mut select = Vec::new();
         encode_request(&mut select, &["SELECT", &db.to_string()]);
-        tail.put(&select)?;
+        match tail.framing {
+            Some(Framing { id, is_after_gap, .. }) => {
+                // A command outside any frame tells a reader not to expect the offset to go on.
+                if is_after_gap {
+                    tail.put(&select)?;
+                }
+                tail.put_frame(Header::line(offset, Some(id), &select), &select)?;
+            }
+            None => tail.put(&select)?,
+        }
         tail.file.sync_data().map(|()| tail)
     }
 
@@ -102,10 +131,12 @@ impl Tail {
 
     /// Writes up to an offset that the log has reached, and at which a command ends.
     pub(super) fn write_until(&mut self, end: ReplicationOffset) -> Result<(), Trouble> {
+        // If the log has started over, `end` is an offset of another stream.
+        self.reader.lag()?;
         while self.written < end {
             let mut bytes = self.pending.pop_front().map_or_else(|| self.reader.try_read(), Ok)?;
             let len = bytes.len().min(end.since(self.written) as usize);
-            let outcome = if len == 0 { Err(CutOff)? } else { self.put(&bytes[..len]) };
+            let outcome = if len == 0 { Err(CutOff)? } else { self.put_commands(&bytes[..len]) };
             if outcome.is_ok() {
                 self.written = self.written.advanced(len);
                 bytes.advance(len);
@@ -118,12 +149,52 @@ impl Tail {
         Ok(())
     }
 
-    /// Adds all of `bytes` to the file, or none.
-    pub(super) fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.file
-            .write_all_at(bytes, self.size)
-            .inspect_err(|_| _ = self.file.set_len(self.size))?;
-        self.size += bytes.len() as u64;
+    /// Adds the next part of the log.
+    fn put_commands(&mut self, commands: &[u8]) -> Result<(), Trouble> {
+        let Some(framing) = &self.framing else { return Ok(self.put(commands)?) };
+        let id = framing.log.history().id;
+        // The ID is that of our stream only if the log has not started over by now.
+        self.reader.lag()?;
+        self.put_id(id)?;
+        let header = Header::line(self.written.advanced(commands.len()), None, commands);
+        Ok(self.put_frame(header, commands)?)
+    }
+
+    /// Adds an empty frame if the stream has been renamed.
+    fn put_id(&mut self, id: Id) -> io::Result<()> {
+        if self.framing.as_ref().is_some_and(|framing| framing.id != id) {
+            self.put(Header::line(self.written, Some(id), &[]).as_bytes())?;
+            self.framing.iter_mut().for_each(|framing| framing.id = id);
+        }
+        Ok(())
+    }
+
+    /// Adds the mark of a shutdown, up to which the log has been written.
+    pub(super) fn put_mark(&mut self, mark: ReplicationMark) -> io::Result<()> {
+        self.put_id(mark.id)?;
+        self.put(mark_line(mark).as_bytes())
+    }
+
+    fn put_frame(&mut self, header: String, commands: &[u8]) -> io::Result<()> {
+        if commands.len() <= COPY_LIMIT {
+            self.put(&[header.as_bytes(), commands].concat())
+        } else {
+            self.put_all(&[header.as_bytes(), commands])
+        }
+    }
+
+    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.put_all(&[bytes])
+    }
+
+    /// Adds all of `pieces` to the file, or nothing.
+    fn put_all(&mut self, pieces: &[&[u8]]) -> io::Result<()> {
+        let mut end = self.size;
+        for piece in pieces {
+            self.file.write_all_at(piece, end).inspect_err(|_| _ = self.file.set_len(self.size))?;
+            end += piece.len() as u64;
+        }
+        self.size = end;
         Ok(())
     }
 

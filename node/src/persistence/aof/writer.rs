@@ -12,14 +12,14 @@ use std::time::{Duration, Instant};
 
 use standfast_core::rt;
 use standfast_core::settings::{AppendFsync, Settings};
-use standfast_store::DbIndex;
 use standfast_store::rdb::ReplicationMark;
 use tokio::sync::{mpsc, oneshot};
 
+use super::Rewriting;
 use super::directory::Directory;
+use super::end_file::EndFile;
 use super::manifest::Part;
-use super::tail::{Tail, Trouble};
-use super::{Rewriting, annotation};
+use super::tail::{Framing, Tail, Trouble};
 use crate::engine::{Capture, Engine};
 use crate::log::{AofOffsets, Reader};
 use crate::persistence::Persistence;
@@ -68,6 +68,7 @@ pub(super) struct Writer {
     directory: Directory,
     files: Files,
     tail: Option<Tail>,
+    end_file: EndFile,
     /// The size of the listed files, apart from the tail.
     settled_size: u64,
     rewrite: Option<Rewrite>,
@@ -83,6 +84,7 @@ impl Writer {
     ) -> Self {
         Self {
             directory: Directory::open_to_replace(&persistence.engine.settings()),
+            end_file: EndFile::replacing_old(&persistence.engine.settings()),
             engine: Arc::clone(&persistence.engine),
             persistence,
             orders,
@@ -101,15 +103,23 @@ impl Writer {
         &mut self,
         mut directory: Directory,
         reader: Reader,
-        db: DbIndex,
+        mark: ReplicationMark,
     ) -> io::Result<()> {
         let last = directory.resume()?;
-        self.tail = Some(Tail::open(&directory.path_of(&last), reader, db)?);
+        let is_after_gap = directory.loaded_offset.is_some_and(|offset| offset != mark.offset);
+        let framing = self.framing(mark).map(|framing| Framing { is_after_gap, ..framing });
+        self.tail = Some(Tail::open(&directory.path_of(&last), reader, mark.db, framing)?);
         (self.directory, self.files) = (directory, Files::Current);
         self.persistence.aof.status.lock().base_size = self.directory.size();
         self.measure();
         self.publish(&self.engine.settings());
         Ok(())
+    }
+
+    fn framing(&self, mark: ReplicationMark) -> Option<Framing> {
+        let framing =
+            Framing { log: Arc::clone(&self.engine.log), id: mark.id, is_after_gap: false };
+        self.engine.settings().sync_replication.then_some(framing)
     }
 
     pub(super) async fn run(mut self) {
@@ -238,6 +248,7 @@ impl Writer {
         let end = self.engine.log.end();
         _ = self.with_tail(|tail| tail.write_until(end).and_then(|()| tail.sync()));
         (self.tail, self.files, self.is_write_failing) = (None, Files::Stale, false);
+        self.end_file.remove();
     }
 
     fn finish(&mut self, mark: Option<ReplicationMark>) -> io::Result<()> {
@@ -248,9 +259,11 @@ impl Writer {
         self.with_tail(|tail| {
             tail.write_until(end)?;
             // Do not fail the shutdown over the mark: without it, the next start just needs a full sync.
-            _ = mark.map(|mark| tail.put(annotation(mark).as_bytes()));
+            _ = mark.map(|mark| tail.put_mark(mark));
             tail.sync()
-        })
+        })?;
+        self.note_end(&self.engine.settings());
+        Ok(())
     }
 
     fn is_rewrite_due(&self, settings: &Settings) -> bool {
@@ -268,9 +281,15 @@ impl Writer {
 
     fn begin_rewrite(&mut self, Start { capture, follow }: Start) {
         self.persistence.aof.status.lock().rewriting = Rewriting::Since(rt::now());
-        match self.rotate(follow) {
-            Ok(increment) => {
-                let base = self.directory.next_base();
+        let parts = self.rotate(follow).and_then(|increment| {
+            let base = self.directory.next_base();
+            self.directory.announce(&base).map(|()| (base, increment.clone())).inspect_err(|_| {
+                self.tail.take_if(|_| self.files != Files::Current);
+                self.discard(increment);
+            })
+        });
+        match parts {
+            Ok((base, increment)) => {
                 let writing = Writing::start(&self.engine, capture, self.directory.path_of(&base));
                 self.rewrite = Some(Rewrite { base, increment, writing });
             }
@@ -298,12 +317,11 @@ impl Writer {
         self.directory.create()?;
         let Some((mark, reader)) = follow else { return Ok(None) };
         let increment = self.directory.next_increment();
-        let tail =
-            Tail::open(&self.directory.path_of(&increment), reader, mark.db).and_then(|tail| {
-                let is_listed = self.files == Files::Current;
-                if is_listed { self.directory.add(increment.clone()) } else { Ok(()) }
-                    .map(|()| tail)
-            });
+        let path = self.directory.path_of(&increment);
+        let tail = Tail::open(&path, reader, mark.db, self.framing(mark)).and_then(|tail| {
+            let is_listed = self.files == Files::Current;
+            if is_listed { self.directory.add(increment.clone()) } else { Ok(()) }.map(|()| tail)
+        });
         self.tail = Some(tail.inspect_err(|_| self.discard([increment.clone()]))?);
         self.measure();
         Ok(Some(increment))
@@ -366,8 +384,18 @@ impl Writer {
         self.settled_size = self.directory.size().saturating_sub(tail.map_or(0, |tail| tail.size));
     }
 
+    fn note_end(&mut self, settings: &Settings) {
+        if let (true, Files::Current, Some(tail)) =
+            (settings.sync_replication, self.files, &self.tail)
+        {
+            self.end_file.note(settings, self.directory.end_at(tail.size));
+        }
+    }
+
     /// Tells the node how far the file has come.
-    fn publish(&self, settings: &Settings) {
+    fn publish(&mut self, settings: &Settings) {
+        // The end is noted first, so that it covers whatever the node goes on to confirm.
+        self.note_end(settings);
         let tail = self.tail.as_ref();
         let is_failing = self.is_write_failing || self.files == Files::Broken;
         if self.engine.modes.get().append_failed != is_failing {
