@@ -1,10 +1,13 @@
 //! Which node is to be the master.
 //!
 //! Usually it is the best replica. A master that has restarted competes with the replicas, and if
-//! all have restarted, the one with the latest data wins.
+//! all have restarted, the one with the latest data wins. With `sync-replication`, a node that
+//! already serves goes before all of them.
 
 use std::cmp::Reverse;
 use std::time::Duration;
+
+use standfast_core::id::{Epoch, ReplicationOffset};
 
 use super::context::Context;
 use super::group::{Group, INFO_PERIOD};
@@ -58,7 +61,8 @@ impl Group {
                 _ => node.priority != 0 && !cut_off && takes_part(node) == is_synchronous,
             };
             let fit = willing && (report.restarted || !report.unfit);
-            let data = Reverse((report.offset, report.has_keys));
+            let claim = report.restarted.then(|| claim(report));
+            let data = Reverse((claim, report.offset, report.has_keys));
             (node.is_reachable(ctx) && fit && !report.loading && test(node)).then_some((
                 standing,
                 preference,
@@ -73,6 +77,9 @@ impl Group {
 
     /// The node to make the master, which may be the present one.
     pub(super) fn successor(&self, ctx: &Context) -> Option<LinkId> {
+        if let Some(serving) = self.serving_replica(ctx) {
+            return Some(serving.link);
+        }
         let replica = self.best_replica(ctx);
         let stays = self.restarted_master(ctx).is_some_and(|master| {
             replica.and_then(|it| it.report.as_ref()).is_none_or(|it| !has_more(it, master))
@@ -113,6 +120,12 @@ impl Group {
     /// Whether only nodes that have restarted are at hand, and one that is not may have more.
     pub(super) fn awaits_missing_nodes(&self, ctx: &mut Context) -> bool {
         let Some(down_since) = self.master.down_since else { return false };
+        // The voters' record keeps a member from taking over with too little, so it need not wait.
+        let successor = self.successor(ctx);
+        let successor = self.nodes().find(|node| Some(node.link) == successor);
+        if successor.and_then(Node::current_report).is_some_and(is_guarded_member) {
+            return false;
+        }
         let master_is_back = self.restarted_master(ctx).is_some();
         let all_restarted = match self.best_replica(ctx).and_then(|node| node.report.as_ref()) {
             Some(report) => report.restarted,
@@ -138,7 +151,10 @@ impl Group {
     pub(super) fn forget_former_addresses(&mut self, ctx: &mut Context) {
         let newcomers = self.nodes_mut().map(|it| usize::from(std::mem::take(&mut it.newcomer)));
         let moved: usize = newcomers.sum();
-        for _ in 0..moved {
+        // With fewer addresses than the record has members, one of those would be forgotten.
+        let members = self.nodes().filter_map(|node| Some(node.report.as_ref()?.sync?.members));
+        let surplus = self.nodes().count().saturating_sub(members.max().unwrap_or(0));
+        for _ in 0..moved.min(surplus) {
             let silent = |node: &Node| !ctx.link(node.link).is_open() && node.down_since.is_some();
             if let Some(index) = self.replicas.iter().position(silent) {
                 self.replicas.remove(index).release(ctx, &self.name);
@@ -147,7 +163,23 @@ impl Group {
     }
 }
 
+/// Whether a node is a member of a record that has restarted members compare their positions.
+fn is_guarded_member(report: &Report) -> bool {
+    report.in_sync == Some(true) && report.sync.is_some_and(|sync| sync.record_version >= 2)
+}
+
+/// What orders restarted nodes with `sync-replication`: members first, and then the longest.
+fn claim(report: &Report) -> (bool, Option<(Epoch, ReplicationOffset)>) {
+    (is_guarded_member(report), report.position())
+}
+
 fn has_more(replica: &Report, master: &Report) -> bool {
+    if replica.position().is_some()
+        && master.position().is_some()
+        && claim(replica) != claim(master)
+    {
+        return claim(replica) > claim(master);
+    }
     if !replica.restarted {
         return replica.offset > master.offset
             || replica.upstream.as_ref().is_some_and(|it| it.refuses);

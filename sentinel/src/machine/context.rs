@@ -97,7 +97,9 @@ impl Context {
         self.release = Release::OnceSaved;
     }
 
-    pub(super) fn observe_epoch(&mut self, epoch: Epoch) {
+    /// Raises the current epoch towards `seen`, as far as [`Epoch::limit`] allows.
+    pub(super) fn observe_epoch(&mut self, seen: Epoch) {
+        let epoch = seen.min(self.current_epoch.limit());
         if epoch > self.current_epoch {
             self.current_epoch = epoch;
             self.save();

@@ -20,11 +20,14 @@ impl Group {
     pub(super) fn detect_failures(&mut self, ctx: &mut Context) {
         let (down_after, master) = (self.policy.down_after, self.master.link);
         let unfit = self.master_is_unfit(ctx);
+        let foreign: Vec<_> = self.nodes().filter(|it| it.is_foreign()).map(|it| it.link).collect();
         let mut changes = Vec::new();
         let nodes = [&mut self.master].into_iter().chain(&mut self.replicas);
         let peers = self.peers.iter_mut().map(|peer| (peer.link, &mut peer.down_since));
         for (link, down_since) in nodes.map(|n| (n.link, &mut n.down_since)).chain(peers) {
-            let down = ctx.is_unresponsive(link, down_after) || (unfit && link == master);
+            let down = ctx.is_unresponsive(link, down_after)
+                || (unfit && link == master)
+                || foreign.contains(&link);
             if down != down_since.is_some() {
                 *down_since = down.then_some(ctx.now());
                 changes.push((link, down));
@@ -56,11 +59,13 @@ impl Group {
             || report.is_some_and(|report| report.unfit || report.restarted)
             || self.master_is_outrun(ctx)
             || self.master_has_swapped(ctx)
+            || self.master_is_superseded(ctx)
+            || self.master_is_stranded(ctx)
     }
 
     /// A node that a script has held up for the whole timeout may yet be saved.
     fn kill_stuck_scripts(&mut self, ctx: &mut Context) {
-        for node in self.nodes_mut() {
+        for node in self.nodes_mut().filter(|node| !node.is_foreign()) {
             let stuck = node.down_since.is_some() && ctx.link(node.link).health.life == Life::Busy;
             node.script_kill_sent = stuck
                 && (node.script_kill_sent

@@ -58,6 +58,10 @@ impl Group {
     /// Answers a candidate. The vote that stands afterwards may be an older one.
     pub(super) fn consider_vote(&mut self, ctx: &mut Context, candidate: Id, epoch: Epoch) {
         ctx.observe_epoch(epoch);
+        if epoch > ctx.current_epoch {
+            // A vote beyond the limit would rule out a vote in every epoch before it.
+            return;
+        }
         let loyal = matches!(self.hold, Hold::ForLeader { leader, since }
             if leader != candidate && ctx.clock.since(since) < LOYALTY);
         // Epochs are compared within the group, so that groups can hold elections side by side.

@@ -163,8 +163,9 @@ impl Group {
         let (deadline, timed_out) =
             (since + self.policy.failover_timeout, "-failover-abort-slave-timeout");
         let down_after = self.policy.down_after;
-        let Some(node) =
-            self.node_mut(replica).filter(|_| !ctx.is_unresponsive(replica, down_after))
+        let Some(node) = self
+            .node_mut(replica)
+            .filter(|it| !it.is_foreign() && !ctx.is_unresponsive(replica, down_after))
         else {
             return self.abort(ctx, timed_out, Hold::None);
         };
@@ -307,7 +308,10 @@ impl Group {
         let mut room =
             self.policy.parallel_syncs.saturating_sub(self.replicas.iter().filter(busy).count());
         let mut sent = Vec::new();
-        for node in self.replicas.iter_mut().filter(|node| node.down_since.is_none()) {
+        // The old master serves until the new one has replaced the record, which may yet fail.
+        let serving = self.serving_replica(ctx).map(|node| node.link);
+        let may_follow = |node: &&mut Node| node.down_since.is_none() && Some(node.link) != serving;
+        for node in self.replicas.iter_mut().filter(may_follow) {
             // The old master does not queue: each write that it takes meanwhile is lost.
             let takes_writes = node.report.as_ref().is_some_and(|report| report.is_master());
             match progress.get(&node.link) {

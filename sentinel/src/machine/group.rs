@@ -36,6 +36,8 @@ const MIN_PING_PERIOD: Duration = Duration::from_millis(5);
 #[derive(Debug)]
 pub(super) struct Group {
     pub(super) name: GroupName,
+    /// The ID that `sync-replication` has given the group. Once known, it never changes.
+    pub(super) identity: Option<Id>,
     pub(super) policy: Policy,
     pub(super) config_epoch: Epoch,
     /// When this sentinel took that epoch on.
@@ -74,6 +76,7 @@ impl Group {
     pub(super) fn new(ctx: &mut Context, name: GroupName, config: GroupConfig) -> Self {
         let mut group = Self {
             name,
+            identity: None,
             policy: config.policy,
             config_epoch: config.config_epoch,
             configured: ctx.now(),
@@ -227,6 +230,7 @@ impl Group {
     }
 
     pub(super) fn handle_opened(&mut self, ctx: &mut Context, link: LinkId) {
+        self.doubt_node(ctx, link);
         if let Some(peer) = self.peer_mut(link) {
             (peer.hello_sent, peer.asked) = (None, None);
         } else if let Some(node) = self.node_mut(link) {
@@ -245,7 +249,10 @@ impl Group {
         match request {
             Request::Info => {
                 let text = String::from_utf8_lossy(reply.as_bytes().unwrap_or_default());
-                if let Some(report) = Report::parse(text.into_owned(), asked) {
+                if let Some(report) = Report::parse(text.into_owned(), asked)
+                    && self.check_node(ctx, link, &report)
+                {
+                    self.discover_upstream(ctx, link, &report);
                     self.handle_report(ctx, link, report);
                 }
             }
@@ -268,7 +275,7 @@ impl Group {
             );
         }
         // A longer text says that it followed this master already.
-        if reply.as_str() == Some("OK") {
+        if reply.as_str() == Some("OK") && !node.keeps_clients {
             node.dismiss_clients(ctx);
         }
         node.save_role(ctx);
@@ -285,6 +292,9 @@ impl Group {
             node.turned = before.is_some() && !rebooted;
         }
         node.priority = report.upstream.as_ref().map_or(node.priority, |u| u.priority);
+        // With `sync-replication`, a node also introduces itself just because it has no master.
+        node.newcomer &= before.is_some() || report.sync.is_none() || report.restarted;
+        let took_over = report.serves() && !before.as_ref().is_some_and(Report::serves);
         let (says_master, listed) = (report.is_master(), report.replicas.clone());
         node.report = Some(report);
 
@@ -295,6 +305,9 @@ impl Group {
         }
         if is_master && (rebooted || says_master != was_master) {
             self.replicas.iter_mut().for_each(|replica| replica.stir(ctx));
+        }
+        if took_over && !is_master {
+            self.master.stir(ctx);
         }
         if says_master != was_master {
             let channel = if says_master == is_master { "+role-change" } else { "-role-change" };

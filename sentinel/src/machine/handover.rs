@@ -157,7 +157,8 @@ impl Group {
             self.master.report_after_order().is_some_and(|it| it.is_master() && !it.swapping);
         let heir = self.replicas.iter().find(|node| node.link == replica);
         if heir.and_then(|node| node.report_since(since)).is_some_and(|report| report.is_master()) {
-            for node in self.nodes().filter(|it| [replica, self.master.link].contains(&it.link)) {
+            let swapped = [replica, self.master.link];
+            for node in self.nodes().filter(|it| swapped.contains(&it.link) && !it.is_foreign()) {
                 node.dismiss_clients(ctx);
                 node.save_role(ctx);
             }

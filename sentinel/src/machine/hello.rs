@@ -69,6 +69,8 @@ impl Group {
             ctx.seeds.iter().filter(|&&it| self.peers.iter().all(|peer| peer.link != it));
         let (strangers, seeds_greeted) =
             (strangers.copied().collect::<Vec<_>>(), self.seeds_greeted);
+        let carriers = self.nodes().filter(|node| self.carries_hellos(ctx, node));
+        let carriers: Vec<_> = carriers.map(|node| node.link).collect();
         let (name, master, config_epoch) = (&self.name, self.master.link, self.config_epoch);
         let mut greet = |link: LinkId, sent: &mut Option<Instant>| {
             let Some(sender) = ctx.own_address(link) else { return };
@@ -88,10 +90,20 @@ impl Group {
             self.seeds_greeted = self.seeds_greeted.max(sent);
         }
         let nodes = [&mut self.master].into_iter().filter(|_| !paused).chain(&mut self.replicas);
-        nodes.for_each(|node| greet(node.link, &mut node.hello_sent));
+        for node in nodes.filter(|node| carriers.contains(&node.link)) {
+            greet(node.link, &mut node.hello_sent);
+        }
     }
 
-    pub(super) fn handle_hello(&mut self, ctx: &mut Context, hello: Hello<'_>) {
+    pub(super) fn handle_hello(
+        &mut self,
+        ctx: &mut Context,
+        hello: Hello<'_>,
+        via: Option<LinkId>,
+    ) {
+        if !self.trusts_hello(ctx, via, hello.id, &hello.master) {
+            return tracing::debug!("ignored a hello that may be about another group: {hello}");
+        }
         if hello.id == ctx.id {
             // An entry at our own address is our former self, and would count our vote twice.
             return self.evict(ctx, &hello.sender, hello.id);
@@ -101,7 +113,8 @@ impl Group {
         }
         let Some(sender) = self.meet(ctx, hello.sender, hello.id) else { return };
         ctx.observe_epoch(hello.current_epoch.max(hello.config_epoch));
-        if hello.config_epoch > self.config_epoch {
+        // No election could replace a configuration that is beyond the limit of epochs.
+        if hello.config_epoch > self.config_epoch && hello.config_epoch <= ctx.current_epoch {
             self.adopt(ctx, sender, hello.master, hello.config_epoch);
         }
     }

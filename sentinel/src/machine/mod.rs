@@ -20,6 +20,7 @@ mod failover_history;
 mod group;
 mod handover;
 mod hello;
+mod identity;
 mod io;
 mod link;
 mod node;
@@ -29,6 +30,7 @@ mod report;
 mod roster;
 mod scripts;
 mod seeds;
+mod serving;
 mod status;
 mod topology;
 
@@ -180,7 +182,7 @@ impl Sentinel {
 
     fn deliver(&mut self, link: LinkId, news: News) {
         let names = match &news {
-            News::Hello(message) => return self.handle_hello(message),
+            News::Hello(message) => return self.handle_hello(message, Some(link)),
             News::Reply {
                 request: Request::Opinion(name, _) | Request::View(name) | Request::Roster(name),
                 ..
@@ -205,11 +207,12 @@ impl Sentinel {
         }
     }
 
-    fn handle_hello(&mut self, message: &[u8]) {
+    /// Takes a hello that was heard on the link `via`, or else sent to this sentinel.
+    fn handle_hello(&mut self, message: &[u8], via: Option<LinkId>) {
         if let Some(hello) = Hello::parse(message)
             && let Some(group) = self.groups.get_mut(hello.group)
         {
-            group.handle_hello(&mut self.ctx, hello);
+            group.handle_hello(&mut self.ctx, hello, via);
             self.ctx.wake(Task::Group(group.name.clone()));
         }
     }

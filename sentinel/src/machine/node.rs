@@ -8,6 +8,7 @@ use standfast_core::id::Id;
 use super::GroupName;
 use super::briefing::Briefing;
 use super::context::Context;
+use super::identity::Affiliation;
 use super::link::{LinkId, Purpose, Request};
 use super::report::{DEFAULT_PRIORITY, Report, Upstream};
 
@@ -24,6 +25,7 @@ pub(super) struct Node {
     pub(super) hello_link: LinkId,
     /// Other addresses at which the same process has been found, and when.
     pub(super) aliases: Vec<(Address, Instant)>,
+    pub(super) affiliation: Affiliation,
     pub(super) down_since: Option<Instant>,
     pub(super) report: Option<Report>,
     /// The priority that it last gave as a replica.
@@ -36,6 +38,8 @@ pub(super) struct Node {
     pub(super) briefing: Option<Briefing>,
     /// When it was last told whom to follow.
     pub(super) ordered: Option<Instant>,
+    /// Whether that order only confirmed it as the master, so that its clients may stay.
+    pub(super) keeps_clients: bool,
     /// Whether it has introduced itself at an address that was not known. It may have moved.
     pub(super) newcomer: bool,
     pub(super) script_kill_sent: bool,
@@ -52,6 +56,7 @@ impl Node {
             link: ctx.acquire(address.clone(), Purpose::Commands),
             hello_link: ctx.acquire(address, Purpose::Hellos),
             aliases: Vec::new(),
+            affiliation: Affiliation::Accepted,
             down_since: None,
             report: None,
             priority: DEFAULT_PRIORITY,
@@ -60,6 +65,7 @@ impl Node {
             hello_sent: None,
             briefing: None,
             ordered: None,
+            keeps_clients: false,
             newcomer: false,
             script_kill_sent: false,
             opened: ctx.now(),
@@ -86,7 +92,15 @@ impl Node {
     }
 
     pub(super) fn is_reachable(&self, ctx: &Context) -> bool {
-        self.down_since.is_none() && ctx.link(self.link).is_open()
+        self.down_since.is_none() && ctx.link(self.link).is_open() && !self.is_foreign()
+    }
+
+    pub(super) fn is_accepted(&self) -> bool {
+        self.affiliation == Affiliation::Accepted
+    }
+
+    pub(super) fn is_foreign(&self) -> bool {
+        self.affiliation == Affiliation::Foreign
     }
 
     pub(super) fn is_standfast(&self) -> bool {
@@ -146,6 +160,9 @@ impl Node {
 
     /// Tells it to follow `master`, or to be one. Says whether it was sent.
     pub(super) fn order(&mut self, ctx: &mut Context, master: Option<&Address>) -> bool {
+        if !self.is_accepted() {
+            return false;
+        }
         let port = master.map(|master| master.port.to_string());
         let host = master.map_or("NO", |master| &master.host);
         let stuck = |it: &Report| it.swapping && it.follows().is_some() && it.follows() != master;
@@ -160,6 +177,8 @@ impl Node {
         );
         if sent {
             self.ordered = Some(ctx.now());
+            self.keeps_clients =
+                master.is_none() && self.current_report().is_some_and(Report::serves);
         }
         sent
     }

@@ -29,6 +29,7 @@ impl Group {
         if self.failover.is_under_way()
             || !self.master.is_reachable(ctx)
             || !self.master.report.as_ref().is_some_and(is_sane)
+            || self.serving_replica(ctx).is_some()
         {
             return;
         }

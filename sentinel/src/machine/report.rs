@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use standfast_core::address::Address;
-use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::id::{Epoch, Id, ReplicationOffset};
 use standfast_core::info::Info;
 use standfast_core::resp::Frame;
 
@@ -33,11 +33,59 @@ pub(super) struct Report {
     pub(super) restarted: bool,
     /// With `sync-replication`, whether it has every acknowledged write.
     pub(super) in_sync: Option<bool>,
+    /// `None` without `sync-replication`.
+    pub(super) sync: Option<SyncReport>,
     pub(super) loading: bool,
     /// Whether it is in the middle of a `FAILOVER`.
     pub(super) swapping: bool,
     pub(super) has_keys: bool,
     pub(super) append_only: bool,
+}
+
+/// A node's part in synchronous replication.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct SyncReport {
+    /// The group whose data it has.
+    group: Option<Id>,
+    pub(super) state: SyncState,
+    /// The epoch of the record that it knows.
+    pub(super) epoch: Epoch,
+    pub(super) record_version: u32,
+    /// How many copies that record lists.
+    pub(super) members: usize,
+    /// How far its data reaches. Unlike the offset, this is known after a crash.
+    pub(super) position: Option<(Epoch, ReplicationOffset)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum SyncState {
+    /// It is the master that its record names, even if it has too few replicas to take writes.
+    Serving,
+    /// It has been promoted, and is asking the voters.
+    Settling,
+    /// It is a replica, or a master that may not serve.
+    NotServing,
+}
+
+impl SyncReport {
+    fn parse(info: &Info) -> Option<Self> {
+        let position = |text: &str| {
+            let (epoch, offset) = text.split_once(':')?;
+            Some((epoch.parse().ok()?, offset.parse().ok()?))
+        };
+        Some(Self {
+            state: match info.get("sync_state")? {
+                "serving" | "read-only" => SyncState::Serving,
+                "settling" => SyncState::Settling,
+                _ => SyncState::NotServing,
+            },
+            group: info.get("sync_group").and_then(|text| Id::parse(text.as_bytes())),
+            epoch: info.parsed("sync_epoch").unwrap_or_default(),
+            record_version: info.parsed("sync_record_version").unwrap_or(0),
+            members: info.get("sync_members").map_or(0, |it| it.split_terminator(',').count()),
+            position: info.get("sync_position").and_then(position),
+        })
+    }
 }
 
 /// A replica's relation to its master.
@@ -89,6 +137,7 @@ impl Report {
             leaving: has("shutting_down"),
             restarted: has("restarted"),
             in_sync: info.get("sync_member").map(|member| member == "1"),
+            sync: SyncReport::parse(&info),
             loading: info.get("loading") == Some("1"),
             swapping: info.get("master_failover_state").is_some_and(|it| it != "no-failover"),
             has_keys: info.databases().next().is_some(),
@@ -102,6 +151,20 @@ impl Report {
 
     pub(super) fn is_master(&self) -> bool {
         self.upstream.is_none()
+    }
+
+    /// The ID of the group whose data it has, if it knows one.
+    pub(super) fn group(&self) -> Option<Id> {
+        self.sync?.group
+    }
+
+    /// Whether it serves as the master that the voters have recorded.
+    pub(super) fn serves(&self) -> bool {
+        self.is_master() && self.sync.is_some_and(|sync| sync.state == SyncState::Serving)
+    }
+
+    pub(super) fn position(&self) -> Option<(Epoch, ReplicationOffset)> {
+        self.sync?.position
     }
 
     pub(super) fn follows(&self) -> Option<&Address> {

@@ -2,6 +2,7 @@
 
 mod node;
 mod outages;
+mod synchrony;
 mod watcher;
 mod world;
 

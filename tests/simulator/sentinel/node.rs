@@ -26,12 +26,27 @@ pub(super) struct Node {
     pub(super) loading: bool,
     /// Whether it has only what it found on its disk.
     pub(super) restarted: bool,
+    /// What it says of `sync-replication`, if that is on. Tests play the voters' part.
+    pub(super) sync: Option<SyncFields>,
+    /// The names of the commands that it has been sent.
+    pub(super) received: BTreeSet<String>,
     leaving: bool,
     run_id: u64,
     /// The sentinels that want to hear of changes.
     watchers: BTreeSet<Socket>,
     clients: BTreeSet<Socket>,
     subscribers: BTreeSet<Socket>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct SyncFields {
+    pub(super) group: u64,
+    /// The epoch of the record that it knows.
+    pub(super) epoch: u64,
+    /// Whether that record names it as the master.
+    pub(super) is_recorded: bool,
+    pub(super) is_member: bool,
+    pub(super) offset: u64,
 }
 
 /// How replication stands for a node. It follows from the state of the other nodes.
@@ -51,6 +66,8 @@ impl Node {
             offset,
             loading,
             restarted,
+            sync: None,
+            received: BTreeSet::new(),
             leaving,
             run_id,
             watchers,
@@ -65,7 +82,7 @@ impl Node {
         self.alert(network);
     }
 
-    fn alert(&self, network: &mut Network<Vec<u8>>) {
+    pub(super) fn alert(&self, network: &mut Network<Vec<u8>>) {
         let mut alert = Reply::default();
         alert.bulks(["standfast", "changed"]);
         self.watchers.iter().for_each(|&to| network.send(to, alert.as_bytes().into()));
@@ -86,6 +103,8 @@ impl Node {
     ) {
         let mut reply = Reply::default();
         self.clients.insert(socket);
+        let name = if words[0] == "CLIENT" { words[1] } else { words[0] };
+        self.received.insert(name.to_owned());
         self.restarted &= !replication.link_up;
         match *words {
             ["PING"] if self.loading => reply.error(&Error::fixed("LOADING not yet")),
@@ -163,6 +182,19 @@ impl Node {
             ("shutting_down", self.leaving),
         ];
         text.extend(ours.iter().filter(|(_, set)| *set).map(|(name, _)| format!("{name}:1\r\n")));
+        if let Some(SyncFields { group, epoch, is_recorded, is_member, offset }) = self.sync {
+            let state = match self.master {
+                Some(_) => "following",
+                None if is_recorded => "serving",
+                None => "settling",
+            };
+            text += &format!(
+                "sync_state:{state}\r\nsync_group:{group:040}\r\nsync_epoch:{epoch}\r\n\
+                 sync_member:{}\r\nsync_members:a,b,c\r\nsync_record_version:2\r\n\
+                 sync_position:{epoch}:{offset}\r\n",
+                u8::from(is_member)
+            );
+        }
         for (n, replica) in replication.replicas.iter().copied().map(address_of).enumerate() {
             write!(text, "slave{n}:ip={},port={}\r\n", replica.host, replica.port).unwrap();
         }

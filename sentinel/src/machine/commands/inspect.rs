@@ -102,6 +102,9 @@ impl<'a> Fields<'a> {
         let Group { name, master, policy, config_epoch, replicas, peers, .. } = self.group;
         self.node(name, master);
         self.add("config-epoch", config_epoch);
+        if let Some(identity) = self.group.identity {
+            self.add("sync-group", identity);
+        }
         self.add("num-slaves", replicas.len());
         self.add("num-other-sentinels", peers.len());
         self.add("quorum", policy.quorum);

@@ -187,7 +187,9 @@ fn reset(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply) -> Result {
     for group in groups.values_mut().filter(|g| glob::matches(args[2], g.name.as_bytes())) {
         let config = GroupConfig { replicas: Vec::new(), peers: Vec::new(), ..group.config(ctx) };
         group.release(ctx);
+        let identity = group.identity;
         *group = Group::new(ctx, group.name.clone(), config);
+        group.identity = identity;
         group.warn(ctx, "+reset-master", "");
         ctx.save_before_reply();
         count += 1;

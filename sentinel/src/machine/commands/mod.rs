@@ -121,7 +121,7 @@ fn publish(sentinel: &mut Sentinel, args: Args<'_>, reply: &mut Reply) -> Result
     if args[1] != HELLO_CHANNEL.as_bytes() {
         return Err(Error::err("Only HELLO messages are accepted by Sentinel instances."));
     }
-    sentinel.handle_hello(args[2]);
+    sentinel.handle_hello(args[2], None);
     reply.integer(1);
     Ok(())
 }
