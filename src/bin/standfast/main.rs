@@ -7,6 +7,7 @@ mod compare;
 mod completions;
 mod health;
 mod output;
+mod recover;
 mod status;
 mod up;
 
@@ -33,6 +34,8 @@ enum Command {
     Up(up::Options),
     /// Show roles, lag and health, starting from any node or sentinel
     Status(status::Options),
+    /// Have a group that waits for an in-sync node go on with the longest copy of its data
+    Recover(recover::Options),
     /// Create, check, repair and reshape a cluster
     Cluster(Box<cluster::Options>),
     /// Verify a snapshot or an append-only file, and cut off a damaged tail
@@ -67,6 +70,7 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Health(options) => health::run(options).await,
         Command::Up(options) => up::run(options).await,
         Command::Status(options) => status::run(options).await,
+        Command::Recover(options) => recover::run(options).await,
         Command::Cluster(options) => cluster::run(*options).await,
     }
 }

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use anyhow::bail;
 use serde_json::{Value, json};
 
 /// Like `println!`, but a closed pipe must not end the tool half way through its work.
@@ -24,6 +25,20 @@ pub(crate) use {complain, say};
 pub(crate) fn line(mut stream: impl Write, text: &str) {
     let steers = |c: char| c.is_control() && !matches!(c, '\n' | '\t');
     _ = writeln!(stream, "{}", text.replace("\r\n", "\n").replace(steers, "\u{fffd}"));
+}
+
+/// Asks the operator, and fails without a yes.
+pub(crate) fn confirm() -> anyhow::Result<()> {
+    _ = write!(io::stderr(), "Go ahead? [y/N] ");
+    let mut answer = String::new();
+    if io::stdin().read_line(&mut answer)? == 0 {
+        complain!("");
+        bail!("nobody answered, so nothing has changed; add --yes to go ahead unasked");
+    }
+    if !["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
+        bail!("cancelled, and nothing has changed");
+    }
+    Ok(())
 }
 
 pub(crate) fn print_json(document: &Value) {

@@ -1,11 +1,10 @@
 //! The conversation with the operator: the plan, the question, and the progress.
 
-use std::io::{self, Write};
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::bail;
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 use standfast_cluster::admin::Observer;
@@ -14,7 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::options::Conduct;
 use crate::access::variable;
-use crate::output::{complain, say};
+use crate::output::{complain, confirm, say};
 
 /// What a shell reports for a program that SIGINT ended.
 const INTERRUPTED: i32 = 130;
@@ -46,15 +45,7 @@ impl Console {
     /// Fails unless the operator agrees. Returns whether there was a question.
     pub(super) fn confirm(&self) -> anyhow::Result<bool> {
         if self.asks {
-            _ = write!(io::stderr(), "Go ahead? [y/N] ");
-            let mut answer = String::new();
-            if io::stdin().read_line(&mut answer)? == 0 {
-                complain!("");
-                bail!("nobody answered, so nothing has changed; add --yes to go ahead unasked");
-            }
-            if !["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
-                bail!("cancelled, and nothing has changed");
-            }
+            confirm()?;
         }
         Ok(self.asks)
     }

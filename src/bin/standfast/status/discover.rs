@@ -11,8 +11,10 @@ use super::{Deployment, Group};
 
 /// How many nodes of a chain or tree of replicas are followed.
 const MAX_NODES: usize = 1000;
+/// The name of a shard that owns nothing.
+pub(crate) const NO_SLOTS: &str = "no slots";
 
-pub(super) async fn deployment(session: &Session, start: &Address) -> Result<Deployment> {
+pub(crate) async fn deployment(session: &Session, start: &Address) -> Result<Deployment> {
     let info = session.info(start, &["INFO"]).await?;
     match info.mode() {
         "sentinel" => watched(session, start).await,
@@ -147,7 +149,7 @@ async fn cluster(session: &Session, seed: &Address) -> Result<Deployment> {
             Some(shard) if master.is_some() => shard.members.push(member),
             _ => {
                 let name =
-                    if node.slots.is_empty() { "no slots".into() } else { node.slots.describe() };
+                    if node.slots.is_empty() { NO_SLOTS.into() } else { node.slots.describe() };
                 groups.push(Group { name, members: vec![member] });
             }
         }

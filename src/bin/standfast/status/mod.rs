@@ -1,6 +1,6 @@
 //! `standfast status`: a whole deployment at a glance, found from any one of its processes.
 
-mod discover;
+pub(crate) mod discover;
 mod member;
 
 use std::process::ExitCode;
@@ -27,17 +27,34 @@ pub(crate) struct Options {
 
 /// A master with its replicas, and any sentinels that watch them.
 #[derive(Serialize)]
-struct Group {
+pub(crate) struct Group {
     /// The sentinels' name for it, a shard's slots, or else the master's address.
-    name: String,
+    pub(crate) name: String,
     members: Vec<Member>,
 }
 
+impl Group {
+    /// The master, and then the replicas.
+    pub(crate) fn nodes(&self) -> impl Iterator<Item = Address> {
+        self.nodes_that(|_| true)
+    }
+
+    /// The nodes that have said what they hold.
+    pub(crate) fn answering(&self) -> impl Iterator<Item = Address> {
+        self.nodes_that(|node| node.keys.is_some())
+    }
+
+    fn nodes_that(&self, test: fn(&Member) -> bool) -> impl Iterator<Item = Address> {
+        let nodes = self.members.iter().filter(move |it| it.role != "sentinel" && test(it));
+        nodes.filter_map(|node| node.address.parse().ok())
+    }
+}
+
 #[derive(Serialize)]
-struct Deployment {
+pub(crate) struct Deployment {
     /// `replication`, `sentinel` or `cluster`.
-    mode: &'static str,
-    groups: Vec<Group>,
+    pub(crate) mode: &'static str,
+    pub(crate) groups: Vec<Group>,
     /// What is wrong with the whole, and not with one member.
     problems: Vec<String>,
 }
