@@ -29,7 +29,13 @@ impl Group {
         // A node that asks to be replaced leaves members that can take over.
         let is_willing =
             |node: &Node| node.current_report().is_some_and(|it| it.restarted || !it.unfit);
-        self.replicas.iter().find(|node| node.is_reachable(ctx) && serves(node) && is_willing(node))
+        // A node that serves without the group's ID has another group's record, of version 1.
+        let is_ours = |node: &Node| {
+            self.identity.is_none()
+                || node.current_report().and_then(Report::group) == self.identity
+        };
+        let mut reachable = self.replicas.iter().filter(|node| node.is_reachable(ctx));
+        reachable.find(|node| serves(node) && is_willing(node) && is_ours(node))
     }
 
     /// Whether another node serves in the master's place, and no change under way explains that.
