@@ -13,7 +13,7 @@ use crate::durable;
 use crate::id::Id;
 use crate::rt;
 use crate::rt::sync::Mutex;
-use crate::settings::Settings;
+use crate::settings::{Config, Settings};
 
 const FORMAT: u32 = 1;
 const MAX_REQUEST: usize = 256 * 1024;
@@ -38,7 +38,22 @@ pub struct BallotBox {
 impl BallotBox {
     /// Reads `standfast-PORT.votes` in `dir`. A damaged file is an error, never a fresh start.
     pub fn open(settings: &Settings) -> io::Result<Arc<Self>> {
-        let path = settings.dir.join(format!("standfast-{}.votes", settings.main_port()));
+        let path = super::votes_path::in_dir(settings);
+        if settings.sync_replication {
+            super::votes_path::warn_if_temporary(&path);
+        }
+        Self::open_at(path)
+    }
+
+    /// As [`Self::open`], for a sentinel that has just saved its state. If that went to its
+    /// configuration file, the votes are kept beside that.
+    pub fn open_for_sentinel(config: &Config) -> io::Result<Arc<Self>> {
+        let path = super::votes_path::for_sentinel(config)?;
+        super::votes_path::warn_if_temporary(&path);
+        Self::open_at(path)
+    }
+
+    fn open_at(path: PathBuf) -> io::Result<Arc<Self>> {
         let unreadable = |cause: &dyn std::fmt::Display| {
             let advice = "restore it, or delete it to start as a new voter";
             io::Error::other(format!("cannot read {}: {cause}; {advice}", path.display()))

@@ -15,6 +15,7 @@ mod standing;
 #[cfg(test)]
 mod tests;
 mod voter;
+mod votes_path;
 
 pub use ballot_box::BallotBox;
 pub use electorate::Electorate;

@@ -43,6 +43,7 @@ pub struct Config {
     set_by_client: AtomicBool,
     /// Whether a client has changed users that belong in the configuration file, since it was written.
     has_unsaved_users: AtomicBool,
+    is_stored_in_file: AtomicBool,
     /// Held while writing to disk, so that older settings never replace newer ones.
     storing: Mutex<()>,
     source: Source,
@@ -81,6 +82,7 @@ impl Config {
             changes: watch::Sender::new(settings),
             set_by_client: AtomicBool::new(false),
             has_unsaved_users: AtomicBool::new(false),
+            is_stored_in_file: AtomicBool::new(false),
             storing: Mutex::new(()),
             source,
             certificates: Certificates::default(),
@@ -115,6 +117,11 @@ impl Config {
     /// The configuration file's absolute path.
     pub fn file(&self) -> Option<&Path> {
         self.source.file.as_deref()
+    }
+
+    /// Whether the last save went to the configuration file itself.
+    pub(crate) fn is_stored_in_file(&self) -> bool {
+        self.is_stored_in_file.load(Ordering::Relaxed)
     }
 
     /// What the operator should be told about the configuration.
@@ -247,6 +254,7 @@ impl Config {
         let had_unsaved_users = self.has_unsaved_users.swap(false, Ordering::Relaxed);
         let stored = self.source.store(&self.snapshot(), sentinel);
         let is_in_file = matches!(stored, Ok(Stored::InFile));
+        self.is_stored_in_file.store(is_in_file, Ordering::Relaxed);
         self.has_unsaved_users.fetch_or(had_unsaved_users && !is_in_file, Ordering::Relaxed);
         stored
     }

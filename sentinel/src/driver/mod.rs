@@ -103,7 +103,7 @@ pub(crate) fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
         commands,
         machine: Mutex::new(Sentinel::new(state, environment, rt::now())),
         inputs,
-        ballot_box: BallotBox::open(&settings)?,
+        ballot_box: BallotBox::open_for_sentinel(&config)?,
         commands_run: Counter::default(),
         tilted: AtomicBool::new(false),
         save_failing: AtomicBool::new(false),

@@ -26,6 +26,7 @@ mod chaos;
 mod history;
 mod replies;
 mod restarts;
+mod votes;
 mod with_redis;
 
 use crate::harness::{Client, Daemon, Product, Server, show, wait_for, wait_for_some};
