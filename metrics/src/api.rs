@@ -99,7 +99,10 @@ async fn has_role(api: Api, wanted: Role) -> (StatusCode, String) {
             format!("not a {}: this is a {}", wanted.name(), role.name())
         }
         (_, Err(reason)) => format!("not ready: {reason}"),
-        (role, Ok(())) => return (StatusCode::OK, format!("{}\n", role.name())),
+        (role, Ok(())) => match api.source.isolation().filter(|_| role == Role::Master) {
+            Some(reason) => format!("cut off: {reason}"),
+            None => return (StatusCode::OK, format!("{}\n", role.name())),
+        },
     };
     (StatusCode::SERVICE_UNAVAILABLE, refusal + "\n")
 }

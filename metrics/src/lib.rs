@@ -30,6 +30,11 @@ pub trait StatusSource: Send + Sync + 'static {
     /// What the daemon is just now. Load balancers wait on this, so it must not block either.
     fn role(&self) -> Role;
 
+    /// Why a master may have been replaced without knowing it, if it is cut off. It must not block.
+    fn isolation(&self) -> Option<String> {
+        None
+    }
+
     /// The body of `/v1/status`: an object, to which the fields of every daemon are added.
     /// This and the methods below may wait for a lock.
     fn status(&self) -> Value;

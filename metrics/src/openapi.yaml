@@ -24,7 +24,7 @@ paths:
   /v1/role/master:
     get:
       operationId: checkMaster
-      summary: Whether this is a master that is ready
+      summary: Whether this is a master that is ready, and is not cut off from its group
       responses:
         "200": { $ref: "#/components/responses/Yes" }
         "503": { $ref: "#/components/responses/No" }

@@ -87,6 +87,11 @@ impl Persistence {
         Ok(loaded)
     }
 
+    /// Whether there is a snapshot in the node's directory.
+    pub(crate) fn has_snapshot(&self) -> bool {
+        fs::metadata(saves::path(&self.engine.settings())).is_ok()
+    }
+
     /// Whether the node goes on as a master at once. With `sync-replication` it may yet have to
     /// follow another, so its data must stay just what the stream made it.
     fn starts_own_stream(&self) -> bool {

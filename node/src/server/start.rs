@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use standfast_core::daemon::{self, Signals};
 use standfast_core::quorum::BallotBox;
@@ -12,6 +13,7 @@ use standfast_core::settings::Config;
 
 use super::connection::serve;
 use super::{Cluster, Node, housekeeping, shutdown, table};
+use crate::engine::Pause;
 use crate::engine::memory::{allocator, prefault};
 
 /// Why a node could not start. It says what failed and where.
@@ -76,17 +78,37 @@ async fn operate(
     }
 }
 
+/// A master without files may be new, or may have lost its disk and any sign of its group. In that
+/// case its writes would be lost, so they wait until replicas and sentinels have had time to come.
+fn hold_first_writes(node: &Node) {
+    // Both of those dial again within 250 ms.
+    const HOLD: Duration = Duration::from_millis(600);
+    let (engine, settings) = (&node.engine, node.engine.settings());
+    let (mode, is_open) =
+        (engine.modes.get(), !settings.protected_mode || settings.requires_password());
+    if is_open && mode.is_master() && !mode.awaits_role && !settings.sync_replication {
+        let paused = engine.pause(Pause::Writes);
+        engine.spawn("first writes", async move {
+            tokio::time::sleep(HOLD).await;
+            drop(paused);
+        });
+    }
+}
+
 /// Loads the node's files, and then lets clients at the data.
 async fn load(node: &Arc<Node>, cluster: Option<Arc<dyn Cluster>>) -> Result<(), StartError> {
     let (settings, loaded) = (node.engine.settings(), node.persistence.load().await?);
     // The identity file comes first. After a crash between the two steps, a new and empty
     // append-only file would otherwise pass for the old one.
     node.replication.join_group(loaded.mark, loaded.aof.is_some()).await?;
+    let has_no_files = loaded.aof.is_none() && !node.persistence.has_snapshot();
     node.persistence.start_aof(loaded.aof).await.map_err(|error| {
         format!("cannot write to {}: {error}", settings.dir.join(&settings.appenddirname).display())
     })?;
     if let Some(cluster) = cluster {
         node.exclusively(|db| cluster.loaded(db)).await;
+    } else if has_no_files {
+        hold_first_writes(node);
     }
     node.engine.modes.update(|mode| mode.loading = false);
     tracing::info!("ready to accept connections on port {}", settings.main_port());

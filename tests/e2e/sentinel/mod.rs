@@ -2,6 +2,7 @@
 
 mod commands;
 mod failover;
+mod isolation;
 mod moves;
 mod names;
 mod options;

@@ -109,6 +109,10 @@ impl StatusSource for Status {
         if self.engine.modes.get().is_master() { Role::Master } else { Role::Replica }
     }
 
+    fn isolation(&self) -> Option<String> {
+        self.replication.isolation()
+    }
+
     fn status(&self) -> Value {
         let [commands, input, output, ..] = self.diagnostics.rates.get();
         json!({

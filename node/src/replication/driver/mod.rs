@@ -12,6 +12,7 @@ mod feed;
 mod follow;
 mod full_sync;
 mod handover;
+mod isolation;
 mod replicas;
 mod report;
 mod role;
@@ -20,6 +21,7 @@ mod shutdown;
 mod spool;
 mod sync;
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -50,6 +52,7 @@ pub(crate) struct Replication {
     pub(crate) replicas: Arc<Replicas>,
     full_syncs: full_sync::Queue,
     pub(crate) counters: Counters,
+    is_isolated: AtomicBool,
     /// With `sync-replication`, once the data has been loaded.
     membership: OnceLock<sync::Membership>,
     /// Who votes on this node's group, and the failure timeout that they go by.
@@ -92,6 +95,7 @@ impl Replication {
             replicas: Default::default(),
             full_syncs: Default::default(),
             counters: Default::default(),
+            is_isolated: Default::default(),
             membership: Default::default(),
             electorate: Default::default(),
             ballot_box: Default::default(),
@@ -113,6 +117,9 @@ impl Replication {
             })
             .await;
             engine.spawn("role file", role_file::keep_up_to_date(Arc::clone(self), saved));
+            if !settings.sync_replication {
+                engine.spawn("isolation", Arc::clone(self).watch_for_isolation());
+            }
             if !settings.sentinel_seeds.is_empty() {
                 engine.spawn("sentinel-seeds", discovery::consult_seeds(Arc::clone(self)));
             }
