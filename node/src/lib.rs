@@ -22,7 +22,7 @@ pub use engine::memory::allocator::Allocator;
 pub use engine::{Pause, Paused};
 pub use exec::{ClusterHandler, Context, Route, Succession};
 pub use persistence::{Fault, Inventory, check};
-pub use replication::{Fitness, Objection, Watchers};
+pub use replication::{Fitness, Objection, SlotRecord, Watchers};
 pub use server::{Cluster, LocalNode, Node, StartError, check_commands, command_specs, run};
 pub use slot_transfer::{Export, Import};
 use standfast_core::daemon;

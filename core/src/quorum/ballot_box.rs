@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 
+use super::message::FORMAT;
+use super::report::Board;
 use super::{Request, Voter};
 use crate::command::{Error, Result};
 use crate::durable;
@@ -15,11 +17,11 @@ use crate::rt;
 use crate::rt::sync::Mutex;
 use crate::settings::{Config, Settings};
 
-const FORMAT: u32 = 1;
 const MAX_REQUEST: usize = 256 * 1024;
 
 #[derive(Serialize, Deserialize)]
 struct File {
+    /// 1 for as long as every record is in the first format, so that its release can read the file.
     format: u32,
     voter: Voter,
 }
@@ -33,6 +35,7 @@ pub struct BallotBox {
     /// How many of them are on disk. Only the holder of `writing` raises it.
     saved: AtomicU64,
     writing: Mutex<()>,
+    board: Mutex<Board>,
 }
 
 impl BallotBox {
@@ -63,14 +66,20 @@ impl BallotBox {
             Err(error) => return Err(unreadable(&error)),
             Ok(bytes) => {
                 match serde_json::from_slice(&bytes).map_err(|error| unreadable(&error))? {
-                    File { format: FORMAT, voter } => (voter, 0),
+                    File { format: 1..=FORMAT, voter } => (voter, 0),
                     File { format, .. } => {
                         return Err(unreadable(&format_args!("its format is {format}")));
                     }
                 }
             }
         };
-        Ok(Arc::new(Self { path, state: state.into(), saved: 0.into(), writing: Mutex::new(()) }))
+        let (saved, writing, board) = Default::default();
+        Ok(Arc::new(Self { path, state: state.into(), saved, writing, board }))
+    }
+
+    /// The ID of the group whose master last said that it is watched under this name.
+    pub fn group_named(&self, name: &str) -> Option<Id> {
+        self.state.lock().0.group_named(name)
     }
 
     /// Answers an encoded request, once all that the answer tells of is on disk.
@@ -93,7 +102,11 @@ impl BallotBox {
         }
         let request: Request = serde_json::from_slice(request).map_err(Error::err)?;
         let (voter, changes) = &mut *self.state.lock();
-        let (response, changed) = voter.handle(request)?;
+        let posting = request.report.clone().map(|report| (voter.seat_for(&request), report));
+        let (mut response, changed) = voter.handle(request)?;
+        if let Some((seat, report)) = posting {
+            response.reports = self.board.lock().exchange(rt::now(), seat, report);
+        }
         *changes += u64::from(changed);
         Ok((serde_json::to_vec(&response).map_err(Error::err)?, *changes))
     }
@@ -104,7 +117,8 @@ impl BallotBox {
         if self.saved.load(Relaxed) < wanted {
             let (voter, changes) = self.state.lock().clone();
             assert!(changes >= wanted, "the file holds every vote that is answered");
-            durable::write(&self.path, &serde_json::to_vec(&File { format: FORMAT, voter })?)?;
+            let format = if voter.is_legacy() { 1 } else { FORMAT };
+            durable::write(&self.path, &serde_json::to_vec(&File { format, voter })?)?;
             self.saved.store(changes, Relaxed);
         }
         Ok(())

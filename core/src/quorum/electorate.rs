@@ -1,6 +1,7 @@
 //! Who should be voting, and who has been found at their addresses.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
 
 use super::Record;
 use crate::address::Address;
@@ -28,7 +29,17 @@ pub(super) enum Contact {
 #[derive(Debug, Default)]
 pub(super) struct KnownVoters {
     pub(super) electorate: Option<Electorate>,
+    /// All the names under which sentinels watch the node. A cluster node has none.
+    pub(super) names: Vec<String>,
     pub(super) contacts: BTreeMap<Address, Contact>,
+    pub(super) answers: BTreeMap<Id, LastAnswer>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct LastAnswer {
+    pub(super) at: Instant,
+    /// Whether the voter knows only the first format of records.
+    pub(super) is_legacy: bool,
 }
 
 impl KnownVoters {
@@ -45,7 +56,33 @@ impl KnownVoters {
         let recorded = record.into_iter().flat_map(|record| record.voters.values());
         let recipients: BTreeSet<_> = recorded.chain(self.candidates()).cloned().collect();
         self.contacts.retain(|address, _| recipients.contains(address));
+        let contacts = &self.contacts;
+        self.answers.retain(|id, _| contacts.values().any(|it| *it == Contact::Voter(*id)));
         recipients
+    }
+
+    pub(super) fn has_legacy_voter(&self) -> bool {
+        self.answers.values().any(|answer| answer.is_legacy)
+    }
+
+    /// Whether every voter of `record` has announced the second format, and no other lacks it.
+    pub(super) fn are_upgraded(&self, record: &Record) -> bool {
+        record.voters.keys().all(|id| self.answers.contains_key(id)) && !self.has_legacy_voter()
+    }
+
+    /// Whether a majority of the voters of `record` have answered since a moment.
+    pub(super) fn have_answered(&self, record: &Record, since: Instant) -> bool {
+        let has_answered = |id: &&Id| self.answers.get(id).is_some_and(|it| it.at >= since);
+        record.voters.keys().filter(has_answered).count() >= record.majority()
+    }
+
+    /// Whether the node is still a part of the deployment that keeps `record`. It is not once it has
+    /// left its shard, or if its directory has been copied to where other sentinels watch it.
+    pub(super) fn keep(&self, record: &Record) -> bool {
+        if self.names.is_empty() || record.is_legacy {
+            return self.group() == Some(&record.group);
+        }
+        self.answering_voters().keys().any(|id| record.voters.contains_key(id))
     }
 
     fn candidates(&self) -> impl Iterator<Item = &Address> {

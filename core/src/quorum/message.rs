@@ -2,8 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::record::{Position, Record};
+use super::leader::Round;
+use super::record::{Rank, Record};
+use super::report::{Aged, Report};
 use crate::id::Id;
+
+/// The latest format of records, which a voter announces. One that announces none knows the first.
+pub(super) const FORMAT: u32 = 2;
+
+/// A master's tenure, and the round that had started when it asked.
+pub(super) type Serial = (u64, Round);
 
 /// Orders the attempts to choose one version of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -28,6 +36,14 @@ pub struct Request {
     /// The latest record that the sender knows to have been chosen.
     pub(super) chosen: Option<Record>,
     pub(super) step: Step,
+    /// The names under which sentinels watch the sender.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) names: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) report: Option<Report>,
+    /// Comes back with the response.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) serial: Option<Serial>,
 }
 
 /// A voter's state for one group: a Paxos acceptor of the group's next record.
@@ -41,8 +57,8 @@ pub(super) struct Acceptor {
 
 impl Acceptor {
     /// What must never decrease: the chosen record, and then the promise about the next one.
-    pub(super) fn progress(&self) -> (Option<Position>, Option<Ballot>) {
-        (self.chosen.as_ref().map(Record::position), self.promised)
+    pub(super) fn progress(&self) -> (Option<Rank>, Option<Ballot>) {
+        (self.chosen.as_ref().map(Record::rank), self.promised)
     }
 }
 
@@ -53,6 +69,13 @@ pub struct Response {
     pub(super) voter: Id,
     pub(super) group: String,
     pub(super) seat: Acceptor,
+    #[serde(default)]
+    pub(super) format: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) serial: Option<Serial>,
+    /// What the group's other nodes have said lately.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) reports: Vec<Aged>,
 }
 
 /// What came of a request.

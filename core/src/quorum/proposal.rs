@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use super::message::{Ballot, Response, Step};
-use super::record::{Position, Record};
+use super::record::{Rank, Record};
 use crate::id::Id;
 
 #[derive(Debug)]
 pub(super) struct Proposal {
     /// The record that is to be replaced; `None` for a group's first.
-    base: Option<Position>,
+    base: Option<Rank>,
     voters: BTreeSet<Id>,
     needed: usize,
     ballot: Ballot,
@@ -40,11 +40,7 @@ impl Proposal {
     /// A majority of the voters that `base` names decide.
     pub(super) fn after(base: &Record, ballot: Ballot) -> Self {
         let voters: BTreeSet<_> = base.voters.keys().copied().collect();
-        Self {
-            base: Some(base.position()),
-            needed: voters.len() / 2 + 1,
-            ..Self::first(voters, ballot)
-        }
+        Self { base: Some(base.rank()), needed: base.majority(), ..Self::first(voters, ballot) }
     }
 
     /// Nothing says yet who the voters are, so all that are known must agree.
@@ -62,8 +58,7 @@ impl Proposal {
     }
 
     pub(super) fn handle(&mut self, Response { voter, seat, .. }: Response) -> Progress {
-        if !self.voters.contains(&voter) || seat.chosen.as_ref().map(Record::position) != self.base
-        {
+        if !self.voters.contains(&voter) || seat.chosen.as_ref().map(Record::rank) != self.base {
             return Progress::None;
         }
         if let Some(promised) = seat.promised.filter(|&promised| promised > self.ballot) {

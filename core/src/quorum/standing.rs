@@ -11,13 +11,17 @@ pub enum Obstacle {
     #[error("no majority of the voters has confirmed this node as the master")]
     NoMajority,
     #[error(
-        "this node is not in sync and may lack acknowledged writes; promote one that is, or run STANDFAST ACCEPT-DATA-LOSS"
+        "this node is not in sync and may lack acknowledged writes; promote one that is, or run standfast recover, which compares the nodes before it sends STANDFAST ACCEPT-DATA-LOSS"
     )]
     NotInSync,
     #[error("another node has taken over as the master")]
     Replaced,
     #[error("an in-sync replica is silent, and no majority of the voters has agreed to drop it")]
     CutOff,
+    #[error(
+        "this node has crashed, and waits to compare its data with another in-sync node's; start one, or run standfast recover"
+    )]
+    NotCompared,
 }
 
 /// What a node does with commands on its data.

@@ -148,6 +148,16 @@ impl PubSub {
         deliver(shards.by_name.get(channel), &[b"smessage", channel, message])
     }
 
+    /// How many would get a message if it were published now.
+    pub fn receivers(&self, topic: Topic, channel: &[u8]) -> usize {
+        let indexes = &*self.0.lock();
+        let patterns = indexes[Topic::Pattern as usize].by_name.iter();
+        let matching =
+            patterns.filter(|(it, _)| topic != Topic::Shard && glob::matches(it, channel));
+        let direct = indexes[topic as usize].by_name.get(channel);
+        matching.map(|(_, subscribers)| subscribers).chain(direct).map(Subscribers::len).sum()
+    }
+
     /// The names that have subscribers, and match `pattern` if there is one.
     pub fn names(&self, topic: Topic, pattern: Option<&[u8]>) -> Vec<Name> {
         let index = &self.0.lock()[topic as usize];

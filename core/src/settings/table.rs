@@ -175,6 +175,8 @@ settings! {
         sync_replication: bool = "no", YesNo, Fixed;
         /// With `sync-replication`, refuse writes while fewer replicas than this are in sync.
         min_sync_replicas: usize = "1", Int(0, I32), Live;
+        /// For a cache: when no in-sync node can take over, let the node with the most data do so.
+        sync_auto_recover: bool = "no", YesNo, Live;
     }
 
     "Snapshots" for Data {

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use standfast_core::command::{Args, Argument, Categories, Error, Flags, Result};
+use standfast_core::id::Epoch;
 use standfast_core::server::{ClientFlags, ClientId};
 use standfast_store::DbIndex;
 
 use crate::diagnostics::Diagnostics;
 use crate::engine::Pause;
 use crate::exec::{ADMIN, ALWAYS, Context, Declared, Origin, Plain, Replies, timeout};
+use crate::log::EPOCH_PREFIX;
 use crate::slot_transfer::NOTE_PREFIX;
 
 pub(crate) fn commands() -> Vec<Plain> {
@@ -98,6 +100,11 @@ fn echo(cx: &mut Context, args: Args) -> Result {
         && let Some(note) = args[1].strip_prefix(NOTE_PREFIX.as_bytes())
     {
         return cluster.restore_transit_note(note);
+    }
+    if let (Origin::Stream, Some(epoch)) =
+        (cx.client.origin, args[1].strip_prefix(EPOCH_PREFIX.as_bytes()))
+    {
+        cx.engine.log.set_epoch(Epoch(epoch.count()? as u64));
     }
     cx.reply().bulk(args[1]);
     Ok(())

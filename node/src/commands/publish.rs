@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use standfast_core::command::{Access, Args, Error, Flags, Result};
+use standfast_core::quorum::Standing;
 use standfast_core::server::Topic;
 
 use crate::exec::{ALWAYS, Context, Declared, is_hello};
@@ -50,22 +51,21 @@ pub(crate) fn commands() -> Vec<Declared<Replication>> {
 }
 
 fn publish(replication: &Replication, cx: &mut Context, args: Args, topic: Topic) -> Result {
-    let (channel, message, pubsub) = (args[1], args[2], &cx.engine.server.pubsub);
-    let receivers = match topic {
-        Topic::Shard => pubsub.publish_to_shard(channel, message),
-        _ => pubsub.publish(channel, message),
+    let (channel, message) = (args[1], args[2]);
+    let is_hello = cx.executor.cluster.is_none() && is_hello("publish", args);
+    let receivers = cx.publish(topic, channel, message);
+    let is_logged = match cx.mode.standing {
+        _ if cx.executor.cluster.is_some() || cx.mode.awaits_role => false,
+        // Hellos are let through while the offset must not move, so they stay out of the log.
+        None => !is_hello || cx.mode.pause().is_none(),
+        // A node that strays into this group must not carry its hellos to other sentinels.
+        Some(standing) => !is_hello && matches!(standing, Standing::Serving { .. }),
     };
-    match &cx.executor.cluster {
-        Some(cluster) => cluster.forward_message(topic, channel, message),
-        None if is_hello("publish", args) => {
-            replication.note_hello(message);
-            // Hellos are let through while the offset must not move, so they stay out of the log.
-            if cx.mode.pause().is_none() && !cx.mode.awaits_role {
-                cx.db.emit(args);
-            }
-        }
-        None if cx.mode.awaits_role => {}
-        None => cx.db.emit(args),
+    if is_hello {
+        replication.note_hello(message);
+    }
+    if is_logged {
+        cx.db.emit(args);
     }
     cx.reply().count(receivers);
     Ok(())

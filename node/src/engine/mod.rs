@@ -7,6 +7,7 @@ pub(crate) mod activity;
 pub(crate) mod delays;
 mod expiry;
 mod gate;
+pub(crate) mod held_messages;
 pub(crate) mod histogram;
 pub(crate) mod memory;
 pub(crate) mod mode;
@@ -45,6 +46,7 @@ pub(crate) struct Engine {
     pub(crate) snapshots: snapshot::Snapshots,
     pub(crate) memory: memory::Memory,
     pub(crate) tracking: tracking::Tracking,
+    pub(crate) held: held_messages::HeldMessages,
     pub(crate) activity: activity::Activity,
     pub(crate) delays: delays::Delays,
     pub(crate) errors: stats::Errors,
@@ -74,6 +76,7 @@ impl Engine {
             snapshots: Default::default(),
             memory: Default::default(),
             tracking: Default::default(),
+            held: Default::default(),
             activity: Default::default(),
             delays: Default::default(),
             errors: Default::default(),
@@ -146,7 +149,7 @@ impl Engine {
             let effects = &mut db.journal.effects;
             let offset = (!effects.is_empty()).then(|| self.log.append(effects));
             if !db.journal.events.is_empty() {
-                notifications::publish(db, &self.server.pubsub);
+                self.notify(db);
             }
             offset
         })

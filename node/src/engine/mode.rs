@@ -44,6 +44,8 @@ pub(crate) struct Mode {
     pub(crate) good_replicas: usize,
     /// With `sync-replication`, whether the node may serve.
     pub(crate) standing: Option<Standing>,
+    /// Whether it is a master that waits for members which it cannot drop. It changes no data then.
+    pub(crate) is_stalled: bool,
     /// Whether any client has sent `MONITOR`.
     pub(crate) monitored: bool,
     /// The command or the task that `DEBUG PANIC-IN` has named.
@@ -99,6 +101,7 @@ impl Mode {
         let is_entitled = matches!(self.standing, None | Some(Standing::Serving { .. }));
         self.is_master()
             && is_entitled
+            && !self.is_stalled
             && !self.loading
             && !self.awaits_role
             && self.pause().is_none()
@@ -108,7 +111,7 @@ impl Mode {
     pub(crate) fn expired(&self) -> Expired {
         if self.is_writable() {
             Expired::Delete
-        } else if self.is_master() && self.standing.is_some() {
+        } else if self.is_master() && self.standing.is_some() && !self.is_stalled {
             // A key that is hidden but not deleted would come back on a master with a slower clock.
             Expired::Keep
         } else {

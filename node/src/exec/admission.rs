@@ -24,6 +24,9 @@ const MASTER_DOWN: Error = Error::fixed(
     "MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.",
 );
 pub(crate) const TOO_FEW: Error = Error::fixed("NOREPLICAS Not enough in-sync replicas to write.");
+const UNCONFIRMED: Error = Error::fixed(
+    "NOREPLICAS Not enough in-sync replicas have confirmed a write that this would read.",
+);
 const SAVES_FAIL: Error = Error::fixed(
     "MISCONF Redis is configured to save RDB snapshots, but it's currently unable to persist to \
      disk. Commands that may modify the data set are disabled, because this instance is \
@@ -117,7 +120,7 @@ impl Context<'_> {
         place: Option<Place>,
     ) -> Result {
         self.route_request(spec, args, place)?;
-        self.check_standing(spec, flags)
+        self.check_standing(spec, flags, args)
     }
 
     #[inline]
@@ -269,7 +272,7 @@ impl Context<'_> {
     /// With `sync-replication`, refuses a command for which the promise cannot be kept, or notes
     /// that its reply must wait for the replicas.
     #[inline]
-    fn check_standing(&mut self, spec: &Spec, flags: Flags) -> Result {
+    fn check_standing(&mut self, spec: &Spec, flags: Flags, args: Args<'_>) -> Result {
         match self.mode.standing {
             None => Ok(()),
             Some(_) if !touches_data(spec, flags) || self.client.origin == Origin::Stream => Ok(()),
@@ -279,8 +282,13 @@ impl Context<'_> {
             }
             Some(Standing::Serving { tenure, .. }) => {
                 self.client.has_met_master = true;
-                let unconfirmed =
-                    self.client.unconfirmed.get_or_insert(Unconfirmed { tenure, may_write: false });
+                let checked_in =
+                    if self.mode.is_stalled { self.check_stalled_read(spec, args)? } else { 0 };
+                let first = Unconfirmed { tenure, may_write: false, checked_in };
+                let unconfirmed = self.client.unconfirmed.get_or_insert(first);
+                if unconfirmed.checked_in != checked_in {
+                    unconfirmed.checked_in = 0;
+                }
                 unconfirmed.may_write |= flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
                     || !flags.contains(Flags::READONLY);
                 Ok(())
@@ -295,6 +303,32 @@ impl Context<'_> {
             }
             Some(Standing::Refusing(obstacle)) => Err(Error::new(format!("NOREPLICAS {obstacle}"))),
             Some(Standing::Following | Standing::Settling) => Err(TOO_FEW),
+        }
+    }
+
+    /// Refuses a read that could see an unconfirmed write of a stalled master. Returns the number
+    /// of the stall, or 0 if those writes have yet to be listed.
+    #[cold]
+    fn check_stalled_read(&self, spec: &Spec, args: Args<'_>) -> Result<u64> {
+        let Some(writes) = self.executor.unconfirmed.lock().clone() else { return Ok(0) };
+        let transaction = self.client.transaction.as_ref().filter(|_| spec.name == "exec");
+        let words = transaction.map(Transaction::words).unwrap_or_default();
+        let queued = transaction.into_iter().flat_map(|it| it.requests(self.executor, &words));
+        let mut requests =
+            queued.map(|(command, args)| (&command.spec, args)).chain([(spec, args)]);
+        // Scripts, `SORT` and commands without keys can read what they have not named.
+        let is_clear = |(spec, args): (&Spec, Args<'_>)| {
+            let is_bounded = !spec.keys.is_empty()
+                && !spec.flags.contains(Flags::EXCLUSIVE)
+                && spec.name != "sort_ro";
+            let is_clean = |key| writes.keys.as_ref().is_some_and(|keys| !keys.contains(key));
+            !touches_data(spec, spec.flags)
+                || is_bounded && spec.keys_of(args).all(|(key, _)| is_clean(key))
+        };
+        if writes.is_empty() || requests.all(is_clear) {
+            Ok(writes.stall)
+        } else {
+            Err(UNCONFIRMED)
         }
     }
 

@@ -316,6 +316,9 @@ impl Context<'_> {
     #[inline]
     pub(super) fn conclude(&mut self) {
         self.commit();
+        if !self.client.messages.is_empty() {
+            self.pass_on_messages();
+        }
         if !self.db.journal.ready.is_empty() {
             let offset = self.executor.serve_blocked(&mut self.db);
             self.client.written = offset.unwrap_or(self.client.written);

@@ -12,6 +12,7 @@ use standfast_store::{DbIndex, Keyspace};
 use super::tracking::Subscription;
 use super::transaction::{Transaction, Watched};
 use super::{Handshake, SyncRequest};
+use crate::engine::held_messages::Message;
 
 pub(crate) type Task<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
@@ -48,6 +49,8 @@ pub(crate) struct Unconfirmed {
     /// The tenure in which the first of them ran.
     pub(crate) tenure: u64,
     pub(crate) may_write: bool,
+    /// The stall in which all of them were found to read no unconfirmed write, or 0.
+    pub(crate) checked_in: u64,
 }
 
 /// What a connection must do before it runs its next request.
@@ -79,6 +82,8 @@ pub(crate) struct ClientState {
     pub(crate) no_touch: bool,
     pub(crate) tracking: Option<Box<Subscription>>,
     pub(crate) unconfirmed: Option<Unconfirmed>,
+    /// What the present request has published, until its writes are logged.
+    pub(crate) messages: Vec<Message>,
     /// What its unsent replies wait for.
     pub(crate) reply_waits: Vec<Task<()>>,
     pub(crate) handshake: Handshake,
@@ -102,6 +107,7 @@ impl ClientState {
             no_touch: false,
             tracking: None,
             unconfirmed: None,
+            messages: Vec::new(),
             reply_waits: Vec::new(),
             handshake: Handshake::default(),
             interruption: None,

@@ -16,6 +16,8 @@ pub(crate) struct Handshake {
     pub(crate) takes_new_id: bool,
     /// The replica wants a snapshot, and no stream.
     pub(crate) snapshot_only: bool,
+    /// The replica can read records of the second format.
+    pub(crate) reads_second_format: bool,
     /// The replica has asked whether this node is the recorded master.
     pub(crate) wants_offer: bool,
     /// The replica has accepted our offer of synchronous replication.
@@ -46,4 +48,6 @@ pub(crate) enum SyncRequest {
 pub(crate) struct Enlistment {
     pub(crate) tenure: u64,
     pub(crate) copy: CopyId,
+    /// Whether it knows only the first format of records.
+    pub(crate) is_legacy: bool,
 }

@@ -6,6 +6,7 @@ use standfast_core::command::{Args, Flags, Result, Spec};
 use standfast_core::server::Topic;
 use standfast_core::settings::{Settings, Veto};
 use standfast_core::slot::Slot;
+use standfast_store::Db;
 
 use super::Context;
 
@@ -39,6 +40,7 @@ pub trait ClusterHooks: Send + Sync {
     fn transit_note(&self) -> String;
     fn restore_transit_note(&self, note: &[u8]) -> Result;
     fn forward_message(&self, topic: Topic, channel: &[u8], message: &[u8]);
+    fn obey_record(&self, db: &mut Db<'_>);
     fn check_settings(&self, settings: &Settings) -> std::result::Result<(), Veto>;
 }
 

@@ -13,10 +13,12 @@ mod context;
 mod fast_path;
 mod handshake;
 mod hooks;
+mod messages;
 mod moving_keys;
 mod recovery;
 pub(crate) mod tracking;
 pub(crate) mod transaction;
+mod written_keys;
 
 use std::any::Any;
 use std::sync::Arc;
@@ -39,9 +41,12 @@ pub(crate) use handshake::{Enlistment, Handshake, SyncRequest};
 pub(crate) use hooks::{ClusterHooks, Observer, Scripts};
 pub use hooks::{Route, Succession};
 use standfast_core::command::Table;
+use standfast_core::id::Epoch;
+use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Session;
 use standfast_store::rdb::{Metadata, ReplicationMark};
 use standfast_store::{Db, Keyspace};
+pub(crate) use written_keys::UnconfirmedWrites;
 
 use crate::engine::{Access, Engine, Exclusive, abort_on_panic};
 
@@ -59,6 +64,8 @@ pub(crate) struct Executor {
     pub(crate) owner: Box<dyn Fn() -> Owner + Send + Sync>,
     pub(crate) blocked: blocking::Blocked,
     pub(crate) moving: moving_keys::MovingKeys,
+    /// While this master is stalled, once they have been listed.
+    pub(crate) unconfirmed: Mutex<Option<Arc<UnconfirmedWrites>>>,
 }
 
 impl Executor {
@@ -90,14 +97,20 @@ impl Executor {
     pub(crate) fn metadata(&self, exclusive: &Exclusive) -> Metadata {
         Metadata {
             replication: self.engine.log.mark(exclusive),
+            epoch: self.engine.log.position().epoch.0,
             functions: self.scripts.libraries(),
             transit: self.cluster.as_ref().map(|it| it.transit_note().into()).unwrap_or_default(),
             ..Metadata::default()
         }
     }
 
-    /// Takes what a snapshot holds besides keys: the functions, and the cluster's note.
+    /// Takes what a file holds besides keys.
     pub(crate) fn restore(&self, metadata: &Metadata) -> Result<(), String> {
+        self.engine.log.set_epoch(Epoch(metadata.epoch));
+        self.restore_functions_and_note(metadata)
+    }
+
+    fn restore_functions_and_note(&self, metadata: &Metadata) -> Result<(), String> {
         self.scripts.install(&metadata.functions, &self.engine.settings())?;
         let restored =
             self.cluster.iter().try_for_each(|it| it.restore_transit_note(&metadata.transit));
@@ -112,12 +125,18 @@ impl Executor {
         metadata: Metadata,
         mark: ReplicationMark,
     ) -> Result<(), String> {
-        self.restore(&metadata)?;
+        self.restore_functions_and_note(&metadata)?;
         self.engine.keyspace.adopt(keyspace);
-        self.engine.tracking.invalidate_all();
-        self.engine.log.restart_at(exclusive, mark);
-        self.engine.aof.invalidate(exclusive);
+        self.start_over_at(exclusive, mark, Epoch(metadata.epoch));
         self.engine.synced_keys.add(metadata.summary.keys.max(1));
         Ok(())
+    }
+
+    /// Says that the data has become what a master had at `mark`, by other means than its stream.
+    pub(crate) fn start_over_at(&self, exclusive: &Exclusive, mark: ReplicationMark, epoch: Epoch) {
+        self.engine.tracking.invalidate_all();
+        self.engine.held.discard();
+        self.engine.log.restart_in(exclusive, mark, epoch);
+        self.engine.aof.invalidate(exclusive);
     }
 }

@@ -12,14 +12,17 @@ use std::sync::{Arc, Weak};
 
 pub(crate) use aof_progress::{AofOffsets, AofProgress};
 use bytes::Bytes;
-use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::id::{Epoch, Id, ReplicationOffset};
 use standfast_core::lock;
+use standfast_core::quorum::Position;
 use standfast_core::resp::encode_request;
 use standfast_core::rt::sync::Mutex;
 use standfast_store::rdb::ReplicationMark;
 use standfast_store::{DbIndex, Effects};
 use tokio::sync::Notify;
 
+/// What an `ECHO` in the log starts with, if the rest is the epoch of the master that logs it.
+pub(crate) const EPOCH_PREFIX: &str = "standfast-epoch:";
 /// A chunk is full once it has this many bytes. It always ends with a whole command.
 const CHUNK: usize = 56 * 1024;
 /// Room for a chunk and for the command that fills it.
@@ -66,6 +69,10 @@ struct State {
     selected: Option<DbIndex>,
     /// Whether the stream is a master's, to which nothing of our own may be added.
     following: bool,
+    /// With `sync-replication`, the epoch that the stream has named last.
+    epoch: Epoch,
+    /// Whether the node does not serve, and so must not move its position.
+    is_muted: bool,
     backlog_size: u64,
     readers: Vec<Weak<Cursor>>,
 }
@@ -104,6 +111,8 @@ impl Log {
             largest: Default::default(),
             selected: None,
             following: false,
+            epoch: Epoch(0),
+            is_muted: false,
             backlog_size,
             readers: Vec::new(),
         };
@@ -126,6 +135,35 @@ impl Log {
 
     pub(crate) fn end(&self) -> ReplicationOffset {
         self.history().end
+    }
+
+    pub(crate) fn position(&self) -> Position {
+        let state = self.state.lock();
+        Position { epoch: state.epoch, offset: state.history.end }
+    }
+
+    /// Takes the epoch that a stream or a file names.
+    pub(crate) fn set_epoch(&self, epoch: Epoch) {
+        self.state.lock().epoch = epoch;
+    }
+
+    /// Logs the epoch in which this master begins to serve.
+    pub(crate) fn begin_epoch(&self, _: &Exclusive, epoch: Epoch) {
+        let mut state = self.state.lock();
+        assert!(self.is_active() && !state.following, "only a master begins an epoch");
+        state.write(|tail, _| encode_request(tail, &["ECHO", &format!("{EPOCH_PREFIX}{epoch}")]));
+        state.epoch = epoch;
+        drop(state);
+        self.wake_readers();
+    }
+
+    /// Makes [`Self::append_control`] do nothing, until [`Self::unmute`].
+    pub(crate) fn mute(&self) {
+        self.state.lock().is_muted = true;
+    }
+
+    pub(crate) fn unmute(&self) {
+        self.state.lock().is_muted = false;
     }
 
     /// About how many bytes its chunks take.
@@ -160,7 +198,7 @@ impl Log {
     /// Adds a command that is about the stream and not about data, such as `PING`.
     pub(crate) fn append_control(&self, words: &[&str]) {
         let mut state = self.state.lock();
-        if self.is_active() && !state.following {
+        if self.is_active() && !state.following && !state.is_muted {
             state.write(|tail, _| encode_request(tail, words));
         }
         drop(state);
@@ -213,8 +251,14 @@ impl Log {
     /// Starts again at the point where a snapshot that has been loaded was taken. Every reader is
     /// cut off.
     pub(crate) fn restart_at(&self, exclusive: &Exclusive, mark: ReplicationMark) {
+        self.restart_in(exclusive, mark, self.position().epoch);
+    }
+
+    /// [`Self::restart_at`], with data of another epoch.
+    pub(crate) fn restart_in(&self, exclusive: &Exclusive, mark: ReplicationMark, epoch: Epoch) {
         let mut state = self.state.lock();
         state.start_over(mark.id, mark.offset);
+        state.epoch = epoch;
         state.selected = state.following.then_some(mark.db);
         drop(state);
         self.activate(exclusive);

@@ -61,7 +61,6 @@ pub(crate) struct Loaded {
     pub(crate) aof: Option<Directory>,
     /// Whether the append-only file ends before a point that it had reached. The evidence is
     /// discarded by [`Persistence::start_aof`].
-    #[expect(dead_code, reason = "the rating of a restarted copy is to read it")]
     pub(crate) is_short: bool,
 }
 

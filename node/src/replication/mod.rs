@@ -7,7 +7,7 @@
 mod driver;
 mod machine;
 
-pub use driver::Objection;
-pub(crate) use driver::{Replication, commands};
+pub(crate) use driver::{FoundData, Replication, Voters, commands};
+pub use driver::{Objection, SlotRecord};
 pub(crate) use machine::Statement;
 pub use machine::{Fitness, Watchers};

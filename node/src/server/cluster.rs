@@ -22,6 +22,9 @@ pub trait Cluster: ClusterStatus + ClusterHooks + Send + Sync + 'static {
     /// Called once the data has been read from disk, with all commands excluded.
     fn loaded(&self, db: &mut Db<'_>);
 
+    /// Called with all commands excluded, before a newly recorded master serves the first of them.
+    fn reconcile(&self, _db: &mut Db<'_>) {}
+
     /// How many replicas this node is known to have, if it is a master with slots.
     fn replicas(&self) -> usize;
 
@@ -74,6 +77,10 @@ impl<T: Cluster> ClusterHooks for T {
 
     fn forward_message(&self, topic: Topic, channel: &[u8], message: &[u8]) {
         self.publish(topic, channel, message);
+    }
+
+    fn obey_record(&self, db: &mut Db<'_>) {
+        self.reconcile(db);
     }
 
     fn check_settings(&self, settings: &Settings) -> std::result::Result<(), Veto> {

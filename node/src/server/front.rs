@@ -8,7 +8,7 @@ use standfast_core::address::Address;
 use standfast_core::command::{Error, Result};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::link::{Link, LinkError};
-use standfast_core::quorum::Electorate;
+use standfast_core::quorum::{Electorate, Slots};
 use standfast_core::resp::Reply;
 use standfast_core::rt;
 use standfast_core::server::{Client, Server};
@@ -19,7 +19,7 @@ use tokio::sync::watch;
 use super::Node;
 use crate::engine::{Access, Pause, Paused};
 use crate::exec::{Context, NOT_MASTER, store_handler};
-use crate::replication::{Fitness, Objection, Statement, Watchers};
+use crate::replication::{Fitness, Objection, SlotRecord, Statement, Voters, Watchers};
 use crate::slot_transfer::{Export, Import, NOTE_PREFIX};
 
 /// How often [`Node::secure_log`] asks again how many replicas to wait for.
@@ -158,7 +158,20 @@ impl Node {
 
     /// Says who votes on this node's group, and after how long a silent member is dropped.
     pub fn set_electorate(&self, electorate: Electorate, timeout: Duration) {
-        self.replication.set_electorate(electorate, timeout);
+        self.replication.set_voters(Voters { electorate, timeout, names: Vec::new() });
+    }
+
+    /// What the latest record says of this shard's slots, now and as that changes. `None` without
+    /// `sync-replication`, and while the record is of the first format.
+    pub fn slot_record(&self) -> watch::Receiver<Option<SlotRecord>> {
+        self.replication.slot_record.subscribe()
+    }
+
+    /// Has the voters record these slots, if this node is the recorded master.
+    pub fn record_slots(&self, slots: Slots) {
+        if let Some(membership) = self.replication.membership() {
+            membership.operate(|member, now| member.record_slots(now, slots));
+        }
     }
 
     /// Says that the data is about to be dropped, so this node no longer counts as a copy of it.

@@ -55,6 +55,7 @@ impl Node {
                 owner: Box::new(move || Box::new(node.upgrade().expect("the node is running"))),
                 blocked: Default::default(),
                 moving: Default::default(),
+                unconfirmed: Default::default(),
             });
             let (persistence, transfer) =
                 (Persistence::new(&executor), SlotTransfer::new(&executor));

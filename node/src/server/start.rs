@@ -15,6 +15,7 @@ use super::connection::serve;
 use super::{Cluster, Node, housekeeping, shutdown, table};
 use crate::engine::Pause;
 use crate::engine::memory::{allocator, prefault};
+use crate::replication::FoundData;
 
 /// Why a node could not start. It says what failed and where.
 pub type StartError = Box<dyn std::error::Error + Send + Sync>;
@@ -100,7 +101,8 @@ async fn load(node: &Arc<Node>, cluster: Option<Arc<dyn Cluster>>) -> Result<(),
     let (settings, loaded) = (node.engine.settings(), node.persistence.load().await?);
     // The identity file comes first. After a crash between the two steps, a new and empty
     // append-only file would otherwise pass for the old one.
-    node.replication.join_group(loaded.mark, loaded.aof.is_some()).await?;
+    let (mark, is_from_aof, is_short) = (loaded.mark, loaded.aof.is_some(), loaded.is_short);
+    node.replication.join_group(FoundData { mark, is_from_aof, is_short }).await?;
     let has_no_files = loaded.aof.is_none() && !node.persistence.has_snapshot();
     node.persistence.start_aof(loaded.aof).await.map_err(|error| {
         format!("cannot write to {}: {error}", settings.dir.join(&settings.appenddirname).display())

@@ -33,7 +33,15 @@ impl Host {
         let mut machines = world().machines.borrow_mut();
         let (disk, processes, clock_lead) = Default::default();
         machines.push(Box::leak(Machine { name: name.into(), disk, processes, clock_lead }.into()));
-        Self(u8::try_from(machines.len()).expect("the hosts fit one subnet"))
+        let host = Self(u8::try_from(machines.len()).expect("the hosts fit one subnet"));
+        drop(machines);
+        host.boot();
+        host
+    }
+
+    fn boot(self) {
+        let id = format!("{:016x}\n", fastrand::u64(..));
+        self.disk().write("/proc/sys/kernel/random/boot_id", id.as_bytes());
     }
 
     /// Every machine.
@@ -101,6 +109,7 @@ impl Host {
         world().network.borrow_mut().forget_sockets_of(self);
         self.machine().processes.take().into_iter().for_each(Process::kill);
         self.disk().cut_power();
+        self.boot();
     }
 }
 

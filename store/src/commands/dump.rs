@@ -28,6 +28,11 @@ impl Db<'_> {
         let settings = self.settings();
         self.inspect(key).map(|entry| (payload::dump(entry.value(), settings), entry.expiry()))
     }
+
+    /// About how many bytes a key takes, if it exists.
+    pub fn memory_of(&mut self, key: &[u8]) -> Option<usize> {
+        self.peek(key).map(|entry| entry.footprint())
+    }
 }
 
 fn dump(db: &mut Db, args: Args, reply: &mut Reply) -> Result {

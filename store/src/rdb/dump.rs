@@ -79,6 +79,9 @@ fn header(snapshot: &Snapshot, metadata: &Metadata) -> Vec<u8> {
         field(aux::REPLICATION_ID, &mark.id);
         field(aux::REPLICATION_OFFSET, &mark.offset);
     }
+    if metadata.epoch != 0 {
+        field(aux::EPOCH, &metadata.epoch);
+    }
     if !metadata.transit.is_empty() {
         out.byte(opcode::AUX);
         out.string(aux::TRANSIT);

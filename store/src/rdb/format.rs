@@ -76,6 +76,7 @@ pub(super) mod prefix {
 pub(super) mod aux {
     pub(crate) const CREATED: &[u8] = b"ctime";
     pub(crate) const TRANSIT: &[u8] = b"standfast-transit";
+    pub(crate) const EPOCH: &[u8] = b"standfast-epoch";
     pub(crate) const AOF_BASE: &[u8] = b"aof-base";
     pub(crate) const REPLICATION_ID: &[u8] = b"repl-id";
     pub(crate) const REPLICATION_OFFSET: &[u8] = b"repl-offset";

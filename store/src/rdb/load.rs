@@ -190,6 +190,7 @@ impl Loader<'_> {
             aux::REPLICATION_OFFSET => self.mark.offset = unsigned,
             aux::REPLICATION_DB => self.mark.db = unsigned,
             aux::TRANSIT => self.metadata.transit = value.to_vec(),
+            aux::EPOCH => self.metadata.epoch = unsigned.unwrap_or(0),
             aux::AOF_BASE => self.metadata.is_aof_base = number == Some(1),
             aux::CREATED => {
                 self.metadata.summary.created = number.map(|s| UnixMillis(s.saturating_mul(1000)));

@@ -55,6 +55,8 @@ pub struct Metadata {
     pub functions: Vec<Vec<u8>>,
     /// What a cluster node has noted about slots in transit, if anything.
     pub transit: Vec<u8>,
+    /// With `sync-replication`, the epoch of the data's position. 0 if there is none.
+    pub epoch: u64,
     /// Whether this is the base of an append-only file.
     pub is_aof_base: bool,
     /// What loading found. Writing ignores it.

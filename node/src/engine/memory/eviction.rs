@@ -54,6 +54,9 @@ impl Engine {
             Room::Enough
         } else if mode.pause().is_some() {
             Room::Exhausted
+        } else if mode.standing.is_some() && !mode.is_writable() {
+            // The write is refused for a better reason, and this node's data must stay as it is.
+            Room::Enough
         } else {
             abort_on_panic("an eviction", || self.evict(db, mode))
         }

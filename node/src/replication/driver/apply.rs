@@ -27,12 +27,14 @@ impl MasterLink {
         Incoming { mut stream, buffer, .. }: Incoming,
         selected: DbIndex,
         acknowledges: bool,
+        awaits: bool,
     ) -> io::Result<Infallible> {
         let (replication, handle) = (&*self.replication, Arc::clone(&session.client));
         let (engine, aof) = (&replication.engine, &replication.engine.aof);
         let mut applier = Applier::new(&replication.executor, session, Origin::Stream);
         applier.client().db = selected;
-        let mut relay = Relay { replication, applier, unfinished: Vec::new(), round: None };
+        let mut relay =
+            Relay { replication, applier, unfinished: Vec::new(), round: None, awaited: None };
         let mut input = Input::starting_with(buffer.to_vec());
         // Counted in ticks, so that a stall of our own is not taken for the master's silence.
         let mut silent_ticks = 0;
@@ -59,6 +61,17 @@ impl MasterLink {
                     within(timeout, stream.write_all(&confirmation)).await?;
                     stream.flush().await?;
                 }
+            }
+            // The master says when the writes that held messages tell of are safe, if it can.
+            match engine.held.latest().filter(|_| relay.awaited.is_none()) {
+                Some(last) if awaits => {
+                    let mut request = Vec::new();
+                    Marker::Await(*relay.awaited.insert(last)).encode(&mut request);
+                    within(timeout, stream.write_all(&request)).await?;
+                    stream.flush().await?;
+                }
+                Some(last) => replication.executor.release_messages(last),
+                None => {}
             }
             is_due |= std::mem::take(&mut relay.applier.client().handshake.wants_acknowledgement);
             if std::mem::take(&mut is_due) && acknowledges {
@@ -105,6 +118,8 @@ struct Relay<'a> {
     unfinished: Vec<u8>,
     /// The latest round whose marker has been reached, until it is confirmed.
     round: Option<Round>,
+    /// The number of the held message that the master has been asked about.
+    awaited: Option<u64>,
 }
 
 impl Relay<'_> {
@@ -119,7 +134,11 @@ impl Relay<'_> {
                 let membership = self.replication.membership();
                 membership.inspect(|it| it.operate(|member, now| member.learn(now, *record)));
             }
-            Some((_, Marker::Confirm(_))) => {}
+            Some((_, Marker::Safe(last))) => {
+                let safe = self.awaited.take_if(|awaited| *awaited == last);
+                safe.into_iter().for_each(|it| self.replication.executor.release_messages(it));
+            }
+            Some((_, Marker::Confirm(_) | Marker::Await(_))) => {}
         }
         1
     }
@@ -149,8 +168,7 @@ impl Relay<'_> {
             // With `sync-replication`, the node starts over as a new copy, from a snapshot.
             if let Some(membership) = replication.membership() {
                 applier.session.client.kill();
-                log.disown();
-                if let Err(error) = membership.leave_group() {
+                if let Err(error) = membership.discredit() {
                     tracing::error!("cannot remove the file that names the old copy: {error}");
                 }
             }

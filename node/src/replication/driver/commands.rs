@@ -6,9 +6,10 @@ use std::time::Duration;
 use standfast_core::address::Address;
 use standfast_core::command::{Args, Argument, Categories, Error, Flags, Result};
 use standfast_core::id::{Epoch, Id, ReplicationOffset};
+use standfast_core::quorum::Member;
 use standfast_core::rt;
 
-use super::sync::{self, CAPABILITY};
+use super::sync::{self, CAPABILITIES};
 use super::{Replication, handover};
 use crate::engine::mode::Role;
 use crate::exec::{ADMIN, ALWAYS, Context, Interruption, Origin, SyncRequest, UNBLOCKED, timeout};
@@ -86,6 +87,9 @@ fn replicaof(replication: &Arc<Replication>, cx: &mut Context, args: Args) -> Re
     let follows = master.is_some();
     let changed =
         replication.change_role(cx.exclusive(), |it, facts| it.obey_replicaof(facts, master));
+    if let Some(membership) = replication.membership().filter(|_| !follows) {
+        membership.operate(Member::confirm_promotion);
+    }
     // The rest of a transaction runs in the new role.
     cx.reload_mode();
     cx.reply().simple(if changed || !follows {
@@ -115,6 +119,7 @@ fn replconf(_: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
             b"capa" => {
                 handshake.takes_end_marker |= value.is("eof");
                 handshake.takes_new_id |= value.is("psync2");
+                handshake.reads_second_format |= value.is(CAPABILITIES[0]);
             }
             b"rdb-only" => handshake.snapshot_only = value.integer()? != 0,
             b"ack" | b"getack" => {
@@ -127,11 +132,11 @@ fn replconf(_: &Arc<Replication>, cx: &mut Context, args: Args) -> Result {
             }
         }
     }
-    if cx.mode.standing.is_some() && pairs.iter().any(|[_, value]| value.is(CAPABILITY)) {
-        cx.reply().simple(format!("OK {CAPABILITY}"));
-    } else {
-        cx.reply().ok();
-    }
+    let is_shared =
+        |name: &&str| cx.mode.standing.is_some() && pairs.iter().any(|[_, it]| it.is(name));
+    let answer: Vec<_> =
+        ["OK"].into_iter().chain(CAPABILITIES.into_iter().filter(is_shared)).collect();
+    cx.reply().simple(answer.join(" "));
     Ok(())
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use standfast_core::address::Address;
 use standfast_core::info::Info;
-use standfast_core::link::{LinkError, resolve_all};
+use standfast_core::link::{Link, LinkError, resolve_all};
 use standfast_core::rt::JoinSet;
 
 use super::{Replication, dial, role_file};
@@ -36,6 +36,19 @@ impl Replication {
             }
             tokio::time::sleep(REVIEW_PERIOD).await;
         }
+    }
+
+    /// Where the other end of a link can reach this node.
+    pub(super) fn address_on(&self, link: &Link) -> Address {
+        let local = || Address::from(link.local_addr()).host;
+        let host = self.engine.settings().replica_announce_ip.clone().unwrap_or_else(local);
+        Address::new(host, self.own_address().port)
+    }
+
+    /// Tells one of our sentinels that this node belongs to a group.
+    pub(super) async fn join_sentinel(&self, link: &mut Link, name: &str) -> Result<(), LinkError> {
+        let Address { host, port } = self.address_on(link);
+        link.call(&["STANDFAST", "JOIN", name, &host, &port.to_string()]).await.map(drop)
     }
 
     /// Follows the node that sentinels have named, if it is another, and is a master that serves.
@@ -128,10 +141,7 @@ async fn ask(replication: Arc<Replication>, seed: Address) -> Result<View, LinkE
     let group: Info = pairs.filter_map(|pair| pair[0].as_str().zip(pair[1].as_str())).collect();
     let master = group.address().ok_or_else(|| refusal("they name no master"))?;
     if standfast {
-        let local = || Address::from(link.local_addr()).host;
-        let host = settings.replica_announce_ip.clone().unwrap_or_else(local);
-        let (name, port) = (group.get("name"), replication.own_address().port.to_string());
-        link.call(&["STANDFAST", "JOIN", name.unwrap_or_default(), &host, &port]).await?;
+        replication.join_sentinel(&mut link, group.get("name").unwrap_or_default()).await?;
     }
     let names_us = group.get("runid") == Some(replication.engine.server.run_id.as_str());
     Ok(View { epoch: group.parsed("config-epoch").unwrap_or(0), standfast, master, names_us })

@@ -81,13 +81,10 @@ async fn listen(
     loop {
         while input.has_requests() {
             let latest = input.run(limits, |pipeline, _| {
-                let confirmed = pipeline.iter().filter_map(Marker::parse).last();
-                if let Some(Marker::Confirm(round)) = confirmed
-                    && let Some(Enlistment { tenure, copy }) = replica.enlistment
-                    && let Some(membership) = replication.membership()
-                {
-                    membership.operate(|member, now| member.confirm(now, tenure, copy, round));
-                }
+                pipeline
+                    .iter()
+                    .filter_map(Marker::parse)
+                    .for_each(|it| take_marker(replication, replica, it));
                 (pipeline.len(), pipeline.iter().filter_map(acknowledgement).last())
             });
             if let Some((offset, synced)) = latest.map_err(io::Error::other)?
@@ -109,6 +106,21 @@ async fn listen(
         if replica.acknowledged().is_none() {
             replica.excuse_silence();
         }
+    }
+}
+
+fn take_marker(replication: &Replication, replica: &Replica, marker: Marker) {
+    let Some((membership, Enlistment { tenure, copy, .. })) =
+        replication.membership().zip(replica.enlistment)
+    else {
+        return;
+    };
+    match marker {
+        Marker::Confirm(round) => {
+            membership.operate(|it, now| it.confirm(now, tenure, copy, round))
+        }
+        Marker::Await(number) => _ = replica.awaited.asked.send_replace(number),
+        Marker::Round(_) | Marker::Record(_) | Marker::Safe(_) => {}
     }
 }
 
@@ -141,7 +153,9 @@ impl Feed<'_> {
         self.replication.count_good_replicas();
         let acknowledges = self.request != SyncRequest::Legacy;
         let limits = enforce_limits(self.engine, self.replica, &reader, acknowledges);
+        let awaits = self.replication.answer_awaits(&self.replica.awaited);
         tokio::select! {
+            never = awaits => match never {},
             Err(error) = self.stream(&reader) => Err(error),
             Err(error) = limits => Err(error),
         }
@@ -269,7 +283,8 @@ impl Feed<'_> {
     /// Sends the stream. To an enlisted replica it also sends each round's marker, after all that
     /// was written before the round.
     async fn stream(&mut self, reader: &Reader) -> io::Result<Infallible> {
-        let attach = |enlistment| Rounds::attach(self.replication, enlistment);
+        let (replication, awaited) = (self.replication, &self.replica.awaited);
+        let attach = |enlistment| Rounds::attach(replication, enlistment, awaited);
         let mut rounds = self.replica.enlistment.map(attach).transpose()?;
         let (engine, mut markers, mut burst) = (self.engine, Vec::new(), Vec::new());
         loop {

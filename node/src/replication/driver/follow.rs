@@ -17,7 +17,7 @@ use standfast_store::{DbIndex, Keyspace};
 use tokio_util::sync::CancellationToken;
 
 use super::download::Incoming;
-use super::sync::CAPABILITY;
+use super::sync::{CAPABILITIES, Support};
 use super::{Replication, dial};
 use crate::engine::Exclusive;
 use crate::replication::machine::{LinkId, LinkPhase, Upstream};
@@ -98,15 +98,13 @@ impl MasterLink {
     async fn attempt(&self) -> Result<Infallible, LinkError> {
         let (replication, engine) = (&self.replication, &self.replication.engine);
         let settings = engine.settings();
-        let (mut link, is_synchronous) = self.introduce(&settings).await?;
+        let (mut link, support) = self.introduce(&settings).await?;
         // The successor in a `FAILOVER` can make no offer before our `PSYNC` has promoted it.
         let only_promotes = settings.sync_replication && replication.is_handing_over();
-        let is_checked = match replication.membership() {
-            _ if only_promotes => true,
-            // A recorded master has every acknowledged write, even if this replica has more.
-            Some(membership) if membership.enlist(&mut link, is_synchronous).await? => true,
-            _ => self.check_master(&mut link, &settings).await?,
-        };
+        let is_enlisted = !only_promotes && self.enlist(&mut link, support).await?;
+        // A recorded master has every acknowledged write, even if this replica has more.
+        let is_checked =
+            only_promotes || is_enlisted || self.check_master(&mut link, &settings).await?;
         let addresses = (link.peer_addr(), link.local_addr());
         let mut incoming = Incoming::new(link, settings.repl_timeout);
         let Answer { from, is_full, is_legacy } = self.ask_for_stream(&mut incoming).await?;
@@ -120,10 +118,27 @@ impl MasterLink {
         let snapshot = if is_full { Some(self.download(&mut incoming).await?) } else { None };
         let session = Session::trusted(Arc::clone(&engine.server), Some(addresses));
         session.client.details().flags.insert(ClientFlags::MASTER);
-        let start = |exclusive: &_| self.start_stream(exclusive, &session, from, snapshot);
+        let start = |exclusive: &_| {
+            let membership = replication.membership().filter(|_| is_enlisted);
+            membership.map_or(Ok(()), |membership| membership.check_offer())?;
+            self.start_stream(exclusive, &session, from, snapshot)
+        };
         let selected = engine.exclusively(start).await?;
         tracing::info!("in sync with master {} from offset {}", self.address, engine.log.end());
-        Ok(self.apply_stream(session, incoming, selected, !is_legacy).await?)
+        let awaits = is_enlisted && support == Support::Full;
+        Ok(self.apply_stream(session, incoming, selected, !is_legacy, awaits).await?)
+    }
+
+    /// With `sync-replication`, says whether the master is the recorded one, and drops the writes
+    /// that it lacks.
+    async fn enlist(&self, master: &mut Link, support: Support) -> Result<bool, LinkError> {
+        let Some(membership) = self.replication.membership() else { return Ok(false) };
+        let Some(enlisted) = membership.enlist(master, support).await? else { return Ok(false) };
+        if let Some(fork) = enlisted.fork {
+            let check_link = || self.update(|_| ()).and_then(|()| membership.check_offer());
+            membership.rewind(master, fork, check_link).await?;
+        }
+        Ok(true)
     }
 
     /// Makes the node's data and log the master's. Returns the stream's selected database.
@@ -158,7 +173,7 @@ impl MasterLink {
     }
 
     /// Connects, and says whether the master has announced synchronous replication.
-    async fn introduce(&self, settings: &Settings) -> Result<(Link, bool), LinkError> {
+    async fn introduce(&self, settings: &Settings) -> Result<(Link, Support), LinkError> {
         let patience = settings.repl_timeout.min(CONNECT_TIMEOUT);
         let mut link = self.replication.connect(&self.address, patience).await?;
         link.set_timeout(settings.repl_timeout);
@@ -175,16 +190,17 @@ impl MasterLink {
         let host = settings.replica_announce_ip.as_deref();
         requests.extend(host.map(|host| vec!["REPLCONF", "ip-address", host]));
         let mut abilities = vec!["REPLCONF", "capa", "eof", "capa", "psync2"];
-        abilities.extend(["capa", CAPABILITY].iter().filter(|_| settings.sync_replication));
-        let mut is_synchronous = false;
+        let ours = CAPABILITIES.iter().filter(|_| settings.sync_replication);
+        abilities.extend(ours.flat_map(|&name| ["capa", name]));
+        let mut support = Support::None;
         for request in requests.iter().chain([&abilities]) {
             match link.call(request).await {
                 // An old master does not know these, and serves us all the same.
                 Err(LinkError::Refused(error)) if error.starts_with("ERR") => {}
-                ok => is_synchronous |= ok?.as_str().is_some_and(|ok| ok.ends_with(CAPABILITY)),
+                ok => support = Support::of(ok?.as_str().unwrap_or_default()),
             }
         }
-        Ok((link, is_synchronous))
+        Ok((link, support))
     }
 
     /// Fails if the master's `INFO` shows that synchronising with it would lose data. Returns false

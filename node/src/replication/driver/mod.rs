@@ -29,11 +29,13 @@ pub(crate) use commands::commands;
 use replicas::Replicas;
 pub use role::Objection;
 use standfast_core::id::{Id, ReplicationOffset};
-use standfast_core::quorum::{BallotBox, Electorate};
+use standfast_core::quorum::BallotBox;
 use standfast_core::rt;
 use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Counter;
 use standfast_core::time::{UnixMillis, next_tick};
+pub use sync::SlotRecord;
+pub(crate) use sync::{FoundData, Voters};
 use tokio::sync::watch;
 
 use super::machine::{Fitness, Machine, Watchers};
@@ -55,8 +57,8 @@ pub(crate) struct Replication {
     is_isolated: AtomicBool,
     /// With `sync-replication`, once the data has been loaded.
     membership: OnceLock<sync::Membership>,
-    /// Who votes on this node's group, and the failure timeout that they go by.
-    electorate: Mutex<Option<(Electorate, Duration)>>,
+    voters: Mutex<Option<Voters>>,
+    pub(crate) slot_record: watch::Sender<Option<SlotRecord>>,
     /// In a cluster, this node's own votes.
     pub(crate) ballot_box: OnceLock<Arc<BallotBox>>,
 }
@@ -97,7 +99,8 @@ impl Replication {
             counters: Default::default(),
             is_isolated: Default::default(),
             membership: Default::default(),
-            electorate: Default::default(),
+            voters: Default::default(),
+            slot_record: Default::default(),
             ballot_box: Default::default(),
         })
     }
@@ -177,7 +180,8 @@ impl Replication {
                 let is_nearest_tick =
                     rt::since(last_ping) + TICK / 2 >= settings.repl_ping_replica_period;
                 // A pause promises a constant offset.
-                if mode.is_writable() && is_nearest_tick {
+                let is_live = mode.is_writable() || mode.is_stalled && mode.pause().is_none();
+                if is_live && is_nearest_tick {
                     last_ping = rt::now();
                     engine.log.append_control(&["PING"]);
                 }

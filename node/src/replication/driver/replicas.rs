@@ -10,6 +10,7 @@ use standfast_core::rt::sync::Mutex;
 use standfast_core::server::Client;
 use tokio::sync::Notify;
 
+use super::sync::Awaited;
 use crate::exec::{Enlistment, Handshake};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +36,7 @@ pub(crate) struct Replica {
     pub(crate) address: Address,
     /// Whether it takes part in synchronous replication.
     pub(crate) enlistment: Option<Enlistment>,
+    pub(super) awaited: Awaited,
     client: Arc<Client>,
     /// Its phase, and when it last showed a sign of life.
     state: Mutex<(Phase, Instant)>,
@@ -70,7 +72,8 @@ impl Replicas {
     pub(super) fn add(&self, handshake: &Handshake, client: Arc<Client>) -> Arc<Replica> {
         let (address, enlistment) = (handshake.address(&client), handshake.enlistment);
         let state = Mutex::new((Phase::AwaitingSnapshot, rt::now()));
-        let replica = Arc::new(Replica { address, enlistment, client, state, synced: None.into() });
+        let (awaited, synced) = Default::default();
+        let replica = Arc::new(Replica { address, enlistment, awaited, client, state, synced });
         self.connected.lock().push(Arc::clone(&replica));
         self.changed.notify_waiters();
         replica

@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use standfast_core::address::Address;
 use standfast_core::id::Id;
-use standfast_core::quorum::Electorate;
 use standfast_core::rt;
 use standfast_core::server::Client;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::Replication;
 use super::follow::MasterLink;
+use super::{Replication, Voters};
 use crate::engine::{Exclusive, Paused, mode};
 use crate::exec::UNBLOCKED;
 use crate::replication::machine::{Contact, Facts, LinkId, Machine, Role, Statement, Upstream};
@@ -64,7 +63,8 @@ impl Replication {
                 task.cancel();
                 client.iter().for_each(|client| client.kill());
             }
-            if after.link.is_none() {
+            // With `sync-replication`, the stream is renamed when the node begins to serve.
+            if after.link.is_none() && self.membership().is_none() {
                 self.rename_stream(Id::random());
             }
             engine.log.set_following(exclusive, after.link.is_some());
@@ -86,7 +86,7 @@ impl Replication {
         }
         // Without `replicaof`, every node starts as a master. Its claim would depose the real one.
         if role.is_master() && (!after.awaits_role || self.in_cluster()) {
-            self.claim_group(exclusive);
+            self.claim_group(exclusive, before.link.is_some());
         }
         outcome
     }
@@ -128,11 +128,11 @@ impl Replication {
         let watchers = machine.sentinels.watchers.as_ref();
         if self.watchers.borrow().as_ref() != watchers {
             self.watchers.send_replace(watchers.cloned());
-            // Outside a cluster, the sentinels are the voters of synchronous replication.
-            if let Some(now) = watchers.filter(|_| !self.in_cluster()).cloned() {
-                let (group, voters, minimum) = (now.group, now.sentinels, now.quorum);
-                self.set_electorate(Electorate { group, voters, minimum }, now.down_after);
-            }
+        }
+        // Outside a cluster, the sentinels are the voters of synchronous replication.
+        if let Some(watchers) = watchers.filter(|_| !self.in_cluster()) {
+            let (electorate, names) = machine.sentinels.electorate(watchers);
+            self.set_voters(Voters { electorate, timeout: watchers.down_after, names });
         }
         let has_new_fitness = self.fitness.borrow().0 != fitness.0;
         if has_new_fitness {

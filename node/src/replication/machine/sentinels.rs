@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use standfast_core::address::Address;
 use standfast_core::id::{Epoch, Id};
+use standfast_core::quorum::Electorate;
 use standfast_core::server::ClientId;
 
 use crate::exec::Succession;
@@ -70,7 +71,7 @@ impl Sentinels {
 
     /// The connections of our sentinels, which have asked to be told of changes.
     pub(crate) fn clients(&self) -> impl Iterator<Item = ClientId> {
-        self.briefings.iter().map(|briefing| briefing.client)
+        self.briefings.iter().map(|briefing| briefing.client).collect::<BTreeSet<_>>().into_iter()
     }
 
     pub(crate) fn contact(&self, now: Instant, is_connected: impl Fn(ClientId) -> bool) -> Contact {
@@ -95,15 +96,30 @@ impl Sentinels {
 
     pub(crate) fn note_briefing(&mut self, new: Briefing, epoch: Epoch) {
         (self.epoch, self.last_hello) = (self.epoch.max(epoch), None);
-        self.briefings.retain(|old| old.client != new.client && new.heard - old.heard < SILENCE);
+        let is_replaced =
+            |old: &Briefing| (old.client, &old.watchers.group) == (new.client, &new.watchers.group);
+        self.briefings.retain(|old| !is_replaced(old) && new.heard - old.heard < SILENCE);
         self.briefings.truncate(MAX_SENTINELS);
         self.briefings.push(new);
-        // A node that is watched under two names keeps to one of them.
-        let all = || self.briefings.iter().map(|briefing| &briefing.watchers);
-        self.watchers = all().min_by_key(|it| (&it.group, it.down_after, it.quorum)).map(|first| {
+        // A node that is watched under two names keeps to the one that it has had.
+        let (name, all) = (self.group(), || self.briefings.iter().map(|it| &it.watchers));
+        let first = all().min_by_key(|it| (it.group != name, &it.group, it.down_after, it.quorum));
+        self.watchers = first.map(|first| {
             let lists = all().filter(|it| it.group == first.group).map(|it| &it.sentinels);
             Watchers { sentinels: lists.flatten().cloned().collect(), ..first.clone() }
         });
+    }
+
+    /// The sentinels as voters, and the names under which they watch this node. All of them vote,
+    /// so that a name which few of them use cannot shrink the voters.
+    pub(crate) fn electorate(&self, own: &Watchers) -> (Electorate, Vec<String>) {
+        let all = || self.briefings.iter().map(|briefing| &briefing.watchers).chain([own]);
+        let voters = all().flat_map(|it| &it.sentinels).cloned().collect();
+        let names: BTreeSet<_> = all().map(|it| it.group.clone()).collect();
+        (
+            Electorate { group: own.group.clone(), voters, minimum: own.quorum },
+            Vec::from_iter(names),
+        )
     }
 
     pub(crate) fn note_hello(&mut self, now: Instant, message: &[u8]) {

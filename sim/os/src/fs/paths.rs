@@ -157,6 +157,12 @@ impl Metadata {
         Ok(self.modified.unwrap_or(SystemTime::UNIX_EPOCH))
     }
 
+    /// Differs between hosts, as the times of birth of two files with one number would.
+    pub fn created(&self) -> io::Result<SystemTime> {
+        let host = crate::Host::all().position(|host| Some(host) == crate::Host::current());
+        Ok(SystemTime::UNIX_EPOCH + std::time::Duration::from_secs(host.unwrap_or(0) as u64))
+    }
+
     pub fn permissions(&self) -> Permissions {
         Permissions::from_mode(self.mode())
     }

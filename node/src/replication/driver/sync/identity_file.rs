@@ -1,177 +1,175 @@
-//! `standfast-PORT.copy`, by which a node that has lost nothing stays the same copy over a restart.
+//! `standfast-PORT.copy`: the IDs under which a node has had its data, and how it has kept that.
 //!
-//! The file may exist only while the disk holds all that the node has confirmed: after a clean
-//! shutdown, or throughout under `appendfsync always`.
+//! The next process rates its data by this file, so the file never promises more than is true.
 
-use std::io;
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
-use standfast_core::durable;
-use standfast_core::id::{Epoch, Id, ReplicationOffset};
-use standfast_core::quorum::{CopyId, PersistentState};
-use standfast_core::rt;
-use standfast_core::rt::sync::Mutex;
+use standfast_core::durable::{self, Replacement};
+use standfast_core::id::{Id, ReplicationOffset};
+use standfast_core::quorum::{CopyId, Former, PersistentState, Rating, Record};
+use standfast_core::rt::fs::{self, MetadataExt};
 use standfast_core::settings::{AppendFsync, Settings};
 use standfast_store::rdb::ReplicationMark;
 
-use super::Membership;
-use crate::replication::Replication;
+const FORMAT: u32 = 2;
+/// How many former IDs are kept that the known record does not list. A later one may.
+const MAX_UNLISTED: usize = 3;
 
-const FORMAT: u32 = 1;
+pub(super) type StreamEnd = (Id, ReplicationOffset);
 
-type StreamEnd = (Id, ReplicationOffset);
+/// How far a write has come when a node confirms it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Durability {
+    #[default]
+    Memory,
+    /// The system has it, so it outlives the process.
+    Written,
+    /// It outlives a power cut.
+    Flushed,
+}
+
+impl Durability {
+    pub(super) fn of(settings: &Settings) -> Self {
+        match settings.appendfsync {
+            _ if !settings.appendonly => Self::Memory,
+            AppendFsync::Always if !settings.no_appendfsync_on_rewrite => Self::Flushed,
+            _ => Self::Written,
+        }
+    }
+}
+
+/// What a node has found in its directory, apart from this file.
+#[derive(Clone, Copy)]
+pub(crate) struct FoundData {
+    pub(crate) mark: Option<ReplicationMark>,
+    pub(crate) is_from_aof: bool,
+    /// Whether the append-only file is shorter than it has been.
+    pub(crate) is_short: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Identity {
+    /// How far the data reached at a clean shutdown.
+    #[serde(rename = "stream")]
+    pub(super) stopped_at: Option<StreamEnd>,
+    #[serde(rename = "memory")]
+    pub(super) state: PersistentState,
+    #[serde(default)]
+    pub(super) former: Vec<Former>,
+    #[serde(default)]
+    pub(super) durability: Durability,
+}
 
 #[derive(Serialize, Deserialize)]
 struct File {
     format: u32,
-    /// How far the data must reach. `None` if it is whatever the append-only file holds.
-    stream: Option<StreamEnd>,
-    #[serde(rename = "memory")]
-    state: PersistentState,
+    #[serde(flatten)]
+    identity: Identity,
+    place: Option<Place>,
 }
 
-pub(super) struct IdentityFile {
-    path: PathBuf,
-    /// What the file says, if there is one. It is locked while that changes.
-    written: Mutex<Option<Identity>>,
-    /// Whether everything is flushed before it is confirmed. Once off, it stays off.
-    is_durable: AtomicBool,
-    /// The node is shutting down, and confirms nothing more.
-    is_exiting: AtomicBool,
+/// Where a file is, so that a copy of it can be told from the original.
+#[derive(PartialEq, Eq, Serialize, Deserialize)]
+struct Place {
+    /// The inode's number, and its time of birth if the file system keeps that.
+    inode: (u64, Option<u64>),
+    /// The kernel's boot ID and the device, while the same page cache holds what was written.
+    cache: Option<(String, u64)>,
 }
 
-fn flushes_every_write(settings: &Settings) -> bool {
-    settings.appendonly
-        && settings.appendfsync == AppendFsync::Always
-        && !settings.no_appendfsync_on_rewrite
+impl Place {
+    fn of(file: &fs::File) -> io::Result<Self> {
+        let (metadata, boot) =
+            (file.metadata()?, fs::read_to_string("/proc/sys/kernel/random/boot_id"));
+        let birth = metadata.created().ok().and_then(|at| at.duration_since(UNIX_EPOCH).ok());
+        Ok(Self {
+            inode: (metadata.ino(), birth.map(|since| since.as_nanos() as u64)),
+            cache: boot.ok().map(|boot| (boot.trim().to_owned(), metadata.dev())),
+        })
+    }
 }
 
-/// What the file must not be out of date about: the copy, the epoch, and whether it is in sync.
-type Identity = (CopyId, Option<(Epoch, bool)>);
-
-fn identity_of(PersistentState { copy, record }: &PersistentState) -> Identity {
-    (*copy, record.as_ref().map(|record| (record.epoch(), record.members().contains(copy))))
+/// What an earlier process has left to this one.
+#[derive(Default)]
+pub(super) struct Inheritance {
+    pub(super) former: Vec<Former>,
+    pub(super) record: Option<Record>,
+    pub(super) durability: Durability,
 }
+
+pub(super) struct IdentityFile(PathBuf);
 
 impl IdentityFile {
-    /// Reads the file, and gives its state if the data that was loaded is what it tells of.
-    pub(super) fn open(
-        settings: &Settings,
-        mark: Option<ReplicationMark>,
-        from_aof: bool,
-    ) -> io::Result<(Self, Option<PersistentState>)> {
-        let path = settings.dir.join(format!("standfast-{}.copy", settings.main_port()));
-        let bytes = match rt::fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            other => Some(other?),
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self(settings.dir.join(format!("standfast-{}.copy", settings.main_port())))
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// Rates the data that was found by what the file says of it.
+    pub(super) fn read(&self, data: FoundData) -> io::Result<Inheritance> {
+        let bytes = match fs::read(&self.0) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Default::default()),
+            other => other?,
         };
-        let file = bytes.as_ref().and_then(|bytes| serde_json::from_slice::<File>(bytes).ok());
-        let is_true = |file: &File| match file.stream {
-            Some((id, offset)) => mark.is_some_and(|mark| mark.id == id && mark.offset >= offset),
-            None => from_aof,
+        let file = serde_json::from_slice::<File>(&bytes).ok();
+        let Some(file) = file.filter(|file| (1..=FORMAT).contains(&file.format)) else {
+            tracing::warn!("cannot read {}, so this node is not in sync", self.0.display());
+            return Ok(Inheritance::default());
         };
-        let state =
-            file.filter(|file| file.format == FORMAT && is_true(file)).map(|file| file.state);
-        let is_durable = settings.sync_replication && flushes_every_write(settings);
-        let (written, is_exiting) = Default::default();
-        let identity = Self { path, written, is_durable: is_durable.into(), is_exiting };
-        match &state {
-            Some(state) if is_durable && from_aof => identity.write(state.clone(), None)?,
-            _ if bytes.is_some() => identity.remove()?,
-            _ => {}
+        let rating = file.rate(data, &Place::of(&fs::File::open(&self.0)?)?);
+        let Identity { state: PersistentState { copy, record }, former, durability, .. } =
+            file.identity;
+        if rating == Rating::Lossy {
+            tracing::warn!("this node may have lost writes that it confirmed as copy {copy}");
         }
-        if bytes.is_some() && state.is_none() {
-            let path = identity.path.display();
-            tracing::warn!("the data is not what {path} tells of, so this is a new copy");
-        }
-        Ok((identity, state))
+        let earlier = former.into_iter().map(|it| Former { rating: it.rating.min(rating), ..it });
+        let is_listed = |id: &CopyId| record.as_ref().is_some_and(|it| it.members().contains(id));
+        let all = [Former { copy, rating }].into_iter().chain(earlier).enumerate();
+        let kept = all.filter(|(age, former)| *age < MAX_UNLISTED || is_listed(&former.copy));
+        let durability = if data.is_from_aof { durability } else { Durability::Memory };
+        Ok(Inheritance { former: kept.map(|(_, former)| former).collect(), record, durability })
     }
 
-    fn write(&self, state: PersistentState, stream: Option<StreamEnd>) -> io::Result<()> {
-        let mut written = self.written.lock();
-        if stream.is_some() || self.is_durable.load(SeqCst) {
-            let file = File { format: FORMAT, stream, state };
-            durable::write(&self.path, &serde_json::to_vec(&file)?)?;
-            *written = Some(identity_of(&file.state));
-        }
-        Ok(())
+    pub(super) fn write(&self, identity: Identity) -> io::Result<()> {
+        let mut replacement = Replacement::create(&self.0)?;
+        let place = Some(Place::of(replacement.file())?);
+        replacement.write_all(&serde_json::to_vec(&File { format: FORMAT, identity, place })?)?;
+        replacement.commit()
     }
 
-    fn remove(&self) -> io::Result<()> {
-        let mut written = self.written.lock();
-        match rt::fs::remove_file(&self.path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            removal => removal.and_then(|()| durable::sync_parent(&self.path))?,
-        }
-        *written = None;
-        Ok(())
-    }
-
-    /// Removes the file if it names another copy than this, before the data is replaced.
-    pub(super) fn remove_unless(&self, copy: CopyId) -> io::Result<()> {
-        let is_other = self.written.lock().is_some_and(|(written, _)| written != copy);
-        if is_other { self.remove() } else { Ok(()) }
-    }
-
-    pub(super) fn is_exiting(&self) -> bool {
-        self.is_exiting.load(SeqCst)
-    }
-}
-
-impl Membership {
-    /// Waits until a restart would bring back all that the node has now, if it promises that.
-    pub(super) async fn make_durable(&self) -> io::Result<()> {
-        let (identity, aof, end) = (&self.identity, &self.engine.aof, self.engine.log.end());
-        // `CONFIG SET` may end the promise meanwhile, and then no flush may ever come.
-        while identity.is_durable.load(SeqCst) && aof.synced() < Some(end) {
-            _ = tokio::time::timeout(Duration::from_millis(100), aof.until_synced(end)).await;
-        }
-        if identity.is_durable.load(SeqCst) {
-            let written = *identity.written.lock();
-            let state = Some(self.member.lock())
-                .filter(|member| Some(identity_of(member.persistent_state())) != written)
-                .map(|member| member.persistent_state().clone());
-            if let Some(state) = state {
-                rt::block_in_place(|| identity.write(state, None))?;
-            }
+    pub(super) fn remove(&self) -> io::Result<()> {
+        if fs::exists(&self.0)? {
+            fs::remove_file(&self.0)?;
+            durable::sync_parent(&self.0)?;
         }
         Ok(())
     }
 }
 
-impl Replication {
-    /// Removes the file before settings take effect under which a crash could make it untrue.
-    pub(crate) fn prepare_identity_for(&self, settings: &Settings) -> io::Result<()> {
-        let Some(Membership { identity, .. }) = self.membership() else { return Ok(()) };
-        let ends = !flushes_every_write(settings) && identity.is_durable.swap(false, SeqCst);
-        if ends { identity.remove() } else { Ok(()) }
-    }
-
-    /// Runs a shutdown's `save`, which says whether the node may exit. Nothing is confirmed from
-    /// its start on, so if the data is saved, the node comes back as the same copy.
-    pub(crate) async fn keeping_identity(&self, save: impl Future<Output = bool>) -> bool {
-        let Some(Membership { identity, member, .. }) = self.membership() else {
-            return save.await;
-        };
-        identity.is_exiting.store(true, SeqCst);
-        let history = self.engine.log.history();
-        if !save.await {
-            identity.is_exiting.store(false, SeqCst);
-            return false;
+impl File {
+    fn rate(&self, data: FoundData, here: &Place) -> Rating {
+        let Identity { stopped_at, durability, .. } = self.identity;
+        let has_end = |(id, offset)| data.mark.is_some_and(|it| it.id == id && it.offset >= offset);
+        match (stopped_at, &self.place) {
+            _ if data.is_short => Rating::Lossy,
+            (Some(end), _) if has_end(end) => Rating::Whole,
+            (Some(_), _) => Rating::Lossy,
+            // The first format has a file without a shutdown only under `appendfsync always`.
+            (None, None) if data.is_from_aof => Rating::Crashed,
+            (None, Some(place)) if data.is_from_aof && data.mark.is_some() => match durability {
+                Durability::Flushed if place.inode == here.inode => Rating::Crashed,
+                Durability::Flushed => Rating::Copied,
+                Durability::Written if place == here && here.cache.is_some() => Rating::Crashed,
+                Durability::Written | Durability::Memory => Rating::Lossy,
+            },
+            (None, _) => Rating::Lossy,
         }
-        if self.engine.log.is_active() {
-            let state = member.lock().persistent_state().clone();
-            let stream = (!identity.is_durable.load(SeqCst)).then_some((history.id, history.end));
-            if let Err(error) = identity.write(state, stream) {
-                let path = identity.path.display();
-                tracing::warn!(
-                    "cannot write {path}, so the node will return as a new copy: {error}"
-                );
-            }
-        }
-        true
     }
 }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use standfast_core::quorum::{CopyId, Standing};
+use standfast_core::id::Id;
+use standfast_core::quorum::{CopyId, Position, Rating, Standing};
 use standfast_core::rt;
 use standfast_core::server::Report;
 use standfast_metrics::topology::{Condition, Group};
@@ -23,8 +24,16 @@ pub(crate) struct SyncStatus {
     warning: Option<&'static str>,
     copy: CopyId,
     pub(crate) is_in_sync: bool,
+    /// The group's ID, if the node has its data.
+    group: Option<Id>,
+    /// The format of the record, or 0 without one.
+    record_version: u8,
+    position: Position,
+    rating: Option<Rating>,
     epoch: u64,
     members: Vec<String>,
+    /// How many of them are replicas. A master does not count those that it has lost.
+    replicas: usize,
     voters: usize,
     commit_lag: Duration,
     /// The replicas that are connected and take no part, such as real Redis.
@@ -37,9 +46,11 @@ impl Replication {
         let (membership, replicas) = (self.membership()?, self.replicas.all());
         let unsupported_replicas = replicas.iter().filter(|it| it.enlistment.is_none()).count();
         let is_linked = self.engine.modes.get().role == Role::Replica { link_up: true };
-        let follows_outsider = is_linked && membership.enlisted_as.lock().is_none();
         let member = membership.member.lock();
-        let (standing, record) = (member.standing(), member.persistent_state().record.as_ref());
+        let follows_outsider = is_linked && !member.is_enlisted();
+        let (standing, record) =
+            (membership.standing(&member), member.persistent_state().record.as_ref());
+        let (group, position) = (record.and_then(|it| it.group_id()), self.engine.log.position());
         let reason = match standing {
             Standing::Refusing(obstacle) => Some(obstacle.to_string()),
             Standing::Serving { writable: false, .. } => Some(TOO_FEW_IN_SYNC.into()),
@@ -56,7 +67,7 @@ impl Replication {
         } else if is_serving && member.has_lost_voters() {
             Some(
                 "half of the voters have left or lost their disks, so the next master will wait \
-                 for STANDFAST ACCEPT-DATA-LOSS",
+                 for standfast recover",
             )
         } else if follows_outsider {
             Some("the promise cannot hold, because the master does not replicate synchronously")
@@ -69,7 +80,12 @@ impl Replication {
             warning,
             copy: member.persistent_state().copy,
             is_in_sync: member.is_in_sync(),
+            group: group.filter(|_| position.epoch.0 > 0 || member.listing().is_some()),
+            record_version: u8::from(record.is_some()) + u8::from(group.is_some()),
+            position,
+            rating: member.listing().map(|listing| listing.rating),
             epoch: record.map_or(0, |record| record.epoch().0),
+            replicas: member.replicas_in_sync(),
             members: record.iter().flat_map(|it| it.members()).map(ToString::to_string).collect(),
             voters: record.map_or(0, |record| record.voters()),
             commit_lag: member.commit_lag(rt::now()),
@@ -96,8 +112,13 @@ impl SyncStatus {
         }
     }
 
-    fn replicas(&self) -> usize {
-        self.members.len().saturating_sub(1)
+    fn data(&self) -> &'static str {
+        match self.rating {
+            Some(Rating::Whole) => "whole",
+            Some(Rating::Crashed | Rating::Copied) => "crashed",
+            Some(Rating::Lossy) => "lossy",
+            None => "unlisted",
+        }
     }
 
     pub(crate) fn report(&self, min_replicas: usize, report: &mut Report) {
@@ -107,9 +128,13 @@ impl SyncStatus {
             .field("sync_warning", self.warning.unwrap_or_default())
             .field("sync_copy", self.copy)
             .flag("sync_member", self.is_in_sync)
+            .field("sync_group", self.group.as_ref().map_or("", Id::as_str))
+            .field("sync_record_version", self.record_version)
+            .field("sync_position", self.position)
+            .field("sync_data", self.data())
             .field("sync_epoch", self.epoch)
             .field("sync_members", self.members.join(","))
-            .field("sync_replicas", self.replicas())
+            .field("sync_replicas", self.replicas)
             .field("sync_min_replicas", min_replicas)
             .field("sync_unsupported_replicas", self.unsupported_replicas)
             .field("sync_voters", self.voters)
@@ -131,6 +156,10 @@ impl SyncStatus {
             "warning": self.warning,
             "copy": self.copy.to_string(),
             "in_sync": self.is_in_sync,
+            "group": self.group,
+            "record_version": self.record_version,
+            "position": self.position.to_string(),
+            "data": self.data(),
             "epoch": self.epoch,
             "members": self.members,
             "unsupported_replicas": self.unsupported_replicas,
@@ -146,9 +175,7 @@ impl SyncStatus {
         samples
             .gauge("standfast_sync_member", "Whether this node is in the in-sync set.")
             .set(self.is_in_sync);
-        samples
-            .gauge("standfast_sync_replicas", "Replicas in the in-sync set.")
-            .set(self.replicas());
+        samples.gauge("standfast_sync_replicas", "Replicas in the in-sync set.").set(self.replicas);
         samples
             .gauge("standfast_sync_unsupported", "Whether a process of the group takes no part.")
             .set(self.warning.is_some());

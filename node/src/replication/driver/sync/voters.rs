@@ -7,6 +7,7 @@ use std::time::Duration;
 use standfast_core::address::Address;
 use standfast_core::link::{Link, LinkError};
 use standfast_core::quorum::{Answer, Member, Standing};
+use standfast_core::rt;
 use tokio::sync::watch::{self, Receiver};
 
 use crate::replication::driver::dial;
@@ -14,25 +15,37 @@ use crate::replication::{Replication, Statement};
 
 /// A voter that takes longer is dialled again.
 const TIMEOUT: Duration = Duration::from_secs(2);
+/// How often a member without a master makes itself known to the sentinels.
+const JOIN_PERIOD: Duration = Duration::from_secs(1);
 const MAX_REPLY: usize = 1 << 20;
 const NOT_IN_SYNC: &str = "it is not in the in-sync set";
 
 /// What the sentinels or the cluster must know, to promote a node that can serve.
-const STATEMENTS: [Statement; 3] =
-    [Statement::Unfit(NOT_IN_SYNC), Statement::Unpromotable(NOT_IN_SYNC), Statement::InSync];
+const STATEMENTS: [Statement; 5] = [
+    Statement::Unfit(NOT_IN_SYNC),
+    Statement::Unfit("it cannot reach its replicas, and they reach each other"),
+    Statement::Unpromotable(NOT_IN_SYNC),
+    Statement::Unpromotable("it reaches too few of the other nodes"),
+    Statement::InSync,
+];
 
 /// Which of the [`STATEMENTS`] hold.
-pub(super) fn fitness(member: &Member) -> [bool; 3] {
-    [member.standing().is_hopeless(), !member.is_promotable(), member.is_in_sync()]
+pub(super) type Fitness = [bool; STATEMENTS.len()];
+
+pub(super) fn fitness(member: &Member) -> Fitness {
+    let (is_in_sync, is_passed_over) = (member.is_in_sync(), !member.is_promotable());
+    let (is_hopeless, resigns) = (member.standing().is_hopeless(), member.should_resign());
+    [is_hopeless, resigns, is_passed_over && !is_in_sync, is_passed_over && is_in_sync, is_in_sync]
 }
 
 pub(super) async fn drive(replication: Arc<Replication>) {
     let Some(membership) = replication.membership() else { return };
     // The latest request for each voter. Dropping a sender ends that voter's task.
     let mut mailboxes = BTreeMap::<Address, watch::Sender<Arc<[u8]>>>::new();
-    let mut declared = [false; 3];
+    let mut declared = Fitness::default();
     loop {
         let (requests, deadline, holds) = membership.operate(|member, now| {
+            membership.describe_data(member);
             member.handle_timeout(now);
             (member.poll_requests(), member.poll_timeout(), fitness(member))
         });
@@ -66,13 +79,24 @@ pub(super) async fn drive(replication: Arc<Replication>) {
 
 async fn attend(replication: Arc<Replication>, voter: Address, mut requests: Receiver<Arc<[u8]>>) {
     let Some(membership) = replication.membership() else { return };
-    let (mut link, mut last_complaint) = (None, String::new());
+    let (mut link, mut last_complaint, mut join_at) = (None, String::new(), rt::now());
     while requests.changed().await.is_ok() {
         let request = Arc::clone(&requests.borrow_and_update());
         match ask(&replication, &voter, &mut link, &request).await {
             Ok(answer) => {
                 last_complaint.clear();
-                membership.operate(|member, now| member.handle_answer(now, voter.clone(), answer));
+                let is_lost = membership.operate(|member, now| {
+                    member.handle_answer(now, voter.clone(), answer);
+                    member.is_adrift() && member.listing().is_some()
+                });
+                if !is_lost || replication.in_cluster() {
+                    join_at = rt::now() + JOIN_PERIOD;
+                } else if let Some(sentinel) = link.as_mut().filter(|_| join_at <= rt::now()) {
+                    join_at = rt::now() + JOIN_PERIOD;
+                    if introduce(&replication, sentinel).await.is_err() {
+                        link = None;
+                    }
+                }
             }
             Err(error) if error.to_string() == last_complaint => {}
             Err(error) => {
@@ -81,6 +105,22 @@ async fn attend(replication: Arc<Replication>, voter: Address, mut requests: Rec
             }
         }
     }
+}
+
+/// Sentinels find nodes through their master. One that was reset without a master finds none.
+async fn introduce(replication: &Replication, sentinel: &mut Link) -> Result<(), LinkError> {
+    let mut names = replication.voters.lock().clone().map(|it| it.names).unwrap_or_default();
+    if let Some(membership) = replication.membership().filter(|_| names.is_empty()) {
+        let member = membership.member.lock();
+        names.extend(member.persistent_state().record.as_ref().map(|it| it.name().to_owned()));
+    }
+    for name in names {
+        match replication.join_sentinel(sentinel, &name).await {
+            Ok(()) | Err(LinkError::Refused(_)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
 }
 
 /// The link is kept only if the exchange succeeds.
@@ -101,6 +141,8 @@ async fn ask(
             if !dial::info(&mut link, &["INFO", "server"]).await?.is_standfast() {
                 return Ok(Answer::Foreign);
             }
+            let address = replication.address_on(&link);
+            replication.membership().inspect(|it| it.member.lock().set_address(address));
             link
         }
     };
