@@ -18,8 +18,8 @@ mod wire;
 pub use coverage::Coverage;
 pub use endpoint::{Endpoint, Host, is_hostname, is_nodename};
 pub use machine::{
-    Bus, Closure, Event, FailoverMode, Fitness, Io, LinkId, LinkInfo, Milestone, Replication,
-    SlotChange, Traffic,
+    Bus, Closure, Event, FailoverMode, Fitness, Io, LinkId, LinkInfo, Milestone, Moves,
+    Replication, SlotChange, SlotRecord, Traffic,
 };
 pub use message::{Body, Gossip, Greeting, Header, Heartbeat, Kind, Message, NodeFlags, Scope};
 pub use node::{Health, Node, Role, Transfer};

@@ -169,6 +169,13 @@ impl SlotSet {
         rest
     }
 
+    /// The slots that are in either set.
+    pub fn with(&self, other: &Self) -> Self {
+        let mut all = self.clone();
+        other.ranges().for_each(|range| all.insert(range));
+        all
+    }
+
     /// The slots that are in both sets.
     pub fn shared_with(&self, other: &Self) -> Self {
         self.without(&self.without(other))

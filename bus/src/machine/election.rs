@@ -77,9 +77,12 @@ impl Bus {
     }
 
     /// Whether a master's failure starts an election. One without slots may be about to claim some,
-    /// and only the in-sync record would keep it from doing so after it has been replaced.
+    /// and only the in-sync record would keep it from doing so after it has been replaced. That
+    /// risk is taken during an import, whose source keeps the slots sealed until it has an answer.
     pub(super) fn fails_over(&self, master: &Node) -> bool {
-        master.is_voter() || (master.is_master() && self.settings.sync_replication)
+        let is_importing = self.moves.importing && master.id == self.my_head().id;
+        master.is_voter()
+            || (master.is_master() && (self.settings.sync_replication || is_importing))
     }
 
     fn data_is_recent(&self) -> bool {
@@ -136,7 +139,13 @@ impl Bus {
         election.attempts = election.attempts.saturating_add(1);
 
         let voters = self.links_to(&self.others(Node::is_voter));
-        self.send(voters, Message { header: self.header(), body: Body::VoteRequest { manual } });
+        let mut header = self.header();
+        // Voters refuse a claim to slots that they have given to a rival. This node would wait for
+        // ever, as it does not yield recorded slots and its master cannot outbid the rival.
+        if let Some(contested) = self.contested_slots() {
+            header.slots = header.slots.without(contested);
+        }
+        self.send(voters, Message { header, body: Body::VoteRequest { manual } });
         // If two replicas each took itself for the better one, this leaves one for the next round.
         self.canvass();
     }

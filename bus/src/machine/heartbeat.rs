@@ -37,12 +37,16 @@ impl Bus {
             None => return,
         };
         if self.trusts(sender) {
+            // No later election could outbid a claim under the largest epoch.
+            let is_credible = header.config_epoch <= self.current_epoch.limit();
             self.note_sender(link, header);
             self.learn_details(header, &heartbeat);
-            self.learn_role(header);
-            self.learn_claim(link, header);
-            if let (Some(shard), None) = (heartbeat.shard, header.master) {
-                self.follow_successor(header, shard);
+            if is_credible {
+                self.learn_role(header);
+                self.learn_claim(link, header);
+                if let (Some(shard), None) = (heartbeat.shard, header.master) {
+                    self.follow_successor(header, shard);
+                }
             }
             if is_answer {
                 self.on_answer(sender);
@@ -64,8 +68,9 @@ impl Bus {
         let node = &mut self.members[header.sender];
         node.contact.heard_at = Some(self.now);
         node.offset = header.offset;
-        if header.current_epoch > self.current_epoch {
-            self.current_epoch = header.current_epoch;
+        let epoch = header.current_epoch.max(header.config_epoch);
+        if epoch > self.current_epoch {
+            self.current_epoch = epoch.min(self.current_epoch.limit());
             self.durability.save_soon();
         }
         self.attribute_link(link, header.sender);

@@ -16,6 +16,7 @@ mod replica_migration;
 mod resignation;
 mod search;
 mod service;
+mod slot_record;
 mod synchrony;
 mod transit;
 mod voting;
@@ -40,6 +41,9 @@ use self::outbox::{Outbox, Paced};
 use self::persistence::Durability;
 pub use self::resignation::Fitness;
 use self::service::Service;
+pub use self::slot_record::SlotRecord;
+use self::slot_record::{Contest, Intents};
+pub use self::transit::Moves;
 use self::voting::Votes;
 use crate::members::Members;
 use crate::{Body, Header, Message, Node, NodesConf, Scope, Settings, SlotMap, SlotSet, Transfer};
@@ -73,6 +77,14 @@ pub struct Bus {
     offered: SlotSet,
     /// Slots that this master has moved away atomically. An old snapshot may still have their keys.
     given_away: SlotSet,
+    moves: Moves,
+    record: Option<SlotRecord>,
+    intents: Intents,
+    contest: Contest,
+    /// Whether this master's claim and its record may have come to differ.
+    slots_need_review: bool,
+    /// The master that took this shard's last slot, while this node has yet to follow it.
+    destination: Option<Id>,
     /// Forgotten nodes, and until when gossip about them is ignored.
     banned: BTreeMap<Id, Instant>,
     /// Nodes that were met here, and that the others have not been told about.
@@ -119,8 +131,10 @@ pub enum Event {
     /// A role, an address, a slot or the cluster's state has changed. It comes before any other
     /// event that the change caused.
     Reconfigured,
-    /// Another master has won these slots, so their keys here are stale.
+    /// Another shard has won these slots from this master, which may have become a replica by that.
     SlotsLost(SlotSet),
+    /// This master's record should list these slots.
+    SlotsWanted(SlotSet),
     /// This node has won an election.
     Elected(Epoch),
     /// Something has happened on the way to replacing this master. It is only for operators to see.
@@ -171,6 +185,12 @@ impl Bus {
             pinned: SlotSet::default(),
             offered: SlotSet::default(),
             given_away: SlotSet::default(),
+            moves: Moves::default(),
+            record: None,
+            intents: Intents::default(),
+            contest: Contest::default(),
+            slots_need_review: false,
+            destination: None,
             banned: BTreeMap::new(),
             newcomers: Vec::new(),
             suspects: BTreeSet::new(),
@@ -259,6 +279,7 @@ impl Bus {
                 bus.chores_at = bus.on_the_beat(bus.now + CHORE_PERIOD);
                 bus.samples_left = gossip::SAMPLES_PER_SECOND;
                 bus.banned.retain(|_, until| *until > now);
+                bus.slots_need_review = true;
                 bus.ping_someone();
                 bus.consider_migrating();
             }
@@ -275,6 +296,7 @@ impl Bus {
             self.election.as_ref().and_then(Election::deadline),
             self.handover_deadline(),
             self.resign_at,
+            self.contest.bid_at,
             self.service.deadline(self.now),
         ];
         deadlines.into_iter().flatten().fold(self.chores_at, Instant::min)
@@ -359,6 +381,9 @@ impl Bus {
         self.advance_handover();
         self.advance_election();
         self.review_service();
+        self.review_slots();
+        // The review of the slots may have changed their coverage.
+        self.review_service();
         // News goes out at once in a small cluster, and in batches in a large one.
         let pause = Duration::from_micros(200) * self.nodes().len() as u32;
         if self.alarm.fire(self.now, pause) {
@@ -372,8 +397,11 @@ impl Bus {
 
     /// Handles any message but a heartbeat, from a known node.
     fn on_notice(&mut self, link: LinkId, header: &Header, body: Body) {
+        let limit = self.current_epoch.limit();
         self.note_sender(link, header);
         match body {
+            Body::VoteRequest { .. } if header.current_epoch > limit => {}
+            Body::Update { config_epoch, .. } if config_epoch > limit => {}
             Body::Fail(id) => {
                 if id == header.sender {
                     self.on_resignation(header);
@@ -425,7 +453,7 @@ impl Bus {
 
     /// Notes a change in something that clients see and that `nodes.conf` holds.
     fn topology_changed(&mut self) {
-        self.reconfigured = true;
+        (self.reconfigured, self.slots_need_review) = (true, true);
         self.durability.save_soon();
     }
 

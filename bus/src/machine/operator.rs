@@ -94,6 +94,7 @@ impl Bus {
     }
 
     fn reassign(&mut self, slots: &SlotSet, owner: Option<Id>) {
+        self.note_assigned(slots, owner);
         slots.ranges().for_each(|range| self.members.assign(range, owner));
         self.transfers.retain(|&slot, _| !slots.contains(slot));
         self.claim_changed();
@@ -171,6 +172,7 @@ impl Bus {
                  this hash slot."
             )));
         }
+        self.note_assigned(&SlotSet::from_iter([slot.into()]), Some(owner));
         self.members.assign(slot.into(), Some(owner));
         match self.transfers.get(&slot) {
             Some(Transfer::ImportingFrom(_)) if owner == self.me => {
@@ -184,7 +186,10 @@ impl Bus {
             _ => {}
         }
         if leaving && !self.myself().is_voter() && self.settings.allow_replica_migration {
-            self.follow(owner);
+            match self.record {
+                Some(_) => self.destination = Some(owner),
+                None => self.follow(owner),
+            }
         }
         Ok(())
     }
@@ -223,6 +228,8 @@ impl Bus {
                 ));
             } else if bus.myself().config_epoch != Epoch(0) {
                 return Err(Error::err("Node config epoch is already non-zero"));
+            } else if epoch > bus.current_epoch.limit() {
+                return Err(Error::err(format_args!("Invalid config epoch specified: {epoch}")));
             }
             bus.myself_mut().config_epoch = epoch;
             bus.current_epoch = bus.current_epoch.max(epoch);
@@ -252,6 +259,7 @@ impl Bus {
             bus.transfers.clear();
             bus.banned.clear();
             bus.role_changed();
+            bus.disown_record();
         });
     }
 }

@@ -2,6 +2,7 @@
 
 use standfast_core::id::{Epoch, Id};
 
+use super::slot_record::{Contest, Intents};
 use super::{Bus, Event, LinkId};
 use crate::{Body, Header, Message, Node, Role, SlotSet, Transfer};
 
@@ -85,7 +86,10 @@ impl Bus {
         let (head, sender) = (self.my_head(), &self.members[header.sender]);
         let is_rival = header.standfast && shard == head.shard && sender.id != head.id;
         let is_later = sender.is_voter() || sender.config_epoch > head.config_epoch;
-        if is_rival && is_later && !head.is_voter() {
+        // With a record, a successor may have claimed none of the slots that the head still has.
+        let has_succeeded =
+            self.record.is_some() && sender.is_voter() && header.config_epoch > head.config_epoch;
+        if is_rival && ((is_later && !head.is_voter()) || has_succeeded) {
             self.follow(header.sender);
         }
     }
@@ -113,8 +117,12 @@ impl Bus {
 
     /// Handles a third party's word on what a node owns.
     pub(super) fn on_update(&mut self, owner: Id, config_epoch: Epoch, slots: &SlotSet) {
-        if !self.trusts(owner) || self.members[owner].config_epoch >= config_epoch {
+        if !self.trusts(owner) || config_epoch > self.current_epoch.limit() {
             return;
+        }
+        if self.members[owner].config_epoch >= config_epoch {
+            // The claim is no news, but it is news that others believe it.
+            return self.withhold_recorded(owner, config_epoch, &mut slots.clone());
         }
         if !self.members[owner].is_master() {
             self.promote(owner, config_epoch);
@@ -128,6 +136,7 @@ impl Bus {
     /// Gives another master those of the slots it claims that nobody has a better claim to.
     fn grant(&mut self, claimant: Id, epoch: Epoch, claimed: &SlotSet) {
         let mut won = claimed.without(&self.members[claimant].slots);
+        self.withhold_recorded(claimant, epoch, &mut won);
         self.withhold_pinned(claimant, &mut won);
         let mut losers = Vec::new();
         for range in won.clone().ranges() {
@@ -161,8 +170,19 @@ impl Bus {
     /// Handles the loss of slots by this node's shard.
     fn on_slots_lost(&mut self, winner: Id, lost: SlotSet) {
         self.note_given_away();
+        if self.record.is_some() {
+            return self.on_recorded_slots_lost(winner, lost);
+        }
+        self.note_lost(&lost);
         let (head, successor) = (self.my_head(), &self.members[winner]);
         let replaced = successor.shard == head.shard || successor.slots == lost;
+        let has_data =
+            successor.shard == head.shard || (replaced && successor.promoted_at.is_some());
+        if self.myself().is_master() && (head.is_voter() || !has_data) {
+            self.transfers.retain(|&slot, _| !lost.contains(slot));
+            self.events.push_back(Event::SlotsLost(lost));
+        }
+        let (head, successor) = (self.my_head(), &self.members[winner]);
         // A master that was replaced in the middle of a migration loses its slots to two others.
         let heir = self.nodes().iter().find(|node| node.shard == head.shard && node.is_voter());
         if let Some(heir) = heir.filter(|_| !head.is_voter() && !replaced) {
@@ -174,7 +194,20 @@ impl Bus {
                 self.set_shard(winner, head.shard);
             }
             self.follow(winner);
-        } else if self.myself().is_master() {
+        }
+    }
+
+    /// The same for a shard with a record, which never has two masters and is never left in haste.
+    fn on_recorded_slots_lost(&mut self, winner: Id, lost: SlotSet) {
+        if self.members[winner].shard == self.my_head().shard {
+            // The successor claims the other slots once it has been recorded.
+            return self.follow(winner);
+        }
+        self.note_lost(&lost);
+        if !self.my_head().is_voter() && self.settings.allow_replica_migration {
+            self.destination = Some(winner);
+        }
+        if self.myself().is_master() {
             self.transfers.retain(|&slot, _| !lost.contains(slot));
             self.events.push_back(Event::SlotsLost(lost));
         }
@@ -219,6 +252,8 @@ impl Bus {
             Role::Replica(_) => self.in_sync_at,
             Role::Master => self.is_paused_for(master).then_some(self.now),
         };
+        self.destination =
+            self.destination.filter(|_| self.members[master].shard == self.myself().shard);
         self.members.set_role(self.me, Role::Replica(Some(master)));
         self.transfers.clear();
         self.role_changed();
@@ -230,7 +265,10 @@ impl Bus {
         let Node { id: master, ref slots, ref disowned, .. } = *self.my_head();
         assert_ne!(master, self.me, "only a replica that knows its master takes over");
         // What the master has stopped claiming belongs to someone else already.
-        let slots = slots.without(disowned);
+        let mut slots = slots.without(disowned);
+        if let Some(allowed) = self.allowed_slots() {
+            slots = slots.shared_with(&allowed);
+        }
         self.promote(self.me, epoch);
         slots.ranges().for_each(|range| self.members.assign(range, Some(self.me)));
         self.mark_succession(master, self.me);
@@ -240,6 +278,7 @@ impl Bus {
     pub(super) fn role_changed(&mut self) {
         self.election = None;
         self.manual = None;
+        (self.intents, self.contest) = (Intents::default(), Contest::default());
         self.end_handover();
         // A replica is not told of the slots that its master is importing key by key.
         self.given_away = SlotSet::default();

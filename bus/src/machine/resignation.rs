@@ -43,7 +43,16 @@ impl Bus {
     pub fn can_be_replaced(&self) -> bool {
         let myself = self.myself();
         let matters = myself.is_voter() || (self.fitness.unfit && self.fails_over(myself));
-        matters && !self.coverage().in_minority() && self.heirs().next().is_some()
+        let has_heir = self.heirs().next().is_some() || self.has_distant_heir();
+        matters && !self.coverage().in_minority() && has_heir
+    }
+
+    /// A synchronous master that is cut off from its replicas cannot write, though they could.
+    fn has_distant_heir(&self) -> bool {
+        let may_stand = |node: &Node| !node.has_failed() && !node.no_failover && !node.is_foreign();
+        self.fitness.unfit
+            && self.settings.sync_replication
+            && self.members.replicas_of(self.myself()).any(may_stand)
     }
 
     /// The replica that this node would invite to take over.
@@ -76,6 +85,11 @@ impl Bus {
     pub(super) fn on_resignation(&mut self, header: &Header) {
         if !self.members[header.sender].has_failed() {
             self.mark(header.sender, Milestone::Resigned);
+            // The master may be out of its replicas' reach.
+            if self.myself().is_voter() && self.settings.sync_replication {
+                let replicas = self.members[header.sender].replicas.clone();
+                self.send_to(&replicas, Body::Fail(header.sender));
+            }
         }
         if self.myself().master() == Some(header.sender) && self.replication.offset >= header.offset
         {

@@ -51,6 +51,11 @@ impl Bus {
         self.service.rejoin.is_some()
     }
 
+    /// Has a master that was hung ask whether it has been replaced, before it serves again.
+    pub fn rejoin(&mut self, now: Instant) {
+        self.step(now, Self::begin_rejoin);
+    }
+
     /// Whether this node's view may be out of date, because it is or was cut off.
     pub(super) fn is_isolated(&self) -> bool {
         self.myself().is_voter()
@@ -101,6 +106,7 @@ impl Bus {
         }
         if self.service.rejoin.as_ref().is_some_and(|rejoin| self.has_rejoined(rejoin)) {
             self.service.rejoin = None;
+            self.slots_need_review = true;
         }
         let covered = coverage.ok + coverage.suspected == Slot::COUNT;
         let up = (covered || !self.settings.require_full_coverage)

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use standfast_bus::{FailoverMode, Fitness};
-use standfast_core::id::ReplicationOffset;
+use standfast_bus::{
+    Body, FailoverMode, Fitness, Greeting, Header, Heartbeat, Message, Moves, NodeFlags,
+};
+use standfast_core::id::{Epoch, ReplicationOffset};
 
 use super::world::{TIMEOUT, World, slots};
 use crate::faults::Fault;
@@ -282,4 +284,49 @@ fn a_shutdown_and_an_operator_make_one_handover_and_the_cluster_stays_up() {
         world.run_for(TIMEOUT * 7);
         assert!(world.referee.elections() == 1 && world.is_settled());
     });
+}
+
+#[test]
+fn a_master_without_slots_is_replaced_if_it_was_importing_some() {
+    let mut world = World::with_empty_shard(1, 1);
+    (0..8).for_each(|host| world.reconfigure(host, |settings| settings.sync_replication = false));
+    world.inflict(&Fault::Crash(3));
+    world.run_for(TIMEOUT * 3);
+    assert!(!world.bus(7).myself().is_master());
+    let moves = Moves { importing: true, any: true, ..Moves::default() };
+    world.operate(7, |bus, now| bus.set_moves(now, moves));
+    world.run_until("the replica has taken over", |world| world.bus(7).myself().is_master());
+}
+
+#[test]
+fn a_peer_that_announces_the_largest_epoch_stops_no_failover() {
+    let mut world = World::cluster(1, 3, 1);
+    for host in 0..6 {
+        let (peer, local) = (world.ips[(host + 1) % 6], world.ips[host]);
+        let sender = world.bus((host + 1) % 6).myself();
+        let header = Header {
+            sender: sender.id,
+            endpoint: sender.endpoint,
+            flags: NodeFlags::MASTER,
+            master: None,
+            current_epoch: Epoch(u64::MAX),
+            config_epoch: Epoch(u64::MAX),
+            slots: slots(0, 16383),
+            offset: sender.offset,
+            cluster_down: false,
+            paused: false,
+            reads_extensions: true,
+            standfast: true,
+        };
+        let body = Body::Heartbeat(Greeting::Pong, Heartbeat::default());
+        world.operate(host, |bus, now| {
+            let link = bus.accepted(now, peer, local);
+            bus.receive(now, link, Message { header, body });
+        });
+    }
+    world.run_for(TIMEOUT);
+    for (master, replica) in [(0, 3), (1, 4)] {
+        world.inflict(&Fault::Crash(master));
+        world.successor(&[replica]);
+    }
 }

@@ -5,6 +5,7 @@ mod membership;
 mod moves;
 mod referee;
 mod scale;
+mod slot_record;
 mod world;
 
 use std::time::Duration;

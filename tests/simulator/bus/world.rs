@@ -47,6 +47,10 @@ pub(super) struct Machine {
     /// What the data server reports.
     pub(super) replication: Replication,
     pub(super) paused: bool,
+    /// The slots that it last asked to have recorded.
+    pub(super) wanted: Option<SlotSet>,
+    /// Every slot whose keys it has been told to drop.
+    pub(super) lost: SlotSet,
     disk: NodesConf,
     process: Option<Process>,
 }
@@ -114,6 +118,8 @@ impl World {
                 },
                 replication: Replication { offset: ReplicationOffset(100), linked: true },
                 paused: false,
+                wanted: None,
+                lost: SlotSet::default(),
                 disk: NodesConf::fresh(id, random_id()),
                 process: None,
             }
@@ -241,8 +247,9 @@ impl World {
                     process.bus.writes_paused(now, machine.replication.offset);
                 }
                 Event::ResumeWrites => machine.paused = false,
-                Event::Reconfigured => {}
-                Event::SlotsLost(_) | Event::Milestone(..) | Event::Published { .. } => {}
+                Event::SlotsWanted(slots) => machine.wanted = Some(slots),
+                Event::SlotsLost(slots) => machine.lost = machine.lost.with(&slots),
+                Event::Reconfigured | Event::Milestone(..) | Event::Published { .. } => {}
             }
         }
         while let Some(io) = process.bus.poll_io() {
