@@ -75,6 +75,7 @@ impl Cluster for Member {
         let occupied = Slot::all().filter(|&slot| keyspace.count_in_slot(slot) > 0);
         let occupied = occupied.map(SlotRange::from).collect::<SlotSet>();
         let occupied = occupied.without(&self.migrations().slots());
+        driver.follow_slot_record();
         driver.operate(|bus, now| bus.account_for_keys(now, &occupied));
         driver.reconcile(db);
         let settling = Arc::clone(self.migrations()).settle_moves();

@@ -30,9 +30,12 @@ pub(super) struct Router {
 pub(super) struct Routes {
     pub(super) up: bool,
     pub(super) coverage: Coverage,
+    /// The first slot that the records of two shards list.
+    pub(super) disputed: Option<Slot>,
     me: Id,
     /// This node, or its master.
     shard_master: Id,
+    /// The slots that this node claims, as far as its record allows.
     mine: SlotSet,
     owners: SlotMap<Id>,
     transfers: BTreeMap<Slot, Transfer>,
@@ -73,12 +76,16 @@ impl Router {
 impl Routes {
     pub(super) fn of(bus: &Bus) -> Self {
         let named = |node: &Node| (node.id, (node.endpoint, node.hostname.clone()));
+        let claimed = &bus.myself().slots;
         Self {
             up: bus.is_up(),
             coverage: bus.coverage(),
+            disputed: bus.disputed_slots().and_then(|slots| slots.slots().next()),
             me: bus.myself().id,
             shard_master: bus.my_head().id,
-            mine: bus.myself().slots.clone(),
+            mine: bus
+                .allowed_slots()
+                .map_or_else(|| claimed.clone(), |it| claimed.shared_with(&it)),
             owners: bus.owners().clone(),
             transfers: bus.transfers().clone(),
             masters: bus.nodes().iter().filter(|node| node.is_master()).map(named).collect(),
@@ -107,6 +114,9 @@ impl Routes {
             }
             (false, false) if settings.cluster_allow_reads_when_down => {}
             (false, _) => return Err(DOWN),
+        }
+        if owner == self.me && !self.mine.contains(slot) {
+            return Err(UNSERVED);
         }
         let mut missing = || if is_channel { 0 } else { (request.missing)() };
         match self.transfers.get(&slot) {

@@ -67,7 +67,11 @@ pub(super) fn for_bus(settings: &Settings) -> Result<standfast_bus::Settings, Ve
         replica_ping_period: settings.repl_ping_replica_period,
         replica_no_failover: settings.cluster_replica_no_failover,
         allow_replica_migration: settings.cluster_allow_replica_migration,
-        migration_barrier: settings.cluster_migration_barrier,
+        // A synchronous master with fewer replicas than it needs refuses writes.
+        migration_barrier: match settings.sync_replication {
+            true => settings.cluster_migration_barrier.max(settings.min_sync_replicas),
+            false => settings.cluster_migration_barrier,
+        },
         sync_replication: settings.sync_replication,
     })
 }

@@ -1,5 +1,7 @@
 //! The cluster's part of the HTTP API.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use standfast_bus::{Health, Kind, Traffic, Transfer};
 use standfast_core::id::Id;
 use standfast_core::slot::Slot;
@@ -15,7 +17,13 @@ use super::shards::NodesSnapshot;
 
 impl ClusterStatus for Member {
     fn readiness(&self) -> Result<(), String> {
+        if self.driver().is_hung.load(Relaxed) {
+            return Err("commands get no answer".into());
+        }
         let routes = self.driver().router.routes();
+        if let Some(slot) = routes.disputed {
+            return Err(format!("another shard keeps claiming slot {slot}"));
+        }
         let coverage = routes.coverage;
         let (unowned, failed) = (Slot::COUNT - coverage.assigned(), coverage.failed);
         let needs_all = self.config.load().cluster_require_full_coverage;
@@ -41,7 +49,13 @@ impl ClusterStatus for Member {
             let bus = &self.driver().state().bus;
             (NodesSnapshot::of(bus), bus.is_up(), bus.myself().id, bus.current_epoch())
         };
+        let (disputed, lost_keys) = {
+            let State { bus, lost_keys, .. } = &*self.driver().state();
+            (bus.disputed_slots().cloned().unwrap_or_default(), lost_keys.status())
+        };
         json!({
+            "disputed_slots": disputed.ranges().map(|range| range.to_string()).collect::<Vec<_>>(),
+            "lost_keys": lost_keys,
             "state": if is_up { "ok" } else { "fail" },
             "id": id,
             "current_epoch": epoch.0,

@@ -121,6 +121,22 @@ impl Gate {
         }
     }
 
+    /// Returns once a client would have had an answer, if only `-BUSY`, or the occupant has changed.
+    pub(super) async fn probe(&self) {
+        if self.enter(Access::Shared).is_ok() {
+            return;
+        }
+        let mut occupancy = self.occupancy.subscribe();
+        if matches!(*occupancy.borrow_and_update(), Occupancy::Slow | Occupancy::Long) {
+            _ = occupancy.changed().await;
+        }
+    }
+
+    /// Whether clients are answered with `-BUSY`.
+    pub(super) fn is_overdue(&self) -> bool {
+        matches!(*self.occupancy.borrow(), Occupancy::Overdue(_))
+    }
+
     fn enter_alone(&self) -> Result<Pass<'_>, Occupancy> {
         let turn = self.acquire(&self.turnstile)?;
         self.closing.store(true, Relaxed);

@@ -17,6 +17,7 @@ mod snapshot;
 pub(crate) mod stats;
 mod supervision;
 pub(crate) mod tracking;
+mod watchdog;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -55,6 +56,7 @@ pub(crate) struct Engine {
     /// Set only by `DEBUG SET-ACTIVE-EXPIRE 0`.
     pub(crate) is_expiry_off: AtomicBool,
     timed_pauses: pause::TimedPauses,
+    watchdog: watchdog::Watchdog,
     pub(crate) runtime: rt::Handle,
 }
 
@@ -83,6 +85,7 @@ impl Engine {
             synced_keys: Default::default(),
             is_expiry_off: Default::default(),
             timed_pauses: Default::default(),
+            watchdog: Default::default(),
             server,
             runtime,
         }

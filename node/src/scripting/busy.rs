@@ -44,6 +44,12 @@ pub(super) struct Running {
     fate: Fate,
 }
 
+impl Scripting {
+    pub(crate) fn runs_long(&self) -> bool {
+        self.running.lock().is_some()
+    }
+}
+
 /// `SCRIPT KILL` and `FUNCTION KILL`.
 pub(super) fn kill(scripting: &Scripting, cx: &mut Context, kind: Kind) -> Result {
     match &mut *scripting.running.lock() {

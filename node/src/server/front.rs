@@ -1,14 +1,15 @@
 //! The crate's front: what a cluster asks of its node. Each method leads to the part that does it.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use standfast_core::address::Address;
 use standfast_core::command::{Error, Result};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::link::{Link, LinkError};
-use standfast_core::quorum::{Electorate, Slots};
+use standfast_core::quorum::{Electorate, Obstacle, Slots, Standing};
 use standfast_core::resp::Reply;
 use standfast_core::rt;
 use standfast_core::server::{Client, Server};
@@ -74,6 +75,43 @@ impl Node {
     /// waits for that for a while, and may be dropped.
     pub fn save_soon(self: &Arc<Self>) -> Option<impl Future<Output: Send> + use<>> {
         self.persistence.save_soon()
+    }
+
+    /// As [`Node::save_soon`], but waits for the save, and fails if that does.
+    pub async fn save_now(self: &Arc<Self>) -> Result {
+        let Some(saved) = self.save_soon() else { return Ok(()) };
+        saved.await;
+        match self.engine.modes.get().save_failed {
+            true => Err(Error::fixed("ERR The snapshot could not be saved; the log says why")),
+            false => Ok(()),
+        }
+    }
+
+    /// Writes the keys of some slots to a new RDB file in `dir`. Returns its path and the number of
+    /// keys, or `None` if there are no keys.
+    pub async fn save_lost_keys(
+        &self,
+        is_lost: impl Fn(Slot) -> bool,
+    ) -> std::io::Result<Option<(PathBuf, usize)>> {
+        self.transfer.save_lost_keys(is_lost).await
+    }
+
+    /// Sends a probe the way of a command, unless one is on its way. Then it returns when that one
+    /// was sent. It does not block.
+    pub fn probe(&self) -> Option<Instant> {
+        self.engine.probe()
+    }
+
+    /// Whether a script has been running for long, and is keeping its time.
+    pub fn runs_long_script(&self) -> bool {
+        self.scripting.runs_long()
+    }
+
+    /// Whether `sync-replication` has this master refuse commands. A new group that waits for its
+    /// voters does not count.
+    pub fn refuses_commands(&self) -> bool {
+        let standing = self.engine.modes.get().standing;
+        matches!(standing, Some(Standing::Refusing(obstacle)) if obstacle != Obstacle::NoVoters)
     }
 
     /// Saves, and replaces the data with what the file then holds, as `DEBUG RELOAD` does. All

@@ -6,6 +6,7 @@
 
 mod export;
 mod import;
+mod lost_keys;
 pub(crate) mod migrate;
 
 use std::collections::BTreeSet;

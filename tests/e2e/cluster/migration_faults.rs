@@ -38,7 +38,7 @@ fn with_sync_replication_a_failover_of_either_side_loses_no_write() {
 
 #[test]
 fn a_target_that_has_no_slots_yet_can_be_replaced() {
-    for (mode, by_hand) in [("sync-replication no", true), ("sync-replication yes", false)] {
+    for (mode, is_sync) in [("sync-replication no", false), ("sync-replication yes", true)] {
         let lines = [DEBUG, mode, "min-sync-replicas 0", "cluster-allow-replica-migration no"];
         let mut cluster = Cluster::start(&[Standfast; 3], &lines);
         let [mut target, mut heir] = [(); 2].map(|()| cluster.add(lone_node(Standfast, &lines)));
@@ -56,7 +56,8 @@ fn a_target_that_has_no_slots_yet_can_be_replaced() {
             }
             cluster[target].kill();
             release(&cluster[0]);
-            if by_hand {
+            // Without sync-replication the election waits out the timeout, which once is enough.
+            if !is_sync && !is_committed {
                 cluster[heir].client().ok("CLUSTER FAILOVER FORCE");
             }
             cluster[heir].wait_for_info("role", "master");

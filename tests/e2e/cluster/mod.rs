@@ -3,7 +3,9 @@
 mod commands;
 mod failover;
 mod files;
+mod hangs;
 mod interop;
+mod lost_slots;
 mod migration;
 mod migration_faults;
 mod names;

@@ -54,7 +54,14 @@ impl Executor<'_> {
             }
             self.observer.progress((index * BATCH + batch.len()) as u64, all.len() as u64);
         }
-        self.await_owner(to, slots).await
+        self.await_owner(to, slots).await?;
+        // A master that has given away its last slot needs its replicas until the move is settled.
+        let (wait, info) =
+            (self.begin_wait(), || self.session.info(&from.address, &["CLUSTER", "INFO"]));
+        while info().await?.get("cluster_slots_unsettled").is_some() {
+            wait.pause(|| format!("{from} to settle its last migration")).await?;
+        }
+        Ok(())
     }
 
     async fn move_batch(&self, from: &Peer, to: &Peer, slots: &Slots) -> Result<()> {

@@ -5,11 +5,15 @@
 //! the bytes to write.
 
 mod connections;
+mod lost_keys;
 mod reconcile;
 mod search;
+mod slot_record;
+mod watchdog;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -28,7 +32,9 @@ use standfast_node::{Node, StartError};
 use tokio::sync::{Notify, watch};
 use tokio::task::AbortHandle;
 
+use self::lost_keys::LostKeys;
 use self::reconcile::Reconciler;
+use self::slot_record::RecordWatch;
 use super::conf_file::ConfFile;
 use super::failover_history::FailoverHistory;
 use super::link::Link;
@@ -44,6 +50,10 @@ pub(super) struct BusDriver {
     pub(super) router: Router,
     /// Wakes the task that calls [`Self::reconcile`].
     reconcile_needed: Notify,
+    /// Wakes the task that saves and deletes the keys of lost slots.
+    keys_lost: Notify,
+    /// Whether the watchdog has found that commands get no answer.
+    pub(super) is_hung: AtomicBool,
     state: Mutex<State>,
     runtime: rt::Handle,
     timer_moved: Notify,
@@ -55,6 +65,8 @@ pub(super) struct BusDriver {
 pub(super) struct State {
     pub(super) bus: Bus,
     pub(super) reconciler: Reconciler,
+    pub(super) lost_keys: LostKeys,
+    record: RecordWatch,
     pub(super) links: HashMap<LinkId, Link>,
     /// Links that were closed because too much waited to be sent on them.
     pub(super) overflows: u64,
@@ -75,7 +87,8 @@ impl BusDriver {
         let (file, conf) = ConfFile::open(&current.cluster_config_file, current.tls_cluster)?;
         let listeners = bind_tcp(&current, settings::bus_port(&current).map_err(|v| v.reason)?)?;
         let now = rt::now();
-        let bus = Bus::new(now, UnixMillis::now(), fastrand::u64(..), settings, conf);
+        let mut bus = Bus::new(now, UnixMillis::now(), fastrand::u64(..), settings, conf);
+        let record = RecordWatch::new(&mut bus, now, current.sync_replication);
         tracing::info!("This is cluster node {}", bus.myself().id);
 
         let runtime = rt::Builder::new_current_thread().enable_all().build()?;
@@ -86,6 +99,8 @@ impl BusDriver {
             state: Mutex::new(State {
                 bus,
                 reconciler,
+                lost_keys: LostKeys::default(),
+                record,
                 links,
                 overflows: 0,
                 bytes_sent: 0,
@@ -94,6 +109,8 @@ impl BusDriver {
                 deadline: now,
             }),
             reconcile_needed: Notify::new(),
+            keys_lost: Notify::new(),
+            is_hung: AtomicBool::new(false),
             runtime: runtime.handle().clone(),
             timer_moved: Notify::new(),
             saved: watch::Sender::new((0, Ok(()))),
@@ -108,6 +125,7 @@ impl BusDriver {
         }
         runtime.spawn(rt::supervised("cluster-seeds", Arc::clone(&driver).search()));
         runtime.spawn(rt::supervised("fitness relay", Arc::clone(&driver).relay_fitness()));
+        runtime.spawn(rt::supervised("watchdog", Arc::clone(&driver).watch_for_hangs()));
         let (saver, timer) = (Arc::clone(&driver), Arc::clone(&driver).run_timer());
         rt::thread("bus-disk", move || saver.save(file, to_save))?;
         rt::thread("bus", move || runtime.block_on(timer))?;
@@ -138,6 +156,7 @@ impl BusDriver {
         let _guard = AbortOnPanic;
         let (state, now) = (&mut *self.state.lock(), rt::now());
         self.sample_replication(state, now);
+        state.record.pass_on(&mut state.bus, now);
         let outcome = input(state, now);
         while let Some(io) = state.bus.poll_io() {
             self.perform(state, io, now);
@@ -178,6 +197,11 @@ impl BusDriver {
                 pubsub.publish_to_shard(&channel, &payload);
             }
             Event::Milestone(master, what) => state.history.note(&state.bus, master, what),
+            Event::SlotsWanted(slots) => self.record_slots(&slots),
+            Event::SlotsLost(slots) => {
+                state.lost_keys.note(&slots);
+                self.reconcile_needed.notify_one();
+            }
             change => {
                 state.reconciler.note(change);
                 self.reconcile_needed.notify_one();

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use standfast_bus::{Bus, Event, SlotSet};
+use standfast_bus::{Event, SlotSet};
 use standfast_core::id::Id;
 use standfast_core::rt;
 use standfast_core::slot::Slot;
@@ -18,8 +18,6 @@ use crate::server::routes::Routes;
 /// What the bus has asked of the data node, and what is in force there.
 #[derive(Default)]
 pub(crate) struct Reconciler {
-    /// Slots that another master has won, whose keys are still here.
-    lost: SlotSet,
     /// The slots of atomic migrations, which delete their own keys when that is safe.
     pub(crate) migrating: SlotSet,
     pause_wanted: bool,
@@ -31,10 +29,11 @@ pub(crate) struct Reconciler {
 impl Reconciler {
     pub(super) fn note(&mut self, event: Event) {
         match event {
-            Event::SlotsLost(slots) => slots.ranges().for_each(|range| self.lost.insert(range)),
             Event::PauseWrites => self.pause_wanted = true,
             Event::ResumeWrites => self.pause_wanted = false,
             Event::Reconfigured
+            | Event::SlotsLost(_)
+            | Event::SlotsWanted(_)
             | Event::Elected(_)
             | Event::Milestone(..)
             | Event::Published { .. } => {}
@@ -50,6 +49,7 @@ impl BusDriver {
     /// Gives the node its role while it has no clients yet, and keeps it in line from then on.
     pub(crate) fn start_reconciling(self: &Arc<Self>) {
         self.with_state(|state, _| self.apply_role(state));
+        self.node.runtime().spawn(rt::supervised("lost keys", Arc::clone(self).clear_lost_keys()));
         let driver = Arc::clone(self);
         self.node.runtime().spawn(rt::supervised("reconciler", async move {
             loop {
@@ -59,9 +59,10 @@ impl BusDriver {
         }));
     }
 
-    /// Makes the node match the bus. `db` comes from `Node::exclusively`.
-    pub(crate) fn reconcile(self: &Arc<Self>, db: &mut Db<'_>) {
-        let (routes, stale) = self.with_state(|state, now| {
+    /// Makes the node match the bus. The `Db` comes from `Node::exclusively`.
+    pub(crate) fn reconcile(self: &Arc<Self>, _: &mut Db<'_>) {
+        let routes = self.with_state(|state, now| {
+            self.review_lost_keys(state);
             self.apply_role(state);
             let State { bus, reconciler, .. } = state;
             if reconciler.pause_wanted {
@@ -70,8 +71,7 @@ impl BusDriver {
             } else {
                 reconciler.pause = None;
             }
-            let lost = std::mem::take(&mut reconciler.lost).without(&reconciler.migrating);
-            (Arc::new(Routes::of(bus)), stale_slots(bus, lost))
+            Arc::new(Routes::of(bus))
         });
         self.router.install(Arc::clone(&routes));
         let settings = self.config.load();
@@ -80,10 +80,13 @@ impl BusDriver {
         });
         let pubsub = &self.node.server().pubsub;
         pubsub.close_shard_channels(|channel| !routes.is_in_shard(Slot::of(channel)));
-        stale.into_iter().for_each(|slot| self.drop_keys(db, slot));
     }
 
-    fn apply_role(&self, State { bus, reconciler, .. }: &mut State) {
+    fn apply_role(&self, State { bus, reconciler, lost_keys, .. }: &mut State) {
+        // A full sync would wipe the keys, which may be the only copies.
+        if !bus.myself().is_master() && !lost_keys.to_save(bus).is_empty() {
+            return;
+        }
         // First, so that a node that has left its shard does not claim it on becoming a master.
         self.node.set_electorate(bus.electorate(), self.config.load().cluster_node_timeout);
         let master = bus.myself().master().and_then(|id| bus.node(id));
@@ -98,20 +101,4 @@ impl BusDriver {
         reconciler.master = master.map(|master| master.id);
         self.node.set_master(address);
     }
-
-    /// Deletes the keys of a slot, on the replicas too.
-    fn drop_keys(&self, db: &mut Db<'_>, slot: Slot) {
-        for key in self.node.keyspace().keys_in_slot(slot, usize::MAX) {
-            db.drop_key(&key);
-        }
-        db.unlock();
-    }
-}
-
-/// The lost slots whose keys must be deleted: those that have not come back and are not being
-/// imported. A replica deletes nothing, because its master sends the deletions.
-fn stale_slots(bus: &Bus, lost: SlotSet) -> Vec<Slot> {
-    let wanted =
-        |slot: &Slot| bus.myself().slots.contains(*slot) || bus.transfers().contains_key(slot);
-    lost.slots().filter(|slot| bus.myself().is_master() && !wanted(slot)).collect()
 }

@@ -119,6 +119,16 @@ fn commit(
     reply_when_saved(member, cx, "OK".into())
 }
 
+/// As [`commit`], and gives the shard's record a moment to show the change too.
+fn commit_slots(
+    member: &Member,
+    cx: &mut Context,
+    change: impl FnOnce(&mut Bus, Instant) -> Result,
+) -> Result {
+    apply(member, cx, change)?;
+    reply_when(cx, "OK".into(), member.driver().save_slots())
+}
+
 fn reply_when_saved(member: &Member, cx: &mut Context, status: String) -> Result {
     reply_when(cx, status, member.driver().save_conf())
 }
@@ -217,10 +227,11 @@ fn reset(member: &Member, cx: &mut Context, args: Args) -> Result {
             emptied.await.map_err(Error::err)?;
         }
         // Replace the snapshot: after a crash, this node would claim the slots of its old keys.
-        if let Some(snapshot) = node.save_soon() {
-            snapshot.await;
-        }
-        saved.await
+        let snapshot = node.save_now().await;
+        saved.await?;
+        snapshot.map_err(|_| {
+            Error::err("The node was reset, but its snapshot could not be replaced; run SAVE")
+        })
     })
 }
 
@@ -240,18 +251,18 @@ fn set_config_epoch(member: &Member, cx: &mut Context, args: Args) -> Result {
 }
 
 fn add_slots(member: &Member, cx: &mut Context, slots: &SlotSet) -> Result {
-    commit(member, cx, |bus, now| bus.add_slots(now, slots))
+    commit_slots(member, cx, |bus, now| bus.add_slots(now, slots))
 }
 
 fn delete_slots(member: &Member, cx: &mut Context, slots: &SlotSet) -> Result {
-    commit(member, cx, |bus, now| bus.delete_slots(now, slots))
+    commit_slots(member, cx, |bus, now| bus.delete_slots(now, slots))
 }
 
 fn flush_slots(member: &Member, cx: &mut Context, _: Args) -> Result {
     if has_keys(member) {
         return Err(Error::err("DB must be empty to perform CLUSTER FLUSHSLOTS."));
     }
-    commit(member, cx, |bus, now| bus.delete_slots(now, &bus.myself().slots.clone()))
+    commit_slots(member, cx, |bus, now| bus.delete_slots(now, &bus.myself().slots.clone()))
 }
 
 fn set_slot(member: &Member, cx: &mut Context, args: Args) -> Result {
@@ -280,7 +291,7 @@ fn set_slot(member: &Member, cx: &mut Context, args: Args) -> Result {
     apply(member, cx, |bus, now| bus.set_slot(now, slot, change))?;
     // A source that forgot the step in a crash would deny the keys that it has sent since. A
     // reshard makes thousands of steps, so those of one pipeline share their saves.
-    cx.hold_reply(member.driver().save_conf());
+    cx.hold_reply(member.driver().save_slots());
     cx.reply().ok();
     Ok(())
 }

@@ -24,8 +24,11 @@ pub(super) fn info(member: &Member, cx: &mut Context, _: Args) -> Result {
 pub(crate) fn report(member: &Member) -> Report {
     // Clients go by this, so it is the state that their commands meet.
     let up = member.driver().router.routes().up;
+    let unsettled = member.migrations().slots().count();
+    let refuses = member.driver().node.refuses_commands();
     let (state, mut report) = (member.driver().state(), Report::default());
     let (bus, coverage) = (&state.bus, state.bus.coverage());
+    let up = up && !(refuses && bus.myself().is_voter());
     report
         .field("cluster_state", if up { "ok" } else { "fail" })
         .field("cluster_slots_assigned", coverage.assigned())
@@ -46,6 +49,13 @@ pub(crate) fn report(member: &Member) -> Report {
         report.field(format_args!("cluster_stats_messages_{direction}"), total);
     }
     report.field("total_cluster_links_buffer_limit_exceeded", state.overflows);
+    if let Some(slots) = bus.disputed_slots() {
+        report.field("cluster_slots_disputed", slots.count());
+    }
+    if unsettled > 0 && bus.myself().is_master() && !bus.myself().is_voter() {
+        report.field("cluster_slots_unsettled", unsettled);
+    }
+    state.lost_keys.report(&mut report);
     report
 }
 

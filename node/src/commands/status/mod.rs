@@ -102,6 +102,7 @@ impl Status {
 impl StatusSource for Status {
     fn readiness(&self) -> Result<(), String> {
         self.hindrance().map_or(Ok(()), Err)?;
+        self.engine.check_responsive()?;
         self.cluster.as_ref().map_or(Ok(()), |cluster| cluster.readiness())
     }
 

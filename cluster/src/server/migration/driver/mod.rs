@@ -141,6 +141,7 @@ impl MigrationDriver {
 
     fn apply(&self, effects: Effects) {
         let Effects { pinned, offered, new_owners, hidden, migrating, needs_snapshot } = effects;
+        let moves = self.machine.lock().moves();
         self.bus_driver.with_state(|state, now| {
             state.reconciler.migrating = migrating;
             state.bus.pin(pinned);
@@ -148,6 +149,7 @@ impl MigrationDriver {
             for (owner, epoch, slots) in new_owners {
                 state.bus.learn_owner(now, owner, epoch, &slots);
             }
+            state.bus.set_moves(now, moves);
         });
         self.node.keyspace().hide_slots(hidden.slots());
         if needs_snapshot && !self.config.load().appendonly {
@@ -174,7 +176,22 @@ impl MigrationDriver {
             epoch.ok_or(UNSURE)
         });
         let epoch = claim.await?;
-        self.bus_driver.save_conf().await.map(|()| epoch)
+        self.bus_driver.save_conf().await?;
+        self.await_record(|recorded| slots.without(recorded).is_empty()).await.map(|()| epoch)
+    }
+
+    /// Waits until the slots in this shard's record pass a test, if the shard has a record.
+    async fn await_record(&self, test: impl Fn(&SlotSet) -> bool) -> Result {
+        let look = |_: &Machine, bus: &Bus| match bus.slot_record() {
+            None => Some(Ok(())),
+            _ if !bus.myself().is_master() => Some(Err(NOT_MASTER)),
+            Some(record) => {
+                (record.is_master && record.slots.as_ref().is_some_and(&test)).then_some(Ok(()))
+            }
+        };
+        let late = Error::fixed("TRYAGAIN The voters have yet to record the shard's slots");
+        let recorded = tokio::time::timeout(self.sealed_timeout(), until(|| self.read(look)));
+        recorded.await.unwrap_or(Err(late))
     }
 
     /// Waits until this shard would keep what the log has now, whichever node leads it.

@@ -91,6 +91,10 @@ impl MigrationDriver {
                 Action::LearnOwner(owner, epoch) => {
                     self.bus_driver.operate(|bus, now| bus.learn_owner(now, owner, epoch, slots));
                 }
+                Action::AwaitRecord => {
+                    self.await_record(|recorded| recorded.shared_with(slots).is_empty()).await?;
+                }
+                Action::SaveKeys(slots) => self.bus_driver.save_lost_keys(&slots).await?,
                 Action::DeleteKeys => {
                     let check = || self.read(|it, bus| settlement.check_deletion(it.ledger(), bus));
                     self.node.drop_slots(&slots.slots().collect::<Vec<_>>(), check).await?;

@@ -7,7 +7,7 @@ mod settlement;
 #[cfg(test)]
 mod tests;
 
-use standfast_bus::{Bus, Node, SlotSet};
+use standfast_bus::{Bus, Moves, Node, SlotSet};
 use standfast_core::command::{Error, Result};
 use standfast_core::id::{Epoch, Id};
 
@@ -104,6 +104,16 @@ impl Machine {
         self.ledger.slots(|_| true)
     }
 
+    /// For [`Bus::set_moves`].
+    pub(super) fn moves(&self) -> Moves {
+        let is_import = |stage| matches!(stage, Stage::Receiving | Stage::Committed);
+        Moves {
+            released: self.ledger.slots(|stage| matches!(stage, Stage::Released(_))),
+            importing: !self.ledger.slots(is_import).is_empty(),
+            any: !self.ledger.moves().is_empty(),
+        }
+    }
+
     /// The slots whose commands must wait.
     pub(super) fn sealed(&self) -> SlotSet {
         self.ledger.slots(|stage| stage == Stage::Sealed)
@@ -130,7 +140,7 @@ impl Machine {
         check_shard(bus, bus.myself())?;
         let peer_shard = bus.node(peer).ok_or(Error::err("It does not know the source"))?.shard;
         let is_open = bus.transfers().keys().any(|&slot| slots.contains(slot));
-        if is_open || !bus.myself().slots.shared_with(slots).is_empty() {
+        if is_open || !held_slots(bus).shared_with(slots).is_empty() {
             Err(Error::err("It serves some of the slots, or is importing them"))
         } else if !self.slots().shared_with(slots).is_empty() || self.ledger.find(name).is_some() {
             Err(Error::err("Another migration of these slots is going on"))
@@ -154,7 +164,8 @@ impl Machine {
         let found = self.find_unless_rejoining(bus, request.name)?;
         let in_stage = |stage| found.filter(|it| it.stage == stage);
         // The target has forgotten a move that was closed, and may be asked about it again.
-        let owns = owns_all(bus.myself(), &request.slots);
+        let owned = recorded_slots(bus).unwrap_or(&bus.myself().slots);
+        let owns = request.slots.without(owned).is_empty();
         let is_recorded = in_stage(Stage::Committed).is_some_and(|it| it.slots == request.slots);
         let aborted = in_stage(Stage::Receiving).map(|it| it.at(Stage::Discarding));
         Ok(Outcome { is_committed: owns || is_recorded, aborted })
@@ -195,6 +206,16 @@ pub(crate) fn check_shard(bus: &Bus, master: &Node) -> Result {
 
 pub(super) fn replicas<'a>(bus: &'a Bus, master: &'a Node) -> impl Iterator<Item = &'a Node> {
     master.replicas.iter().filter_map(|&id| bus.node(id))
+}
+
+/// The slots that this shard's record lists, if it lists any.
+pub(super) fn recorded_slots(bus: &Bus) -> Option<&SlotSet> {
+    bus.slot_record()?.slots.as_ref()
+}
+
+/// The slots that are this node's by gossip, or by its record.
+fn held_slots(bus: &Bus) -> SlotSet {
+    recorded_slots(bus).cloned().unwrap_or_default().with(&bus.myself().slots)
 }
 
 pub(super) fn owns_all(node: &Node, slots: &SlotSet) -> bool {

@@ -6,7 +6,7 @@ use standfast_bus::{Bus, Node, SlotSet};
 use standfast_core::command::{Error, Result};
 use standfast_core::id::{Epoch, Id};
 
-use super::owns_all;
+use super::{held_slots, owns_all};
 use crate::server::migration::jobs::{JobState, Operation};
 use crate::server::migration::ledger::{Ledger, Move, Stage};
 
@@ -48,6 +48,10 @@ pub(crate) enum Action {
     Claim(SlotSet),
     /// Tell the bus that this node has claimed the move's slots, under this epoch.
     LearnOwner(Id, Epoch),
+    /// Wait until this shard's record, if it has one, no longer lists the move's slots.
+    AwaitRecord,
+    /// Write the keys of these slots to a file, because only gossip says that they are elsewhere.
+    SaveKeys(SlotSet),
     /// Delete the keys of the move's slots, for as long as [`Settlement::check_deletion`] allows.
     DeleteKeys,
     /// Replace or remove the move in the ledger, unless it has changed there.
@@ -106,7 +110,7 @@ impl Settlement {
 
     /// Fails if the move has changed, or if any of its slots have come to this node.
     pub(crate) fn check_deletion(&self, ledger: &Ledger, bus: &Bus) -> Result {
-        let is_unwanted = self.seen.slots.shared_with(&bus.myself().slots).is_empty();
+        let is_unwanted = self.seen.slots.shared_with(&held_slots(bus)).is_empty();
         if ledger.contains(&self.seen) && is_unwanted { Ok(()) } else { Err(CHANGED) }
     }
 
@@ -131,19 +135,23 @@ impl Settlement {
                     kept if kept.is_empty() => vec![FailJob("The source has kept the slots")],
                     kept => vec![SecureLog, Claim(kept), SetJobState(Success)],
                 };
-                actions.push(Record(seen.discarding(taken)));
+                actions.extend([SaveKeys(taken.clone()), Record(seen.discarding(taken))]);
                 (actions, None)
             }
 
-            Decision::AskTarget if new_owner(bus, seen).is_some() => {
+            // With a record, gossip is no evidence: the claim may be a stale replica's.
+            Decision::AskTarget
+                if bus.slot_record().is_none() && new_owner(bus, seen).is_some() =>
+            {
                 (vec![], Some(Decision::Release))
             }
             Decision::AskTarget => (vec![Ask(Question::Outcome)], Some(Decision::ReadOutcome)),
             Decision::ReadOutcome => match learn_owner {
                 Some(learn_owner) => (vec![learn_owner], Some(Decision::Release)),
                 None => {
-                    let unseal = Record(seen.discarding(owned_elsewhere(bus, &seen.slots)));
-                    (vec![unseal, FailJob("The target did not commit; its log says why")], None)
+                    let taken = owned_elsewhere(bus, &seen.slots);
+                    let fail = FailJob("The target did not commit; its log says why");
+                    (vec![SaveKeys(taken.clone()), Record(seen.discarding(taken)), fail], None)
                 }
             },
             Decision::Release => {
@@ -191,11 +199,11 @@ impl Settlement {
             // `CLOSE` promises that no node of this shard claims the slots again, even after a
             // crash or a failover.
             Stage::Released(_) => (
-                vec![DebugHold(Success), SaveConf, SecureLog, Ask(Question::Close)],
+                vec![DebugHold(Success), SaveConf, SecureLog, AwaitRecord, Ask(Question::Close)],
                 Some(Decision::Discard),
             ),
             // A ledger from an old snapshot may name slots that have come to this node since.
-            Stage::Discarding => match seen.slots.without(&bus.myself().slots) {
+            Stage::Discarding => match seen.slots.without(&held_slots(bus)) {
                 unwanted if unwanted == seen.slots => (vec![DeleteKeys, Record(None)], None),
                 unwanted => (vec![Record(seen.discarding(unwanted))], None),
             },
@@ -225,8 +233,10 @@ fn new_owner<'a>(bus: &'a Bus, seen: &Move) -> Option<&'a Node> {
     counterpart(bus, seen).filter(|target| owns_all(target, &seen.slots))
 }
 
-/// Those of `slots` that another shard owns.
+/// Those of `slots` that another shard owns, and that this shard's record does not list.
 fn owned_elsewhere(bus: &Bus, slots: &SlotSet) -> SlotSet {
     let others = bus.nodes().iter().filter(|node| node.shard != bus.myself().shard);
-    slots.shared_with(&others.flat_map(|node| node.slots.ranges()).collect())
+    slots
+        .shared_with(&others.flat_map(|node| node.slots.ranges()).collect())
+        .without(&held_slots(bus))
 }

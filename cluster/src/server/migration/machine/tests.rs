@@ -1,6 +1,6 @@
 //! Each decision, on a bus that is read from a `nodes.conf`.
 
-use standfast_bus::{NodesConf, Settings};
+use standfast_bus::{NodesConf, Settings, SlotRecord};
 use standfast_core::time::UnixMillis;
 
 use super::Action::*;
@@ -56,7 +56,7 @@ fn settle(stage: Stage, mut bus: Bus, answer: u64) -> Result<Vec<Action>> {
     let (mut settlement, mut actions) = (Settlement::new(seen.clone()), Vec::new());
     while let Some(action) = settlement.poll_action(machine.ledger(), &bus)? {
         match action {
-            ListJob(_) | SetJobState(_) | FailJob(_) | DebugHold(_) => continue,
+            ListJob(_) | SetJobState(_) | FailJob(_) | DebugHold(_) | SaveKeys(_) => continue,
             Ask(_) => settlement.handle_answer(
                 counterpart(&bus, &seen).map(|it| Answer { from: it.id, number: answer }),
             ),
@@ -193,6 +193,22 @@ fn a_sealed_source_releases_the_slots_once_the_target_owns_them() {
 }
 
 #[test]
+fn with_a_record_gossip_neither_ends_a_move_nor_takes_its_keys() {
+    let recorded = |masters| {
+        let (mut bus, record) = (bus(masters), Some(slots("0-99")));
+        let record = SlotRecord { slots: record, ..SlotRecord::default() };
+        bus.set_slot_record(standfast_core::rt::now(), Some(record));
+        bus
+    };
+    let claimed_by_peer = &[(ME, "10-99"), (PEER, "0-9")];
+    let actions = settle(Stage::Sealed, recorded(claimed_by_peer), 0).unwrap();
+    assert_eq!(actions, [Ask(Question::Outcome), Record(None)]);
+    let actions = settle(Stage::Committed, recorded(claimed_by_peer), 0).unwrap();
+    assert_eq!(actions[2..], [SecureLog, Claim(slots("0-9")), Record(None)]);
+    assert_eq!(settle(Stage::Discarding, recorded(claimed_by_peer), 0).unwrap(), [Record(None)]);
+}
+
+#[test]
 fn a_source_stays_sealed_if_the_targets_claim_is_too_old_to_win() {
     assert_eq!(settle(Stage::Sealed, bus(&[(ME, "0-99"), (PEER, "")]), 1), Err(CHANGED));
 }
@@ -212,7 +228,10 @@ fn a_source_closes_only_once_its_release_would_survive_a_crash_and_a_failover() 
     let actions = settle(Stage::Released(Epoch(2)), bus(&[(ME, "10-99"), (PEER, "0-9")]), 2);
     let (learn, discard) =
         (LearnOwner(id(PEER), Epoch(2)), Record(Some(moving(Stage::Discarding))));
-    assert_eq!(actions.unwrap(), [SaveConf, SecureLog, Ask(Question::Close), learn, discard]);
+    assert_eq!(
+        actions.unwrap(),
+        [SaveConf, SecureLog, AwaitRecord, Ask(Question::Close), learn, discard]
+    );
 }
 
 #[test]
