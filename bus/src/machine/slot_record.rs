@@ -8,7 +8,7 @@ use std::time::Instant;
 use standfast_core::id::{Epoch, Id};
 
 use super::{Bus, Event};
-use crate::{SlotRange, SlotSet};
+use crate::{Node, SlotRange, SlotSet};
 
 /// For how many node timeouts a slot stays on probation once it has been recorded.
 const PROBATION: u32 = 3;
@@ -244,8 +244,9 @@ impl Bus {
             return;
         }
         // Such a master may have been replaced, and its bid would take the shard back.
-        let is_successor = |node: &crate::Node| {
-            node.shard == myself.shard && node.is_voter() && node.config_epoch > myself.config_epoch
+        let is_successor = |node: &Node| {
+            let is_later = node.is_voter() && node.config_epoch > myself.config_epoch;
+            node.shard == myself.shard && is_later && !node.has_failed()
         };
         if !self.is_recorded_master() || self.is_isolated() || self.nodes().iter().any(is_successor)
         {
