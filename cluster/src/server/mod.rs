@@ -82,6 +82,10 @@ impl Cluster for Member {
         driver.node.runtime().spawn(rt::supervised("migration upkeep", settling));
     }
 
+    fn reconcile(&self, db: &mut Db<'_>) {
+        self.driver().reconcile(db);
+    }
+
     fn replicas(&self) -> usize {
         let state = self.driver().state();
         let myself = state.bus.myself();

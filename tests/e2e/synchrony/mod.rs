@@ -26,6 +26,7 @@ mod chaos;
 mod history;
 mod replies;
 mod restarts;
+mod slots;
 mod votes;
 mod with_redis;
 

@@ -1,0 +1,39 @@
+//! A shard's slots are in its record, so no epoch on the bus takes them away.
+
+use super::{Mode, Plan, field};
+use crate::harness::{Server, show, wait_for};
+
+const LINES: [&str; 1] = ["min-sync-replicas 0"];
+
+fn answers(node: &Server, line: &str, expected: &str) {
+    wait_for(expected, || show(&node.client().call(line)) == expected);
+}
+
+#[test]
+fn a_slot_that_an_operator_gives_to_the_wrong_node_stays_with_its_keys() {
+    let group = Plan::new(Mode::Cluster, 1, &LINES).deploy();
+    let (owner, other) = (&group.nodes[0], &group.voters[0]);
+    owner.client().ok("SET {b} kept");
+    answers(other, "SET {c} 1", "OK");
+    let id = other.client().text("CLUSTER MYID");
+    other.client().ok(&format!("CLUSTER SETSLOT 3300 NODE {id}"));
+    other.client().call("CLUSTER BUMPEPOCH");
+    answers(other, "GET {b}", &format!("-MOVED 3300 {}", owner.address()));
+    owner.client().expect("GET {b}", "kept");
+}
+
+#[test]
+fn an_emptied_shard_joins_the_target_once_the_move_is_settled() {
+    let group = Plan::new(Mode::Cluster, 1, &LINES).deploy();
+    let (source, target) = (&group.nodes[0], &group.voters[0]);
+    for node in &group.nodes {
+        node.client().ok("CONFIG SET cluster-allow-replica-migration yes");
+    }
+    source.client().ok("SET {b} moved");
+    answers(target, "SET {c} 1", "OK");
+    let id = target.client().text("CLUSTER MYID");
+    source.client().ok(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE 0 5460 NODE {id}"));
+    wait_for("both nodes to join", || field(target, "sync_replicas") == "2");
+    target.client().expect("GET {b}", "moved");
+    assert_eq!(source.client().try_field("CLUSTER INFO", "cluster_lost_keys"), None);
+}
