@@ -96,14 +96,18 @@ pub(crate) fn serve(config: Arc<settings::Config>) -> Result<(), Error> {
     state.options.loglevel = engine::loglevel(&config);
     engine::write(&config, &state).map_err(Error::Save)?;
 
+    let ballot_box = BallotBox::open_for_sentinel(&config)?;
+    let mut machine = Sentinel::new(state, environment, rt::now());
+    machine.restore_identities(|name| ballot_box.group_named(name));
+
     let (inputs, receiver) = mpsc::channel(INPUT_QUEUE);
     let commands = clients::commands();
     let shared = Arc::new(Shared {
         server: Server::new(Arc::clone(&config), &commands),
         commands,
-        machine: Mutex::new(Sentinel::new(state, environment, rt::now())),
+        machine: Mutex::new(machine),
         inputs,
-        ballot_box: BallotBox::open_for_sentinel(&config)?,
+        ballot_box,
         commands_run: Counter::default(),
         tilted: AtomicBool::new(false),
         save_failing: AtomicBool::new(false),

@@ -24,8 +24,10 @@ macro_rules! in_each_mode {
 mod chaos;
 #[path = "../../common/history.rs"]
 mod history;
+mod recover;
 mod replies;
 mod restarts;
+mod sentinels;
 mod slots;
 mod votes;
 mod with_redis;
