@@ -111,3 +111,10 @@ fn a_bad_frame_closes_its_own_link_and_no_other() {
     });
     cluster[0].client().expect("SET {b} 1", "OK");
 }
+
+#[test]
+fn a_reset_that_cannot_replace_the_snapshot_says_so() {
+    let node = lone_node(Standfast, &["save 3600 1"]);
+    fs::create_dir(node.dir().join("dump.rdb")).unwrap();
+    node.client().expect_error("CLUSTER RESET", "ERR The node was reset, but its snapshot");
+}

@@ -37,3 +37,16 @@ fn an_emptied_shard_joins_the_target_once_the_move_is_settled() {
     target.client().expect("GET {b}", "moved");
     assert_eq!(source.client().try_field("CLUSTER INFO", "cluster_lost_keys"), None);
 }
+
+#[test]
+fn a_master_that_refuses_its_slots_says_that_the_cluster_fails() {
+    let mut group = Plan::new(Mode::Cluster, 0, &LINES).deploy();
+    group.nodes[0].restart();
+    let master = &group.nodes[0];
+    wait_for("it to refuse", || show(&master.client().call("GET {b}")).contains("not in sync"));
+    let state = |node: &Server| node.client().try_field("CLUSTER INFO", "cluster_state").unwrap();
+    assert_eq!(state(master), "fail");
+    master.client().ok("STANDFAST ACCEPT-DATA-LOSS");
+    wait_for("it to serve", || state(master) == "ok");
+    answers(master, "SET {b} 1", "OK");
+}
