@@ -17,6 +17,7 @@ use crate::server::Server;
 use crate::setup::{one_of, up_to};
 use crate::timeline::note;
 
+const CHANNEL: &str = "news";
 const THINKING: Duration = Duration::from_millis(80);
 
 /// A list whose every value is appended once, and all that clients have tried with it.
@@ -25,12 +26,14 @@ pub(crate) struct List {
     pub(crate) key: String,
     operations: RefCell<Vec<Operation>>,
     last_value: Cell<Value>,
+    /// The values that subscribers have heard of.
+    pub(crate) announced: RefCell<Vec<Value>>,
 }
 
 impl List {
     pub(crate) fn new(key: String) -> Self {
-        let (operations, last_value) = Default::default();
-        Self { key, operations, last_value }
+        let (operations, last_value, announced) = Default::default();
+        Self { key, operations, last_value, announced }
     }
 
     pub(crate) fn slot(&self) -> Slot {
@@ -103,9 +106,13 @@ impl Connection {
         list.last_value.update(|value| value + 1);
         let (key, value) = (&list.key, list.last_value.get());
         let push = format!("RPUSH {key} {value}");
-        let commands = match fastrand::u8(..4) {
-            0 => vec![format!("EVAL return(redis.call('RPUSH',KEYS[1],ARGV[1])) 1 {key} {value}")],
-            1 => vec!["MULTI".into(), other_write(key), push, "EXEC".into()],
+        let commands = match fastrand::u8(..16) {
+            0..4 => vec![format!("EVAL return(redis.call('RPUSH',KEYS[1],ARGV[1])) 1 {key} {value}")],
+            4..7 => vec!["MULTI".into(), other_write(key), push, "EXEC".into()],
+            7..9 => {
+                let news = format!("PUBLISH {CHANNEL} {key}:{value}");
+                vec!["MULTI".into(), news, push, "EXEC".into()]
+            }
             _ => vec![push],
         };
         let place = list.begin(Some(value));
@@ -178,6 +185,27 @@ pub(crate) fn start(
             let named = moved.and_then(|address| deployment.server_at(&address));
             node = named.unwrap_or_else(|| one_of(deployment.nodes()));
             tokio::time::sleep(up_to(THINKING)).await;
+        }
+    });
+}
+
+/// Starts a subscriber on a node, which notes the appends that are published.
+pub(crate) fn subscribe(host: Host, deployment: &'static Deployment, node: &'static Server) {
+    let listen = async move || -> Result<(), LinkError> {
+        let mut link = Connection::open(node, Duration::from_secs(10)).await?.link;
+        link.call(&["SUBSCRIBE", CHANNEL]).await?;
+        loop {
+            let message = link.reply().await?;
+            let news = message.as_array().and_then(|parts| parts.last()?.as_str()?.split_once(':'));
+            let Some((key, value)) = news else { continue };
+            for list in deployment.lists.iter().filter(|list| list.key == key) {
+                list.announced.borrow_mut().extend(value.parse::<Value>());
+            }
+        }
+    };
+    host.spawn(async move {
+        while listen().await.is_err() {
+            tokio::time::sleep(Duration::from_millis(500)).await;
         }
     });
 }

@@ -30,8 +30,6 @@ pub(crate) struct Lab {
     pub(crate) violation: RefCell<Option<Violation>>,
     /// How many acts have begun and not ended.
     pub(crate) acts_under_way: Cell<usize>,
-    /// The copies whose files have lost data.
-    harmed: RefCell<BTreeSet<Id>>,
 }
 
 impl Lab {
@@ -55,7 +53,6 @@ impl Lab {
             circumstances: RefCell::default(),
             violation: RefCell::default(),
             acts_under_way: Cell::default(),
-            harmed: RefCell::default(),
         }
     }
 
@@ -118,21 +115,33 @@ impl Lab {
         self.setup.is_reckless
     }
 
-    /// Whether a stopped node's data may be harmed. Within the bounds of the promise, each record
-    /// that lists its copy must list another whose data is whole.
-    pub(crate) async fn may_harm(&self, victim: &Server, copy: Option<Id>) -> bool {
-        let mut whole = BTreeSet::new();
-        for node in self.deployment.nodes().into_iter().filter(|node| *node != victim) {
-            whole.extend(node.copy().await.filter(|other| Some(*other) != copy));
+    /// Whether a node's data may be harmed, which has these IDs. Within the bounds of the promise,
+    /// each record that lists one of them must list another copy that is whole.
+    pub(crate) async fn may_harm(&self, victim: &Server, copies: &BTreeSet<Id>) -> bool {
+        let is_allowed = self.has_whole_member(copies, Some(victim)).await || self.leave_bounds();
+        if is_allowed {
+            self.record(Circumstance::DataAtRisk);
+            victim.tainted.borrow_mut().extend(copies);
         }
-        let whole = &whole - &self.harmed.borrow();
-        let mut records = records::latest(self.deployment).into_values().flatten();
-        let is_needed = records.any(|record| {
-            copy.is_some_and(|it| record.members.contains(&it))
-                && record.members.is_disjoint(&whole)
-        });
-        let is_allowed = !is_needed || self.leave_bounds();
-        self.harmed.borrow_mut().extend(copy.filter(|_| is_allowed));
         is_allowed
+    }
+
+    /// A crash can take the last whole member after another has been harmed. The harmed one may not
+    /// know that it is, and take over.
+    pub(crate) async fn review_bounds(&self) {
+        let nodes = self.deployment.nodes();
+        let tainted: BTreeSet<_> = nodes.iter().flat_map(|it| it.tainted.borrow().clone()).collect();
+        if !tainted.is_empty() && !self.has_whole_member(&tainted, None).await {
+            self.record(Circumstance::OutOfBounds);
+        }
+    }
+
+    async fn has_whole_member(&self, beside: &BTreeSet<Id>, victim: Option<&Server>) -> bool {
+        let mut whole = BTreeSet::new();
+        for node in self.deployment.nodes().into_iter().filter(|node| Some(*node) != victim) {
+            whole.extend(node.whole_copies().await);
+        }
+        let mut records = records::latest(self.deployment).into_values().flatten();
+        records.all(|it| it.members.is_disjoint(beside) || !it.members.is_disjoint(&whole))
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A seed gives a `setup`. The `schedule` starts its `deployment`s and their `clients`, performs
 //! random `acts`, mends what it broke, and runs the `checks`. The `runner` does that for many
-//! seeds, and tells new violations from `known` faults.
+//! seeds.
 
 #![cfg(simulation)]
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this is no daemon")]
@@ -13,7 +13,6 @@ mod clients;
 mod deployment;
 #[path = "../../tests/common/history.rs"]
 mod history;
-mod known;
 mod lab;
 mod records;
 mod report;

@@ -6,7 +6,8 @@ use std::fmt;
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
-use standfast_core::id::Id;
+use standfast_core::id::{Epoch, Id};
+use standfast_core::quorum::Position;
 
 use crate::deployment::Deployment;
 use crate::server::Server;
@@ -36,8 +37,17 @@ struct Ballot {
 pub(crate) struct Record {
     line: Lineage,
     version: u64,
+    #[serde(rename = "copies")]
     pub(crate) members: BTreeSet<Id>,
+    /// What a stalled master has shown, so that a successor must have it.
+    pub(crate) barrier: Option<Barrier>,
     pub(crate) voters: BTreeMap<Id, IgnoredAny>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+pub(crate) struct Barrier {
+    pub(crate) position: Position,
+    pub(crate) epoch: Epoch,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -55,7 +65,7 @@ impl Record {
 
 impl fmt::Display for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { line, version, members, voters } = self;
+        let Self { line, version, members, voters, .. } = self;
         write!(
             f,
             "version {version} of {}, with {members:?} and voters {:?}",

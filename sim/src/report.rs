@@ -12,8 +12,6 @@ pub(crate) enum Symptom {
     Crash,
     /// A daemon ended by itself, or refuses files that only it has written.
     Exit,
-    /// All else holds, but after a crash a node started only with an operator's help.
-    NeedsRepair,
     /// A voter came back without a vote that it had given.
     ForgottenVote,
     /// A write that was acknowledged, or seen, is gone.
@@ -57,32 +55,16 @@ pub(crate) enum Circumstance {
     Disruption,
     /// The group could only wait for an operator, which is right.
     RightlyWaiting,
-    /// A node was told to follow one of another deployment.
-    CrossedDeployments,
-    /// A node's data was replaced with another's, identity included.
-    ClonedCopy,
-    /// A node's data files lost their end or went back in time, and its identity file stayed.
-    ShortenedData,
-    /// A byte in a node's files was changed.
-    WrongByte,
+    /// An act may have cost some node data that it had confirmed.
+    DataAtRisk,
     /// A node was told to follow some node, which can leave a group without a master.
     Repointed,
-    /// A node was told to move slots.
-    SlotMove,
-    /// A cluster node was promoted with `FORCE` or `TAKEOVER`.
-    ForcedFailover,
     /// Sentinels were told to watch a group anew, or under a second name.
     Remonitored,
-    /// Long after the faults, no sentinel knew of a node that is in sync.
-    UnknownMember,
-    /// After the faults, two masters with slots were of one shard.
-    SplitShard,
-    /// The sentinels came to hold records of one group under two names.
-    TwoRecords,
-    /// A file ended in zeroes after a power cut, and `check --fix` was needed.
-    ZeroFilledEnd,
-    /// A node stopped between writing its first base file and its first manifest.
-    UnlistedBase,
+    /// A node was given other settings.
+    Reconfigured,
+    /// A source was told to move slots.
+    SlotMove,
 }
 
 /// A child process prints this as JSON.

@@ -1,6 +1,5 @@
 //! The command line. Each schedule gets a process of its own, so that it starts from nothing.
 
-use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::ops::RangeInclusive;
 use std::process::{Command, ExitCode, Stdio};
@@ -9,10 +8,9 @@ use std::sync::{Mutex, mpsc};
 use std::time::Duration;
 use std::{env, process, thread};
 
-use clap::{Parser, ValueEnum};
+use clap::Parser;
 use tracing::Level;
 
-use crate::known::KnownFault;
 use crate::report::{Circumstance, Report, Symptom};
 use crate::setup::Constraints;
 use crate::timeline::{self, note};
@@ -29,9 +27,6 @@ struct Options {
     seeds: RangeInclusive<u64>,
     #[command(flatten)]
     constraints: Constraints,
-    /// Stop at the first seed that shows this known fault, and fail if none does
-    #[arg(long)]
-    expect: Option<KnownFault>,
     /// Go on after a violation, and print one line for each
     #[arg(long)]
     keep_going: bool,
@@ -68,7 +63,7 @@ pub fn main() -> ExitCode {
             is_done.fetch_or(tally.add(&options, seed, &report), Relaxed);
         }
     });
-    tally.conclude(&options)
+    tally.conclude()
 }
 
 fn run_here(seed: u64, options: Options) -> ! {
@@ -119,11 +114,10 @@ fn run_in_child(seed: u64) -> Report {
 struct Tally {
     passed: usize,
     failed: usize,
-    known: BTreeMap<KnownFault, usize>,
     out_of_bounds: usize,
     rightly_waiting: usize,
+    with_moves: usize,
     acknowledged_writes: usize,
-    has_expected: bool,
 }
 
 impl Tally {
@@ -132,49 +126,32 @@ impl Tally {
         let has = |circumstance| usize::from(report.circumstances.contains(&circumstance));
         self.out_of_bounds += has(Circumstance::OutOfBounds);
         self.rightly_waiting += has(Circumstance::RightlyWaiting);
+        self.with_moves += has(Circumstance::SlotMove);
         self.acknowledged_writes += report.acknowledged_writes;
-        let known = KnownFault::behind(report);
-        let is_new = report.violation.is_some() && known.is_none();
         let is_alone = options.seeds.start() == options.seeds.end();
-        if is_alone || is_new && !options.keep_going {
+        if is_alone || report.violation.is_some() && !options.keep_going {
             _ = io::stdout().write_all(report.timeline.as_bytes());
         }
         let Some(violation) = &report.violation else {
             self.passed += 1;
             return false;
         };
-        let is_expected = known.is_some_and(|it| Some(it) == options.expect && it.is_plain(report));
-        self.has_expected |= is_expected;
-        match known {
-            Some(known) => *self.known.entry(known).or_default() += 1,
-            None => self.failed += 1,
-        }
-        if is_new || is_expected || is_alone || options.keep_going {
-            let cause = known.map_or("new".to_owned(), name);
-            println!("seed {seed} ({cause}): {violation}, after {:?}", report.circumstances);
-        }
-        if is_new && !is_alone && !options.keep_going {
+        self.failed += 1;
+        println!("seed {seed}: {violation}, after {:?}", report.circumstances);
+        if !is_alone && !options.keep_going {
             let arguments = env::args().skip(1).collect::<Vec<_>>().join(" ");
             println!("To replay it: cargo sim {arguments} --seeds {seed}");
         }
-        is_expected || is_new && !options.keep_going
+        !options.keep_going
     }
 
-    fn conclude(&self, options: &Options) -> ExitCode {
-        let Self { passed, failed, out_of_bounds, rightly_waiting, acknowledged_writes, .. } = self;
-        for (known, count) in &self.known {
-            println!("{count} showed the known fault {}", name(*known));
-        }
+    fn conclude(&self) -> ExitCode {
+        let Self { passed, failed, out_of_bounds, rightly_waiting, .. } = self;
+        println!("{} moved slots", self.with_moves);
         println!("{out_of_bounds} left the bounds of the promise");
         println!("{rightly_waiting} ended rightly waiting for an operator");
-        println!("{acknowledged_writes} appends were acknowledged");
+        println!("{} appends were acknowledged", self.acknowledged_writes);
         println!("schedules: {passed} passed, {failed} failed");
-        let missing = options.expect.filter(|_| !self.has_expected);
-        missing.iter().for_each(|known| println!("No schedule showed {}.", name(*known)));
-        if *failed == 0 && missing.is_none() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+        if *failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
     }
-}
-
-fn name(known: KnownFault) -> String {
-    known.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }

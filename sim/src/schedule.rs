@@ -42,6 +42,8 @@ async fn act_and_check(lab: &'static Lab) -> Result<(), Violation> {
             clients::start(host, deployment, list, clients_wanted);
         }
     }
+    let in_focus = lab.deployment.nodes().into_iter().filter(|node| node.shard == lab.focus[0]);
+    in_focus.for_each(|node| clients::subscribe(host, lab.deployment, node));
     sleep(Duration::from_millis(500)).await;
 
     for _ in 0..fastrand::usize(3..=12) {

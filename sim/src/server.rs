@@ -1,6 +1,7 @@
 //! One daemon on a host of its own, and the operator's ways of handling it.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::fmt;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -16,7 +17,9 @@ use crate::timeline::note;
 
 /// Each daemon's `dir`.
 pub(crate) const DATA: &str = "/data";
+const CONFIGURATION: &str = "/etc";
 const CONFIGURATION_FILE: &str = "/etc/standfast.conf";
+const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
 /// How long the operator waits for a reply.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -50,6 +53,8 @@ pub(crate) struct Server {
     pub(crate) backup: RefCell<Option<Image>>,
     /// Whether its files have been changed behind its back.
     pub(crate) is_tampered_with: Cell<bool>,
+    /// The IDs in its identity file under which its data has been harmed.
+    pub(crate) tainted: RefCell<BTreeSet<Id>>,
     /// How often it has been started.
     pub(crate) starts: Cell<u32>,
     /// Whether an act has it to itself, so that no other starts it.
@@ -68,6 +73,7 @@ impl Server {
             shard,
             backup: RefCell::default(),
             is_tampered_with: Cell::default(),
+            tainted: RefCell::default(),
             starts: Cell::default(),
             is_reserved: Cell::default(),
             configuration: format!(
@@ -82,6 +88,7 @@ impl Server {
 
     /// Gives it the disk that it first had.
     pub(crate) fn provision(&self) {
+        self.host.disk().restore(CONFIGURATION, &Image::new());
         self.host.disk().write(CONFIGURATION_FILE, self.configuration.as_bytes());
         self.host.disk().restore(DATA, &Image::new());
         self.is_tampered_with.set(false);
@@ -121,7 +128,8 @@ impl Server {
 
     /// The path of one of Standfast's own files.
     pub(crate) fn file(&self, extension: &str) -> String {
-        format!("{DATA}/standfast-{}.{extension}", self.program.port())
+        let directory = if self.program == Program::Sentinel { CONFIGURATION } else { DATA };
+        format!("{directory}/standfast-{}.{extension}", self.program.port())
     }
 
     /// Runs a command whose words are separated by spaces.
@@ -145,14 +153,38 @@ impl Server {
         Some(Info::parse(&self.text("INFO replication").await?))
     }
 
-    /// Which copy its data is, by its own word or else by its file.
-    pub(crate) async fn copy(&self) -> Option<Id> {
-        if let Some(info) = self.replication().await {
-            return Id::parse(info.get("sync_copy")?.as_bytes());
-        }
-        let file: serde_json::Value =
-            serde_json::from_slice(self.host.disk().read(self.file("copy"))?).ok()?;
-        Id::parse(file["memory"]["copy"].as_str()?.as_bytes())
+    fn identity_file(&self) -> serde_json::Value {
+        let bytes = self.host.disk().read(self.file("copy")).map(<[u8]>::to_vec);
+        serde_json::from_slice(&bytes.unwrap_or_default()).unwrap_or_default()
+    }
+
+    /// The IDs in its identity file, with or without those that it rates as lossy.
+    pub(crate) fn saved_copies(&self, with_lossy: bool) -> BTreeSet<Id> {
+        let file = self.identity_file();
+        let former = file["former"].as_array().into_iter().flatten();
+        let former = former.filter(|it| with_lossy || it["rating"] != "lossy");
+        let ids = former.chain([&file["memory"]]).filter_map(|it| it["copy"].as_str());
+        ids.filter_map(|id| Id::parse(id.as_bytes())).collect()
+    }
+
+    /// Every ID under which a record may list its data.
+    pub(crate) async fn copies(&self) -> BTreeSet<Id> {
+        let info = self.replication().await;
+        let own = info.and_then(|info| Id::parse(info.get("sync_copy")?.as_bytes()));
+        self.saved_copies(true).into_iter().chain(own).collect()
+    }
+
+    /// Those of them under which it has lost nothing.
+    pub(crate) async fn whole_copies(&self) -> BTreeSet<Id> {
+        let (all, file) = (self.copies().await, self.identity_file());
+        let boot = self.host.disk().read(BOOT_ID).map(|id| id.trim_ascii().to_vec());
+        let same_boot = file["place"]["cache"][0].as_str().map(|id| id.as_bytes().to_vec()) == boot;
+        let is_kept = file["durability"] == "flushed"
+            || file["durability"] == "written" && same_boot
+            || file["stream"].is_array();
+        let lossy = &self.saved_copies(true) - &self.saved_copies(false);
+        let is_whole = |id: &Id| !lossy.contains(id) && !self.tainted.borrow().contains(id);
+        all.into_iter().filter(|id| (self.process().is_some() || is_kept) && is_whole(id)).collect()
     }
 }
 

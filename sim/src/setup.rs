@@ -48,6 +48,9 @@ pub(crate) struct Constraints {
     /// Only these acts
     #[arg(long, value_delimiter = ',')]
     acts: Vec<Act>,
+    /// These acts in every schedule, and more often than those that the seed adds
+    #[arg(long, value_delimiter = ',')]
+    with: Vec<Act>,
 }
 
 #[derive(Debug)]
@@ -87,6 +90,7 @@ impl Setup {
             let possible = Act::value_variants().iter().filter(|act| act.suits(shape));
             acts = fastrand::choose_multiple(possible.copied(), fastrand::usize(2..=8));
         }
+        acts.extend(fixed.with.repeat(2));
         Self {
             shape,
             replication: fixed.replication.unwrap_or(one_of([Sync, Sync, Sync, Async])),

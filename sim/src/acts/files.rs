@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::processes::{start_later, terminate};
 use crate::lab::Lab;
 use crate::report::Circumstance;
-use crate::server::{DATA, Program, Server};
+use crate::server::{DATA, Server};
 use crate::setup::{any_of, one_of};
 use crate::timeline::note;
 
@@ -17,6 +17,7 @@ pub(super) async fn disk_fault(lab: &Lab) {
     let slow = DiskFault::Slow(lab.some_time().max(Duration::from_millis(20)));
     let fault = one_of([DiskFault::Full, DiskFault::Failing(one_of([0.05, 0.5, 1.0])), slow]);
     let server = lab.pick_server();
+    lab.record(Circumstance::DataAtRisk);
     note!("makes the disk of {server} {fault:?}");
     server.host.disk().set_fault(Some(fault));
     sleep(2 * lab.some_time()).await;
@@ -29,17 +30,20 @@ async fn while_stopped(lab: &Lab, server: &'static Server, harm: impl AsyncFnOnc
     if server.is_reserved.replace(true) {
         return;
     }
-    let copy = server.copy().await;
+    let mut copies = server.copies().await;
     if fastrand::u8(..4) == 0 {
         terminate(server).await;
     } else {
         note!("kills {server}");
         server.kill();
     }
-    if lab.may_harm(server, server.copy().await.or(copy)).await {
+    copies.extend(server.copies().await);
+    if lab.may_harm(server, &copies).await {
         server.is_tampered_with.set(true);
         harm().await;
+        server.tainted.borrow_mut().extend(server.saved_copies(true));
     }
+    lab.review_bounds().await;
     server.is_reserved.set(false);
     start_later(lab, server).await;
 }
@@ -69,9 +73,11 @@ pub(super) async fn damage(lab: &Lab) {
         } else {
             note!("zeroes byte {place} of {} in {path:?} of {server}", bytes.len());
             bytes[place] = 0;
-            lab.record(Circumstance::WrongByte);
+            if !lab.setup.is_synchronous() {
+                // As in Redis, only the snapshots have checksums then.
+                lab.record(Circumstance::OutOfBounds);
+            }
         }
-        lab.record(Circumstance::ShortenedData);
         server.host.disk().write(path, &bytes);
         if fastrand::bool() {
             fix(server).await;
@@ -109,7 +115,6 @@ pub(super) async fn clone(lab: &Lab) {
     };
     let harm = async || {
         note!("copies the directory of {source} to {server}");
-        lab.record(Circumstance::ClonedCopy);
         let image = source.host.disk().image(DATA);
         replace_directory(lab, server, image);
     };
@@ -124,9 +129,6 @@ pub(super) async fn roll_back(lab: &Lab) {
     sleep(lab.some_time()).await;
     let harm = async || {
         note!("restores an earlier directory of {server}");
-        if server.program != Program::Sentinel {
-            lab.record(Circumstance::ShortenedData);
-        }
         replace_directory(lab, server, backup);
     };
     while_stopped(lab, server, harm).await;

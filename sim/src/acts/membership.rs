@@ -36,9 +36,9 @@ pub(super) async fn resize(lab: &Lab) {
 }
 
 async fn remove(lab: &Lab, server: &'static Server) {
-    let copy = server.copy().await;
+    let copies = server.copies().await;
     terminate(server).await;
-    if !lab.may_harm(server, copy).await {
+    if !lab.may_harm(server, &copies).await {
         return server.is_reserved.set(false);
     }
     note!("removes {server}");

@@ -46,7 +46,7 @@ pub(crate) enum Act {
     Failover,
     /// A failover that waits for nobody
     ForceFailover,
-    /// `STANDFAST ACCEPT-DATA-LOSS`, which is beyond the promise
+    /// `STANDFAST ACCEPT-DATA-LOSS` or `sync-auto-recover`, which are beyond the promise
     AcceptDataLoss,
     /// `REPLICAOF` or `CLUSTER REPLICATE`, to any node
     Replicate,

@@ -23,10 +23,7 @@ pub(super) async fn fail_over(lab: &Lab) {
 pub(super) async fn force_failover(lab: &Lab) {
     let (node, heir) = (lab.pick_node(), lab.pick_node().ip_and_port());
     let command = match lab.setup.shape {
-        Shape::Cluster => {
-            lab.record(Circumstance::ForcedFailover);
-            format!("CLUSTER FAILOVER {}", one_of(["FORCE", "TAKEOVER"]))
-        }
+        Shape::Cluster => format!("CLUSTER FAILOVER {}", one_of(["FORCE", "TAKEOVER"])),
         Shape::Group => one_of([
             "REPLICAOF NO ONE".to_owned(),
             format!("FAILOVER TO {heir} FORCE TIMEOUT {}", fastrand::u32(1..100)),
@@ -40,7 +37,8 @@ pub(super) async fn force_failover(lab: &Lab) {
 
 pub(super) async fn accept_data_loss(lab: &Lab) {
     if lab.leave_bounds() {
-        lab.pick_node().order("STANDFAST ACCEPT-DATA-LOSS").await;
+        let ways = ["STANDFAST ACCEPT-DATA-LOSS", "STANDFAST ACCEPT-DATA-LOSS FORCE", "CONFIG SET sync-auto-recover yes"];
+        lab.pick_node().order(one_of(ways)).await;
     }
 }
 
@@ -53,7 +51,7 @@ pub(super) async fn replicate(lab: &Lab) {
     }
     // A replica that changes shards gives up its data.
     let Some(id) = master.text("CLUSTER MYID").await else { return };
-    if lab.may_harm(node, node.copy().await).await {
+    if lab.may_harm(node, &node.copies().await).await {
         node.order(&format!("CLUSTER REPLICATE {id}")).await;
     }
 }
@@ -64,7 +62,6 @@ pub(super) async fn stray(lab: &Lab) {
     let (own, other) = one_of([(lab.deployment, namesake), (namesake, lab.deployment)]);
     let Some(master) = own.master_of(&own.lists[0]).await else { return };
     let (node, stranger) = (one_of(own.nodes()), one_of(other.nodes()));
-    lab.record(Circumstance::CrossedDeployments);
     node.order(&format!("REPLICAOF {}", stranger.ip_and_port())).await;
     sleep(lab.some_time()).await;
     let back = if node == master { "NO ONE".to_owned() } else { master.ip_and_port() };
@@ -167,6 +164,8 @@ pub(super) async fn configure(lab: &Lab) {
         ("repl-timeout", &["12", "60"]),
     ]);
     let node = lab.pick_node();
+    lab.record(Circumstance::Reconfigured);
+    lab.record(Circumstance::DataAtRisk);
     if node.order(&format!("CONFIG SET {name} {}", one_of(values))).await && fastrand::bool() {
         node.order("CONFIG REWRITE").await;
     }

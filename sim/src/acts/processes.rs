@@ -8,9 +8,9 @@ use tokio::time::sleep;
 
 use crate::lab::Lab;
 use crate::records::{Seat, Voter};
-use crate::report::Symptom;
+use crate::report::{Circumstance, Symptom};
 use crate::server::Server;
-use crate::setup::{any_of, up_to};
+use crate::setup::{Persistence, any_of, up_to};
 use crate::timeline::note;
 
 /// Starts a server again after a while, or leaves that to the end of the schedule.
@@ -28,6 +28,7 @@ pub(super) async fn crash(lab: &Lab) {
     let server = lab.pick_server();
     note!("kills {server}");
     server.kill();
+    lab.review_bounds().await;
     start_later(lab, server).await;
 }
 
@@ -49,6 +50,7 @@ pub(super) async fn terminate(server: &Server) {
 pub(super) async fn restart(lab: &Lab) {
     let server = lab.pick_server();
     terminate(server).await;
+    lab.review_bounds().await;
     start_later(lab, server).await;
 }
 
@@ -84,6 +86,10 @@ pub(super) async fn cut_power(lab: &'static Lab) {
             lab.report(Symptom::ForgottenVote.with(details));
         }
     }
+    if lab.setup.persistence != Persistence::Always {
+        lab.record(Circumstance::DataAtRisk);
+    }
+    lab.review_bounds().await;
     let starts = servers.into_iter().map(|it| standfast_sim_os::spawn(start_later(lab, it)));
     for start in starts.collect::<Vec<_>>() {
         _ = start.await;

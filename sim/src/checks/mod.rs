@@ -11,9 +11,7 @@ use standfast_sim_os::elapsed;
 use tokio::time::sleep;
 
 use crate::lab::Lab;
-use crate::records;
-use crate::report::{Circumstance, Symptom, Violation};
-use crate::setup::Shape;
+use crate::report::{Circumstance, Violation};
 use crate::timeline::note;
 
 /// How long a deployment may take to settle. Sentinels wait 30 s for a missing master, and a
@@ -46,20 +44,12 @@ pub(crate) async fn run(lab: &Lab) -> Result<(), Violation> {
         return Ok(());
     }
     let liveness = await_convergence(lab).await;
-    if lab.setup.shape == Shape::Group && records::latest(lab.deployment).len() > 1 {
-        lab.record(Circumstance::TwoRecords);
-    }
     // What is wrong for good matters more than what is down.
     for deployment in lab.deployments() {
         safety::check(lab, deployment).await?;
     }
     repairs::check_running(lab)?;
-    liveness?;
-    let repairs = [Circumstance::ZeroFilledEnd, Circumstance::UnlistedBase];
-    match repairs.into_iter().find(|it| lab.has(*it)) {
-        Some(cause) => Err(Symptom::NeedsRepair.with(format_args!("{cause:?}"))),
-        None => Ok(()),
-    }
+    liveness
 }
 
 async fn await_convergence(lab: &Lab) -> Result<(), Violation> {
@@ -69,7 +59,7 @@ async fn await_convergence(lab: &Lab) -> Result<(), Violation> {
             let waited = elapsed() - start;
             if waited >= next_look {
                 note!("still sees {violation}");
-                if let Some(reason) = waiting::excuse(deployment).await? {
+                if let Some(reason) = waiting::excuse(lab, deployment).await? {
                     note!("expects no more, because {reason}");
                     lab.record(Circumstance::RightlyWaiting);
                     break;

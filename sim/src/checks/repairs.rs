@@ -1,6 +1,5 @@
 //! What a careful operator does after the faults. None of it chooses between copies of the data.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use standfast_cluster::admin::plan::{self, Duplicates, Fix};
@@ -28,16 +27,11 @@ pub(super) async fn start_everything(lab: &Lab) -> Result<(), Violation> {
         if starts(server).await {
             continue;
         }
-        let is_own_doing = !server.is_tampered_with.get();
-        if is_own_doing {
-            let refusal = || Symptom::Exit.with(format!("{server} refuses its own files"));
-            lab.record(left_by_a_crash(server).ok_or_else(refusal)?);
+        if !server.is_tampered_with.get() {
+            return Err(Symptom::Exit.with(format!("{server} refuses its own files")));
         }
         if fix(server).await && starts(server).await {
             continue;
-        }
-        if is_own_doing && left_by_a_crash(server) != Some(Circumstance::UnlistedBase) {
-            return Err(Symptom::Exit.with(format!("{server} refuses files that are past mending")));
         }
         note!("empties the directory of {server}, but for its files as a voter");
         let mut image = server.host.disk().image(DATA);
@@ -46,18 +40,6 @@ pub(super) async fn start_everything(lab: &Lab) -> Result<(), Violation> {
         starts(server).await;
     }
     check_running(lab)
-}
-
-/// The states that a crash is known to leave, and from which a node does not start.
-fn left_by_a_crash(server: &Server) -> Option<Circumstance> {
-    let image = server.host.disk().image(DATA);
-    let files = |end| image.iter().filter(move |(path, _)| path.to_string_lossy().ends_with(end));
-    if files(".base.rdb").count() > 0 && files(".manifest").count() == 0 {
-        return Some(Circumstance::UnlistedBase);
-    }
-    files(".incr.aof")
-        .any(|(_, bytes)| bytes.ends_with(&[0]))
-        .then_some(Circumstance::ZeroFilledEnd)
 }
 
 async fn starts(server: &Server) -> bool {
@@ -117,11 +99,9 @@ async fn tidy_group(lab: &Lab, deployment: &Deployment, is_late: bool) {
         watch(lab, sentinel, GROUP, master).await;
     }
     for node in deployment.nodes().into_iter().filter(|node| *node != master) {
-        if !known.contains(&node.address().to_string()) {
-            let info = node.replication().await;
-            if is_late && info.is_some_and(|info| info.get("sync_member") == Some("1")) {
-                lab.record(Circumstance::UnknownMember);
-            }
+        // A member makes itself known.
+        let is_member = node.replication().await.is_some_and(|it| it.get("sync_member") == Some("1"));
+        if !known.contains(&node.address().to_string()) && !is_member {
             node.order(&format!("REPLICAOF {}", master.ip_and_port())).await;
         }
     }
@@ -142,12 +122,6 @@ async fn tidy_cluster(lab: &Lab, deployment: &Deployment) {
         } else if owners.iter().any(|(.., owner)| *owner == node.address()) {
             let replicas = node.replication().await.map_or(0, |info| info.replicas().count());
             masters.push((replicas, node));
-        }
-    }
-    let mut shards = BTreeSet::new();
-    for (_, master) in &masters {
-        if master.text("CLUSTER MYSHARDID").await.is_some_and(|shard| !shards.insert(shard)) {
-            lab.record(Circumstance::SplitShard);
         }
     }
     for node in loners {

@@ -16,6 +16,9 @@ pub(super) async fn check(lab: &Lab, deployment: &Deployment) -> Result<(), Viol
             if let Some(survivors) = &survivors {
                 check_nothing_lost(list, survivors).map_err(about(Symptom::LostWrite))?;
             }
+            if let Some(survivors) = survivors.as_ref().filter(|_| lab.setup.is_synchronous()) {
+                check_announcements(list, survivors).map_err(about(Symptom::LostWrite))?;
+            }
             history::check(&list.operations(), survivors.as_deref())
                 .map_err(about(Symptom::NotLinearizable))?;
         } else if let Some(survivors) = &survivors {
@@ -45,6 +48,12 @@ pub(super) fn check_nothing_lost(list: &List, values: &[Value]) -> Result<(), St
         Some((_, time)) => Err(format!("{count} values are lost, the first confirmed at {time:?}")),
         None => Ok(()),
     }
+}
+
+/// Whether every value that was published together with its append has been kept.
+fn check_announcements(list: &List, values: &[Value]) -> Result<(), String> {
+    let lost = list.announced.borrow().iter().copied().find(|value| !values.contains(value));
+    lost.map_or(Ok(()), |value| Err(format!("a subscriber heard of {value}, which is lost")))
 }
 
 /// What holds without `sync-replication`: writes may be lost, but none runs twice or unasked.

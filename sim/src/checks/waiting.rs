@@ -2,16 +2,20 @@
 
 use std::collections::BTreeSet;
 
+use standfast_core::info::Info;
+use standfast_core::quorum::Position;
+
 use super::safety::check_nothing_lost;
 use crate::deployment::{Deployment, GROUP};
+use crate::lab::Lab;
 use crate::records::{self, Record};
-use crate::report::{Symptom, Violation};
+use crate::report::{Circumstance, Symptom, Violation};
 use crate::server::Server;
-use crate::setup::Shape;
+use crate::setup::{Persistence, Shape};
 use crate::timeline::note;
 
 /// Why the deployment cannot be expected to serve, with all its processes up and connected.
-pub(super) async fn excuse(deployment: &Deployment) -> Result<Option<&'static str>, Violation> {
+pub(super) async fn excuse(lab: &Lab, deployment: &Deployment) -> Result<Option<&'static str>, Violation> {
     let shards = match deployment.setup.shape {
         Shape::Group if sentinels_lack_majority(deployment).await => {
             return Ok(Some("half of the sentinels that are known have gone for good"));
@@ -25,10 +29,6 @@ pub(super) async fn excuse(deployment: &Deployment) -> Result<Option<&'static st
         }
     };
     let voters: BTreeSet<_> = records::voters(deployment).iter().map(|voter| voter.id).collect();
-    let mut copies = BTreeSet::new();
-    for node in deployment.nodes() {
-        copies.extend(node.copy().await);
-    }
     let has_slots = |group: &String| shards.as_ref().is_none_or(|it| it.contains(group));
     let latest = records::latest(deployment).into_iter().filter(|(group, _)| has_slots(group));
     for record in latest.flat_map(|(_, records)| records) {
@@ -36,12 +36,41 @@ pub(super) async fn excuse(deployment: &Deployment) -> Result<Option<&'static st
         {
             return Ok(Some("half of the voters have lost their disks"));
         }
-        if record.members.is_disjoint(&copies) {
-            check_no_data_passed_over(deployment, &record).await?;
-            return Ok(Some("every copy that was in sync may have lost data"));
+        let is_at_risk = lab.has(Circumstance::DataAtRisk)
+            || deployment.setup.persistence == Persistence::Snapshots;
+        if is_at_risk && !has_heir(deployment, &record).await {
+            if !lab.has(Circumstance::Reconfigured) {
+                check_no_data_passed_over(deployment, &record).await?;
+            }
+            return Ok(Some("no copy can show that it has every acknowledged write"));
         }
     }
     Ok(None)
+}
+
+/// Whether some member may take over: one that is whole, or that has crashed and has another to
+/// compare itself with, or is the only one.
+async fn has_heir(deployment: &Deployment, record: &Record) -> bool {
+    let (mut members, mut crashed) = (0, 0);
+    for node in deployment.nodes() {
+        let is_listed = !node.copies().await.is_disjoint(&record.members);
+        let Some(info) = node.replication().await.filter(|_| is_listed) else { continue };
+        members += 1;
+        let has_enough = record.barrier.zip(position(&info)).is_none_or(|(barrier, own)| {
+            own.epoch >= barrier.epoch || own.epoch == barrier.position.epoch && own >= barrier.position
+        });
+        match info.get("sync_data").filter(|_| has_enough) {
+            Some("whole") => return true,
+            Some("crashed") if !node.is_tampered_with.get() => crashed += 1,
+            _ => {}
+        }
+    }
+    crashed > 0 && (members > 1 || record.members.len() == 1)
+}
+
+fn position(info: &Info) -> Option<Position> {
+    let (epoch, offset) = info.get("sync_position")?.split_once(':')?;
+    Some(Position { epoch: epoch.parse().ok()?, offset: offset.parse().ok()? })
 }
 
 /// While `min-sync-replicas` is 1, a record of one member takes no writes. So a replica that was
@@ -127,13 +156,16 @@ async fn shards_with_slots(deployment: &Deployment) -> BTreeSet<String> {
 
 /// Puts the state of every node into the timeline.
 pub(super) async fn describe(deployment: &Deployment) {
-    const TELLING: [&str; 7] = [
+    const TELLING: [&str; 10] = [
         "master_host",
         "master_link_status",
         "master_unfit",
         "sync_state",
         "sync_copy",
         "sync_members",
+        "sync_member",
+        "sync_data",
+        "sync_position",
         "sync_warning",
     ];
     for node in deployment.nodes() {
