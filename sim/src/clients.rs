@@ -107,7 +107,9 @@ impl Connection {
         let (key, value) = (&list.key, list.last_value.get());
         let push = format!("RPUSH {key} {value}");
         let commands = match fastrand::u8(..16) {
-            0..4 => vec![format!("EVAL return(redis.call('RPUSH',KEYS[1],ARGV[1])) 1 {key} {value}")],
+            0..4 => {
+                vec![format!("EVAL return(redis.call('RPUSH',KEYS[1],ARGV[1])) 1 {key} {value}")]
+            }
             4..7 => vec!["MULTI".into(), other_write(key), push, "EXEC".into()],
             7..9 => {
                 let news = format!("PUBLISH {CHANNEL} {key}:{value}");

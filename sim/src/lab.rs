@@ -130,7 +130,8 @@ impl Lab {
     /// know that it is, and take over.
     pub(crate) async fn review_bounds(&self) {
         let nodes = self.deployment.nodes();
-        let tainted: BTreeSet<_> = nodes.iter().flat_map(|it| it.tainted.borrow().clone()).collect();
+        let tainted: BTreeSet<_> =
+            nodes.iter().flat_map(|it| it.tainted.borrow().clone()).collect();
         if !tainted.is_empty() && !self.has_whole_member(&tainted, None).await {
             self.record(Circumstance::OutOfBounds);
         }

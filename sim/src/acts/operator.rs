@@ -37,7 +37,11 @@ pub(super) async fn force_failover(lab: &Lab) {
 
 pub(super) async fn accept_data_loss(lab: &Lab) {
     if lab.leave_bounds() {
-        let ways = ["STANDFAST ACCEPT-DATA-LOSS", "STANDFAST ACCEPT-DATA-LOSS FORCE", "CONFIG SET sync-auto-recover yes"];
+        let ways = [
+            "STANDFAST ACCEPT-DATA-LOSS",
+            "STANDFAST ACCEPT-DATA-LOSS FORCE",
+            "CONFIG SET sync-auto-recover yes",
+        ];
         lab.pick_node().order(one_of(ways)).await;
     }
 }

@@ -100,7 +100,8 @@ async fn tidy_group(lab: &Lab, deployment: &Deployment, is_late: bool) {
     }
     for node in deployment.nodes().into_iter().filter(|node| *node != master) {
         // A member makes itself known.
-        let is_member = node.replication().await.is_some_and(|it| it.get("sync_member") == Some("1"));
+        let is_member =
+            node.replication().await.is_some_and(|it| it.get("sync_member") == Some("1"));
         if !known.contains(&node.address().to_string()) && !is_member {
             node.order(&format!("REPLICAOF {}", master.ip_and_port())).await;
         }

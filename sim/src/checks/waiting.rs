@@ -15,7 +15,10 @@ use crate::setup::{Persistence, Shape};
 use crate::timeline::note;
 
 /// Why the deployment cannot be expected to serve, with all its processes up and connected.
-pub(super) async fn excuse(lab: &Lab, deployment: &Deployment) -> Result<Option<&'static str>, Violation> {
+pub(super) async fn excuse(
+    lab: &Lab,
+    deployment: &Deployment,
+) -> Result<Option<&'static str>, Violation> {
     let shards = match deployment.setup.shape {
         Shape::Group if sentinels_lack_majority(deployment).await => {
             return Ok(Some("half of the sentinels that are known have gone for good"));
@@ -57,7 +60,8 @@ async fn has_heir(deployment: &Deployment, record: &Record) -> bool {
         let Some(info) = node.replication().await.filter(|_| is_listed) else { continue };
         members += 1;
         let has_enough = record.barrier.zip(position(&info)).is_none_or(|(barrier, own)| {
-            own.epoch >= barrier.epoch || own.epoch == barrier.position.epoch && own >= barrier.position
+            own.epoch >= barrier.epoch
+                || own.epoch == barrier.position.epoch && own >= barrier.position
         });
         match info.get("sync_data").filter(|_| has_enough) {
             Some("whole") => return true,
