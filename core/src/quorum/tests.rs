@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use super::report::Board;
 use super::*;
 use crate::address::Address;
-use crate::id::Id;
+use crate::id::{Epoch, Id, ReplicationOffset};
 use crate::settings::Settings;
 use crate::time::UnixMillis;
 
@@ -13,6 +14,7 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 struct World {
     now: Instant,
     voters: Vec<Voter>,
+    boards: [Board; 3],
     seeds: u64,
 }
 
@@ -20,9 +22,18 @@ fn voter(number: u8) -> Voter {
     Voter::new(Id::from_bits([number; 20]))
 }
 
+fn at(epoch: u64, offset: u64) -> Position {
+    Position { epoch: Epoch(epoch), offset: ReplicationOffset(offset) }
+}
+
+fn leads(member: &Member) -> bool {
+    member.offer().is_some()
+}
+
 impl World {
     fn new() -> Self {
-        Self { now: Instant::now(), voters: (0..3).map(voter).collect(), seeds: 0 }
+        let (voters, boards) = ((0..3).map(voter).collect(), Default::default());
+        Self { now: Instant::now(), voters, boards, seeds: 0 }
     }
 
     fn node(&mut self) -> Member {
@@ -45,11 +56,32 @@ impl World {
     fn exchange(&mut self, member: &mut Member, reachable: &[u16]) -> bool {
         let Some((request, recipients)) = member.poll_requests() else { return false };
         for address in recipients.into_iter().filter(|to| reachable.contains(&to.port)) {
-            let (response, _) =
-                self.voters[usize::from(address.port)].handle(request.clone()).unwrap();
+            let index = usize::from(address.port);
+            let seat = self.voters[index].seat_for(&request);
+            let (mut response, _) = self.voters[index].handle(request.clone()).unwrap();
+            if let Some(report) = request.report.clone() {
+                response.reports = self.boards[index].exchange(self.now, seat, report);
+            }
             member.handle_answer(self.now, address, Answer::Response(response.into()));
         }
         true
+    }
+
+    /// Lets some nodes talk to the voters in turn, for a while.
+    fn converse(&mut self, members: &mut [&mut Member], time: Duration) {
+        let end = self.now + time;
+        while self.now < end {
+            self.now += Duration::from_millis(50);
+            members.iter_mut().for_each(|member| self.settle(member));
+        }
+    }
+
+    /// A new process with the data of `old`, as far as `offset`.
+    fn restart(&mut self, old: &Member, rating: Rating, offset: u64) -> Member {
+        let PersistentState { copy, record } = old.persistent_state().clone();
+        let mut member = self.node().inheriting(vec![Former { copy, rating }], record);
+        member.set_position(at(1, offset), 0);
+        member
     }
 
     fn settle(&mut self, member: &mut Member) {
@@ -58,7 +90,7 @@ impl World {
 
     fn confirm(&self, master: &mut Member, replica: &Member) {
         let tenure = master.offer().unwrap().1;
-        let round = master.start_round(tenure).unwrap();
+        let round = master.start_round_at(tenure, ReplicationOffset(0)).unwrap();
         master.confirm(self.now, tenure, replica.persistent_state().copy, round);
     }
 
@@ -76,6 +108,7 @@ impl World {
         let [mut master, mut a, mut b] = [(); 3].map(|()| self.node());
         master.promote(self.now);
         self.settle(&mut master);
+        master.begin_serving(self.now, 1, at(0, 0));
         self.join(&mut master, &mut a);
         self.join(&mut master, &mut b);
         assert_eq!(master.standing(), Standing::Serving { tenure: 1, writable: true });
@@ -115,22 +148,154 @@ fn a_replaced_master_confirms_nothing() {
     let [mut master, mut a, b] = world.group();
     a.promote(world.now);
     world.run(&mut a, Duration::ZERO, &[1, 2]);
-    assert!(matches!(a.standing(), Standing::Serving { writable: true, .. }));
+    assert!(leads(&a));
     let ticket = master.ticket(world.now, 1, false);
     world.confirm(&mut master, &b);
     world.run(&mut master, TIMEOUT, &[0, 1]);
     assert_eq!(master.verdict(ticket), Verdict::Failed);
-    assert_eq!(master.standing(), Standing::Refusing(Obstacle::Replaced));
+    assert!(master.standing().is_hopeless());
 }
 
 #[test]
-fn a_write_fails_with_the_last_replica_but_a_read_does_not() {
+fn a_master_without_replicas_keeps_them_listed_and_reads_by_the_voters() {
+    let mut world = World::new();
+    let [mut master, mut a, _] = world.group();
+    let [write, read] = [true, false].map(|writes| master.ticket(world.now, 1, writes));
+    world.run(&mut master, TIMEOUT, &[0]);
+    assert_eq!([write, read].map(|it| master.verdict(it)), [Verdict::Failed, Verdict::Pending]);
+    assert_eq!(master.standing(), Standing::Serving { tenure: 1, writable: false });
+    assert!(!master.is_vouched_for(read));
+    world.run(&mut master, TIMEOUT / 5, &[0, 1]);
+    assert!(master.is_vouched_for(read) && !master.is_vouched_for(write));
+    a.promote(world.now);
+    world.run(&mut a, Duration::ZERO, &[1, 2]);
+    let late = master.ticket(world.now, 1, false);
+    world.settle(&mut master);
+    assert!(leads(&a) && !master.is_vouched_for(late));
+}
+
+#[test]
+fn a_member_that_lacks_what_a_stalled_master_has_shown_cannot_take_over() {
+    let mut world = World::new();
+    let [_, mut ahead, mut behind] = world.group();
+    ahead.promote(world.now);
+    world.settle(&mut ahead);
+    ahead.begin_serving(world.now, 1, at(1, 100));
+    world.run(&mut ahead, TIMEOUT, &[0, 1, 2]);
+    behind.follow(world.now, false);
+    for (offset, may_take_over) in [(99, false), (100, true)] {
+        behind.set_position(at(1, offset), 0);
+        world.run(&mut behind, TIMEOUT / 5, &[0, 1, 2]);
+        assert_eq!(behind.is_in_sync(), may_take_over);
+    }
+}
+
+#[test]
+fn a_crashed_copy_takes_over_only_after_a_comparison_that_it_wins() {
+    for (own, other, leads_after) in [(100, 100, true), (100, 90, true), (90, 100, false)] {
+        let mut world = World::new();
+        let [master, a, _] = world.group();
+        let mut first = world.restart(&master, Rating::Crashed, own);
+        first.promote(world.now);
+        world.converse(&mut [&mut first], 5 * TIMEOUT);
+        assert_eq!(first.standing(), Standing::Refusing(Obstacle::NotCompared));
+        let mut second = world.restart(&a, Rating::Crashed, other);
+        world.converse(&mut [&mut first, &mut second], TIMEOUT);
+        assert_eq!((leads(&first), first.is_in_sync()), (leads_after, leads_after));
+    }
+}
+
+#[test]
+fn two_clones_of_one_copy_do_not_vouch_for_each_other() {
+    let mut world = World::new();
+    let [_, a, _] = world.group();
+    let [mut first, mut second] = [(); 2].map(|()| world.restart(&a, Rating::Crashed, 5));
+    first.promote(world.now);
+    world.converse(&mut [&mut first, &mut second], 5 * TIMEOUT);
+    assert_eq!(first.standing(), Standing::Refusing(Obstacle::NotCompared));
+}
+
+#[test]
+fn a_member_confirms_nothing_once_it_has_seen_a_fence() {
+    let mut world = World::new();
+    let [_, a, mut b] = world.group();
+    let mut clone = world.restart(&a, Rating::Crashed, 0);
+    clone.promote(world.now);
+    world.settle(&mut clone);
+    assert!(b.may_confirm(world.now));
+    world.converse(&mut [&mut b], TIMEOUT / 2);
+    assert!(!b.may_confirm(world.now));
+}
+
+#[test]
+fn a_node_that_merely_starts_as_a_master_deposes_nobody() {
+    let mut world = World::new();
+    let [mut master, a, _] = world.group();
+    let mut restarted = world.restart(&a, Rating::Whole, 0);
+    restarted.resume(world.now);
+    world.converse(&mut [&mut master, &mut restarted], 5 * TIMEOUT);
+    assert!(leads(&master) && restarted.standing().is_hopeless());
+}
+
+#[test]
+fn lossy_copies_wait_unless_the_longest_may_recover_by_itself() {
+    let mut world = World::new();
+    let [master, a, b] = world.group();
+    let [mut short, mut long, mut empty] =
+        [(master, 5), (a, 9), (b, 0)].map(|(old, end)| world.restart(&old, Rating::Lossy, end));
+    short.promote(world.now);
+    long.promote(world.now);
+    world.converse(&mut [&mut short, &mut long, &mut empty], 20 * TIMEOUT);
+    assert!(!leads(&short) && !leads(&long));
+    assert_eq!(short.longer_copy().map(|(_, position)| position), Some(at(1, 9)));
+    assert_eq!(long.longer_copy(), None);
+    [&mut short, &mut long].into_iter().for_each(|member| member.set_auto_recovery(true));
+    world.converse(&mut [&mut short, &mut long, &mut empty], TIMEOUT);
+    assert!(!leads(&short) && leads(&long) && long.was_forced());
+}
+
+#[test]
+fn neither_a_voter_nor_a_node_takes_a_namesake_for_its_own_group() {
+    let (mut world, mut other) = (World::new(), World { seeds: 100, ..World::new() });
+    let ([mut master, ..], [mut stranger, ..]) = (world.group(), other.group());
+    world.run(&mut stranger, TIMEOUT / 5, &[0, 1, 2]);
+    world.run(&mut master, 2 * TIMEOUT, &[0, 1, 2]);
+    assert!(leads(&master) && leads(&stranger));
+    let mut unlisted =
+        world.node().inheriting(Vec::new(), master.persistent_state().record.clone());
+    unlisted.set_position(at(1, 5), 0);
+    assert!(
+        !unlisted.consider(world.now, Offer::Record(stranger.offer().unwrap().0.clone().into()))
+    );
+}
+
+#[test]
+fn a_second_name_leads_to_the_same_record() {
     let mut world = World::new();
     let [mut master, ..] = world.group();
-    let [write, read] = [true, false].map(|writes| master.ticket(world.now, 1, writes));
-    world.run(&mut master, TIMEOUT, &[0, 1, 2]);
-    assert_eq!([write, read].map(|it| master.verdict(it)), [Verdict::Failed, Verdict::Confirmed]);
-    assert_eq!(master.standing(), Standing::Serving { tenure: 1, writable: false });
+    master.set_names(vec!["g".into(), "other".into()]);
+    world.settle(&mut master);
+    let (mut empty, voters) = (world.node(), (0..3).map(|port| Address::new("voter", port)));
+    empty.set_names(vec!["other".into()]);
+    empty.set_electorate(
+        world.now,
+        Electorate { group: "other".into(), voters: voters.collect(), minimum: 2 },
+    );
+    empty.promote(world.now);
+    world.settle(&mut empty);
+    assert_eq!(empty.standing(), Standing::Refusing(Obstacle::NotInSync));
+}
+
+#[test]
+fn only_a_record_without_an_id_has_the_field_that_the_first_release_needs() {
+    let [master, ..] = World::new().group();
+    let record = master.offer().unwrap().0;
+    for is_legacy in [false, true] {
+        let record = Record { is_legacy, ..record.clone() };
+        let text = serde_json::to_string(&record).unwrap();
+        assert_eq!(text.contains(r#""members""#), is_legacy);
+        assert_eq!(serde_json::from_str::<Record>(&text).unwrap(), record);
+    }
 }
 
 #[test]

@@ -65,6 +65,10 @@ pub(super) async fn stray(lab: &Lab) {
     let Some(namesake) = lab.namesake else { return };
     let (own, other) = one_of([(lab.deployment, namesake), (namesake, lab.deployment)]);
     let Some(master) = own.master_of(&own.lists[0]).await else { return };
+    if !lab.setup.is_synchronous() {
+        // As with Redis, the sentinels of the two then take each other for one set.
+        lab.record(Circumstance::OutOfBounds);
+    }
     let (node, stranger) = (one_of(own.nodes()), one_of(other.nodes()));
     node.order(&format!("REPLICAOF {}", stranger.ip_and_port())).await;
     sleep(lab.some_time()).await;

@@ -63,7 +63,7 @@ pub(super) fn check_running(lab: &Lab) -> Result<(), Violation> {
 pub(super) async fn tidy(lab: &Lab, deployment: &Deployment, is_late: bool) {
     match deployment.setup.shape {
         Shape::Group => tidy_group(lab, deployment, is_late).await,
-        Shape::Cluster => tidy_cluster(lab, deployment).await,
+        Shape::Cluster => tidy_cluster(deployment).await,
     }
 }
 
@@ -114,7 +114,7 @@ async fn replica_addresses(sentinel: &Server) -> Vec<String> {
     records.iter().flatten().filter_map(|record| Some(record.get("name")?.to_owned())).collect()
 }
 
-async fn tidy_cluster(lab: &Lab, deployment: &Deployment) {
+async fn tidy_cluster(deployment: &Deployment) {
     let (mut masters, mut loners) = (Vec::new(), Vec::new());
     for node in deployment.nodes() {
         let owners = slot_owners(node).await.unwrap_or_default();

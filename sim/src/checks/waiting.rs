@@ -54,11 +54,11 @@ pub(super) async fn excuse(
 /// Whether some member may take over: one that is whole, or that has crashed and has another to
 /// compare itself with, or is the only one.
 async fn has_heir(deployment: &Deployment, record: &Record) -> bool {
-    let (mut members, mut crashed) = (0, 0);
+    let (mut members, mut crashed) = (BTreeSet::new(), 0);
     for node in deployment.nodes() {
-        let is_listed = !node.copies().await.is_disjoint(&record.members);
-        let Some(info) = node.replication().await.filter(|_| is_listed) else { continue };
-        members += 1;
+        let listed = &node.copies().await & &record.members;
+        let Some(info) = node.replication().await.filter(|_| !listed.is_empty()) else { continue };
+        members.extend(listed.first().copied());
         let has_enough = record.barrier.zip(position(&info)).is_none_or(|(barrier, own)| {
             own.epoch >= barrier.epoch
                 || own.epoch == barrier.position.epoch && own >= barrier.position
@@ -69,7 +69,7 @@ async fn has_heir(deployment: &Deployment, record: &Record) -> bool {
             _ => {}
         }
     }
-    crashed > 0 && (members > 1 || record.members.len() == 1)
+    crashed > 0 && (members.len() > 1 || record.members.len() == 1)
 }
 
 fn position(info: &Info) -> Option<Position> {

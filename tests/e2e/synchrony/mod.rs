@@ -22,6 +22,7 @@ macro_rules! in_each_mode {
 }
 
 mod chaos;
+mod damage;
 #[path = "../../common/history.rs"]
 mod history;
 mod recover;
@@ -169,7 +170,9 @@ impl Group {
             let master = self.master();
             let members = field(&self.nodes[master], "sync_members");
             let is_member = |node: &Server| {
-                field(node, "sync_member") == "1" && field(node, "sync_members") == members
+                members.contains(&field(node, "sync_copy"))
+                    && field(node, "sync_member") == "1"
+                    && field(node, "sync_members") == members
             };
             let has_voters = field(&self.nodes[master], "sync_voters") == "3";
             (has_voters && self.nodes.iter().all(is_member)).then_some(master)

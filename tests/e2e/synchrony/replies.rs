@@ -8,6 +8,7 @@ use crate::tool::tool;
 
 in_each_mode! {
     nothing_is_told_of_a_write_before_the_replica_has_it,
+    messages_wait_for_the_writes_that_they_tell_of,
     without_enough_replicas_writes_are_refused_and_reads_go_on,
     the_in_sync_set_is_reported_everywhere,
     nothing_changes_one_member_alone,
@@ -58,6 +59,37 @@ fn nothing_is_told_of_a_write_before_the_replica_has_it(mode: Mode) {
     clients.into_iter().zip(replies).for_each(|(mut client, reply)| client.expect_next(reply));
 }
 
+fn messages_wait_for_the_writes_that_they_tell_of(mode: Mode) {
+    let mut group = Plan::new(mode, 2, &["notify-keyspace-events E$"]).deploy();
+    let subscribers = [0, 1].map(|n| {
+        let mut subscriber = group.nodes[n].client();
+        ["__keyevent@0__:set", "news"]
+            .iter()
+            .for_each(|it| _ = subscriber.call(&format!("SUBSCRIBE {it}")));
+        subscriber
+    });
+    group.nodes[2].freeze();
+    let _writer = send(&group.nodes[0], &["MULTI", "PUBLISH news held", "SET {b}k v", "EXEC"]);
+    wait_for("the write to reach a replica", || {
+        group.nodes[1].client().info("db0").starts_with("keys=2")
+    });
+    // A message that follows no write overtakes those that wait.
+    let subscribers = subscribers.into_iter().zip(&group.nodes).map(|(mut subscriber, node)| {
+        node.client().call("PUBLISH news direct");
+        subscriber.expect_next("[message, news, direct]");
+        subscriber
+    });
+    let subscribers: Vec<_> = subscribers.collect();
+    group.nodes[2].thaw();
+    for mut subscriber in subscribers {
+        let mut heard = std::iter::repeat_with(|| show(&subscriber.read()));
+        let mut heard: Vec<_> =
+            heard.by_ref().filter(|it| !it.contains("direct")).take(2).collect();
+        heard.sort();
+        assert_eq!(heard, ["[message, __keyevent@0__:set, {b}k]", "[message, news, held]"]);
+    }
+}
+
 fn without_enough_replicas_writes_are_refused_and_reads_go_on(mode: Mode) {
     let mut group = Plan::new(mode, 1, &[]).deploy();
     group.expect("SET {b}k before", "OK");
@@ -75,8 +107,15 @@ fn without_enough_replicas_writes_are_refused_and_reads_go_on(mode: Mode) {
     client.expect_error("DEL {b}k", "NOREPLICAS");
     client.expect_error("EXEC", "EXECABORT");
     client.expect("GET {b}k", "before");
+    client.expect_error("GET {b}n", "NOREPLICAS");
+    client.expect_error("DBSIZE", "NOREPLICAS");
     client.ok("CONFIG SET min-sync-replicas 0");
-    client.ok("SET {b}k after");
+    master_of_one(&group.nodes[0]).ok("SET {b}k after");
+}
+
+fn master_of_one(master: &Server) -> Client {
+    wait_for("the replica to be dropped", || !field(master, "sync_members").contains(','));
+    master.client()
 }
 
 fn the_in_sync_set_is_reported_everywhere(mode: Mode) {

@@ -8,6 +8,8 @@ in_each_mode! {
     a_planned_failover_keeps_every_node_in_sync,
     a_group_that_was_stopped_cleanly_serves_again,
     a_group_that_flushes_every_write_survives_a_crash_of_all,
+    a_replica_that_dies_with_its_master_is_not_waited_for,
+    a_replica_that_was_away_when_its_master_died_takes_over,
     a_stale_replica_waits_for_the_member,
     a_group_without_a_member_waits_until_the_loss_is_accepted,
 }
@@ -44,6 +46,27 @@ fn a_master_warns_of_lost_voters_before_the_group_has_to_wait() {
     group.expect("GET {b}k", "kept");
 }
 
+/// The failure timeout is longer than the test may wait.
+fn a_replica_that_dies_with_its_master_is_not_waited_for(mode: Mode) {
+    let mut group = Plan { timeout_ms: 600_000, ..Plan::new(mode, 3, &[]) }.deploy();
+    group.expect("SET {b}k kept", "OK");
+    group.nodes[0].freeze();
+    group.nodes[3].kill();
+    group.nodes[0].kill();
+    group.expect("GET {b}k", "kept");
+}
+
+fn a_replica_that_was_away_when_its_master_died_takes_over(mode: Mode) {
+    let mut group = Plan::new(mode, 1, &["save 3600 1"]).deploy();
+    group.expect("SET {b}k kept", "OK");
+    assert!(group.nodes[1].terminate().success());
+    group.nodes[0].wait_for_info("sync_state", "read-only");
+    group.nodes[0].restart();
+    group.nodes[1].start();
+    assert_eq!(group.wait_until_whole(), 1);
+    group.expect("GET {b}k", "kept");
+}
+
 fn a_planned_failover_keeps_every_node_in_sync(mode: Mode) {
     let group = Plan::new(mode, 1, &[]).deploy();
     let copy = field(&group.nodes[0], "sync_copy");
@@ -61,16 +84,13 @@ fn a_planned_failover_keeps_every_node_in_sync(mode: Mode) {
 
 fn assert_survives_a_stop_of_all(mut group: Group, stop: impl Fn(&mut Server)) {
     group.expect("SET {b}k kept", "OK");
-    let copies =
-        |group: &Group| Vec::from_iter(group.nodes.iter().map(|it| field(it, "sync_copy")));
-    let before = copies(&group);
     group.nodes.iter_mut().chain(&mut group.voters).for_each(stop);
     let mut all: Vec<_> = group.nodes.iter_mut().chain(&mut group.voters).collect();
     fastrand::shuffle(&mut all);
     all.into_iter().for_each(Server::start);
     group.wait_until_whole();
     group.expect("GET {b}k", "kept");
-    assert!(copies(&group).iter().zip(&before).any(|(now, before)| now == before));
+    assert_eq!(group.nodes[group.master()].client().info("sync_full"), "0");
 }
 
 fn a_group_that_was_stopped_cleanly_serves_again(mode: Mode) {

@@ -15,7 +15,7 @@ use crate::replication::{Replication, Statement};
 
 /// A voter that takes longer is dialled again.
 const TIMEOUT: Duration = Duration::from_secs(2);
-/// How often a member without a master makes itself known to the sentinels.
+/// How often a member without a master, or without sentinels, makes itself known to the sentinels.
 const JOIN_PERIOD: Duration = Duration::from_secs(1);
 const MAX_REPLY: usize = 1 << 20;
 const NOT_IN_SYNC: &str = "it is not in the in-sync set";
@@ -85,9 +85,10 @@ async fn attend(replication: Arc<Replication>, voter: Address, mut requests: Rec
         match ask(&replication, &voter, &mut link, &request).await {
             Ok(answer) => {
                 last_complaint.clear();
+                let is_unwatched = !replication.sentinels().can_elect;
                 let is_lost = membership.operate(|member, now| {
                     member.handle_answer(now, voter.clone(), answer);
-                    member.is_adrift() && member.listing().is_some()
+                    (is_unwatched || member.is_adrift()) && member.listing().is_some()
                 });
                 if !is_lost || replication.in_cluster() {
                     join_at = rt::now() + JOIN_PERIOD;
