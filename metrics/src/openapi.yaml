@@ -295,14 +295,19 @@ components:
           description: Null without `sync-replication`.
           type: [object, "null"]
           required:
-            [state, reason, warning, copy, in_sync, epoch, members, unsupported_replicas, voters, commit_lag_seconds]
+            [state, reason, warning, copy, in_sync, group, record_version, position, data, epoch, members,
+             unsupported_replicas, voters, commit_lag_seconds]
           properties:
             state: { type: string, enum: [following, settling, serving, read-only, refusing] }
             reason: { type: [string, "null"], description: "Why it does not serve, or cannot be promoted." }
             warning: { type: [string, "null"], description: Why the promise cannot hold. }
             copy: { type: string, description: Names this node's data. }
             in_sync: { type: boolean }
-            epoch: { type: integer, description: How many masters the group has had. }
+            group: { type: [string, "null"], description: "The group's ID, if the node has its data." }
+            record_version: { type: integer, description: The format of the record. 0 without one. }
+            position: { type: string, description: "How far the data reaches, as EPOCH:OFFSET." }
+            data: { type: string, enum: [whole, crashed, lossy, unlisted] }
+            epoch: { type: integer, description: Rises with each new master. }
             members: { type: array, items: { type: string }, description: The copies in the in-sync set. }
             unsupported_replicas: { type: integer, description: Connected replicas that take no part. }
             voters: { type: integer }

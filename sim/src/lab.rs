@@ -28,6 +28,8 @@ pub(crate) struct Lab {
     pub(crate) circumstances: RefCell<BTreeSet<Circumstance>>,
     /// The first violation that was found while the acts went on.
     pub(crate) violation: RefCell<Option<Violation>>,
+    /// Whether a master has been cut off to see that it is replaced.
+    pub(crate) is_stranded: Cell<bool>,
     /// How many acts have begun and not ended.
     pub(crate) acts_under_way: Cell<usize>,
 }
@@ -52,6 +54,7 @@ impl Lab {
             habit: fastrand::u64(..),
             circumstances: RefCell::default(),
             violation: RefCell::default(),
+            is_stranded: Cell::default(),
             acts_under_way: Cell::default(),
         }
     }

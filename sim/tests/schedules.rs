@@ -57,6 +57,11 @@ fn the_replicas_outlive_a_master_that_had_lost_them() {
 }
 
 #[test]
+fn a_master_that_is_cut_off_from_its_replicas_is_replaced() {
+    keeps_the_promise("strand", "");
+}
+
+#[test]
 fn power_cuts_need_no_operator_if_every_write_is_flushed() {
     let printed = keeps_the_promise("power-cut", "--persistence always");
     assert!(printed.contains("\n0 ended rightly waiting"), "{printed}");

@@ -133,7 +133,7 @@ impl Gate {
     }
 
     /// Whether clients are answered with `-BUSY`.
-    pub(super) fn is_overdue(&self) -> bool {
+    pub(crate) fn is_overdue(&self) -> bool {
         matches!(*self.occupancy.borrow(), Occupancy::Overdue(_))
     }
 

@@ -157,6 +157,11 @@ impl Log {
         self.wake_readers();
     }
 
+    /// Logs the epoch again, for a replica that has the stream from a file which did not keep it.
+    pub(crate) fn repeat_epoch(&self) {
+        self.append_control(&["ECHO", &format!("{EPOCH_PREFIX}{}", self.position().epoch)]);
+    }
+
     /// Makes [`Self::append_control`] do nothing, until [`Self::unmute`].
     pub(crate) fn mute(&self) {
         self.state.lock().is_muted = true;

@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 
 use super::SlotTransfer;
 use crate::engine::{Access, Engine};
-use crate::exec::{Executor, STREAM_LIMITS};
+use crate::exec::{Executor, STREAM_LIMITS, TOO_FEW};
 use crate::log::{CutOff, Reader};
 
 /// How many chunks may await the target before the walk waits for it.
@@ -51,7 +51,11 @@ impl Export {
             let snapshot = snapshot.expect("the turn rules out another snapshot");
             Ok((snapshot, reader, engine.keyspace.wipes()))
         });
-        let (snapshot, reader, wipes) = start.await?;
+        // A stalled master needs the turn for the replica that is to end the stall.
+        let (snapshot, reader, wipes) = tokio::select! {
+            started = start => started?,
+            () = engine.modes.until(|mode| mode.is_stalled) => return Err(TOO_FEW),
+        };
         let ((sink, records), shared) = (mpsc::channel(WINDOW), Arc::clone(engine));
         engine.spawn_blocking("a snapshot of slots", move || {
             walk(&shared, snapshot, &sink);

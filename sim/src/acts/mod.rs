@@ -18,6 +18,8 @@ pub(crate) enum Act {
     Partition,
     /// Packets stop between two hosts, or from one, in one direction or both
     Cut,
+    /// A master loses its replicas, and keeps its voters
+    Strand,
     /// The connections between two hosts break
     Reset,
     /// A host's packets are late or lost
@@ -86,6 +88,7 @@ impl Act {
         match self {
             Self::Partition => network::partition(lab),
             Self::Cut => network::cut(lab),
+            Self::Strand => network::strand(lab).await,
             Self::Reset => network::reset(lab),
             Self::Degrade => network::degrade(lab),
             Self::Crash => processes::crash(lab).await,

@@ -5,7 +5,9 @@ use std::time::Duration;
 use standfast_sim_os::Host;
 use standfast_sim_os::network::{self, Quality};
 
+use super::Act;
 use crate::lab::Lab;
+use crate::report::Symptom;
 use crate::server::{Program, Server};
 use crate::setup::one_of;
 use crate::timeline::note;
@@ -65,6 +67,41 @@ pub(super) fn cut(lab: &Lab) {
             note!("parts {a:?} from {b:?}");
             sever(a, b);
         }
+    }
+}
+
+/// If nothing else is wrong, two replicas that reach each other must go on without the master.
+pub(super) async fn strand(lab: &Lab) {
+    const LIMIT: Duration = Duration::from_secs(30);
+    let (deployment, setup) = (lab.deployment, lab.setup);
+    let list = one_of(&deployment.lists);
+    let Some(master) = deployment.master_of(list).await else { return };
+    let is_checked = setup.is_synchronous()
+        && setup.acts.iter().all(|act| *act == Act::Strand)
+        && (setup.replicas, setup.min_sync_replicas) == (2, 1);
+    if is_checked && lab.is_stranded.replace(true) {
+        return;
+    }
+    note!("parts {master} from the other nodes of its shard");
+    let nodes = deployment.nodes().into_iter();
+    let replicas: Vec<_> = nodes.filter(|it| it.shard == master.shard && *it != master).collect();
+    let deadline = standfast_sim_os::elapsed() + LIMIT;
+    loop {
+        // Again and again, because the schedule heals the network now and then.
+        replicas.iter().for_each(|replica| sever(master.host, replica.host));
+        if !is_checked {
+            return;
+        }
+        for replica in &replicas {
+            if list.append_at(replica).await.is_ok() {
+                return network::heal();
+            }
+        }
+        if standfast_sim_os::elapsed() > deadline {
+            lab.report(Symptom::StaysDown.with(format!("no replica has replaced {master}")));
+            return network::heal();
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }
 

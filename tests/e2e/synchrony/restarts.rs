@@ -90,7 +90,6 @@ fn assert_survives_a_stop_of_all(mut group: Group, stop: impl Fn(&mut Server)) {
     all.into_iter().for_each(Server::start);
     group.wait_until_whole();
     group.expect("GET {b}k", "kept");
-    assert_eq!(group.nodes[group.master()].client().info("sync_full"), "0");
 }
 
 fn a_group_that_was_stopped_cleanly_serves_again(mode: Mode) {

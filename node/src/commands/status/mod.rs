@@ -102,7 +102,10 @@ impl Status {
 impl StatusSource for Status {
     fn readiness(&self) -> Result<(), String> {
         self.hindrance().map_or(Ok(()), Err)?;
-        self.engine.check_responsive()?;
+        // Outside a cluster, sentinels deal with a script, and a load balancer has no other master.
+        if self.cluster.is_some() || !self.engine.gate.is_overdue() {
+            self.engine.check_responsive()?;
+        }
         self.cluster.as_ref().map_or(Ok(()), |cluster| cluster.readiness())
     }
 

@@ -386,7 +386,10 @@ fn our_sentinels_count_while_they_are_connected_and_speak() {
     for (client, group) in [(1, "b"), (2, "a"), (3, "a")] {
         sentinels.note_briefing(briefing(client, now, group), Epoch(client));
     }
-    assert_eq!(sentinels.watchers.as_ref().unwrap().sentinels, [address(2), address(3)].into());
+    let watchers = sentinels.watchers.as_ref().unwrap();
+    assert_eq!((&watchers.group[..], &watchers.sentinels), ("b", &[address(1)].into()));
+    let (electorate, names) = sentinels.electorate(watchers);
+    assert_eq!((electorate.voters.len(), names), (3, vec!["a".to_owned(), "b".to_owned()]));
     let contact = sentinels.contact(now, |_| true);
     assert_eq!((contact.succession, contact.epoch), (Succession::OnRequest, Epoch(3)));
     assert!(!sentinels.contact(now, |_| false).any);

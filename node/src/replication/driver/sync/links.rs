@@ -146,6 +146,7 @@ impl<'a> Rounds<'a> {
         awaited: &'a Awaited,
     ) -> io::Result<Self> {
         let membership = replication.membership().ok_or_else(lapsed)?;
+        replication.engine.log.repeat_epoch();
         let attach = if enlistment.is_legacy { Member::attach_legacy } else { Member::attach };
         membership.operate(|member, now| attach(member, now, enlistment.tenure, enlistment.copy));
         let (sent_round, sent_version, sent_safe) = Default::default();

@@ -24,7 +24,7 @@ pub(super) use links::{Awaited, CAPABILITIES, Marker, Rounds, Support};
 use standfast_core::command::{Error, Result};
 use standfast_core::id::Id;
 use standfast_core::quorum::{
-    Electorate, Member, Policy, Record, Round, Slots, Standing, Ticket, Verdict,
+    CopyId, Electorate, Member, Policy, Record, Round, Slots, Standing, Ticket, Verdict,
 };
 use standfast_core::rt;
 use standfast_core::rt::sync::Mutex;
@@ -189,7 +189,6 @@ impl Replication {
 impl Membership {
     /// Says that the data is about to be dropped, so this node no longer counts as a copy of it.
     pub(crate) fn leave_group(&self) -> io::Result<()> {
-        self.engine.log.set_epoch(Default::default());
         self.operate(Member::spoil);
         self.forget_other_copies(true)
     }
@@ -285,6 +284,11 @@ impl Membership {
         let before = self.summarise(member);
         let outcome = input(member, rt::now());
         let after = self.summarise(member);
+        if after.copy != before.copy {
+            // The data is no longer what any master of the group has logged.
+            self.engine.log.set_epoch(Default::default());
+            self.describe_data(member);
+        }
         let has_new_tenure = after.tenure != before.tenure;
         if has_new_tenure {
             // A link must not outlive the offer that it was made under.
@@ -322,6 +326,7 @@ impl Membership {
     fn summarise(&self, member: &Member) -> MemberSummary {
         let ((wanted, confirmed), record) = (member.rounds(), &member.persistent_state().record);
         MemberSummary {
+            copy: member.persistent_state().copy,
             standing: self.standing(member),
             is_stalled: member.stalled_at().is_some(),
             fitness: voters::fitness(member),
@@ -361,6 +366,7 @@ impl Membership {
 
 /// What the rest of the node depends on in the member.
 struct MemberSummary {
+    copy: CopyId,
     standing: Standing,
     is_stalled: bool,
     fitness: voters::Fitness,

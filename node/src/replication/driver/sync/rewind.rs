@@ -51,6 +51,7 @@ pub(super) fn answer(_: &Arc<Replication>, cx: &mut Context, args: Args) -> Resu
             size += db.memory_of(key).unwrap_or(0);
             (size <= MAX_BYTES).then_some(()).ok_or(TOO_MUCH)?;
             values.extend(db.dump(key).map(|dump| (index, dump)));
+            db.unlock();
         }
         entries.array(1 + values.len());
         entries.bulk(key);
@@ -132,6 +133,7 @@ impl Membership {
                 db.within(index, |db| db.run(restore, &request, &mut Reply::default()))?;
             }
         }
+        db.unlock();
         self.executor.cluster.iter().try_for_each(|it| it.restore_transit_note(patch.note))?;
         self.executor.start_over_at(engine.exclusive(), patch.mark, patch.epoch);
         self.replicas.disconnect();
