@@ -18,7 +18,6 @@ use crate::setup::{one_of, up_to};
 use crate::timeline::note;
 
 const CHANNEL: &str = "news";
-const THINKING: Duration = Duration::from_millis(80);
 
 /// A list whose every value is appended once, and all that clients have tried with it.
 pub(crate) struct List {
@@ -169,24 +168,26 @@ fn other_write(tag: &str) -> String {
     ])
 }
 
-/// Starts a client for a list, which works while `is_wanted`.
+/// Starts a client for a list, which works while `is_wanted`, and rests up to `thinking` between
+/// two requests.
 pub(crate) fn start(
     host: Host,
     deployment: &'static Deployment,
     list: &'static List,
     is_wanted: &'static Cell<bool>,
+    thinking: Duration,
 ) {
     host.spawn(async move {
         let mut node = one_of(deployment.nodes());
         while is_wanted.get() {
-            let error = work(node, deployment, list, is_wanted).await.err();
+            let error = work(node, deployment, list, is_wanted, thinking).await.err();
             let moved = error.and_then(|error| match error {
                 LinkError::Refused(text) => text.rsplit(' ').next()?.parse().ok(),
                 _ => None,
             });
             let named = moved.and_then(|address| deployment.server_at(&address));
             node = named.unwrap_or_else(|| one_of(deployment.nodes()));
-            tokio::time::sleep(up_to(THINKING)).await;
+            tokio::time::sleep(up_to(thinking)).await;
         }
     });
 }
@@ -218,6 +219,7 @@ async fn work(
     deployment: &Deployment,
     list: &List,
     is_wanted: &Cell<bool>,
+    thinking: Duration,
 ) -> Result<(), LinkError> {
     let mut connection = Connection::open(node, 2 * deployment.setup.failure_timeout).await?;
     while is_wanted.get() {
@@ -236,7 +238,7 @@ async fn work(
             _ => {}
         }
         outcome?;
-        tokio::time::sleep(up_to(THINKING)).await;
+        tokio::time::sleep(up_to(thinking)).await;
     }
     Ok(())
 }

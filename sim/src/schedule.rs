@@ -14,6 +14,10 @@ use crate::setup::{Constraints, Setup, one_of};
 use crate::timeline::{self, note};
 use crate::{checks, clients};
 
+/// The longest rests of a list's clients, in the shard in focus and elsewhere.
+const BUSY: [Duration; 2] = [Duration::from_millis(80), Duration::from_millis(240)];
+const IDLE: [Duration; 1] = [Duration::from_millis(400)];
+
 pub(crate) async fn run(constraints: Constraints) -> Report {
     let setup: &Setup = Box::leak(Setup::draw(&constraints).into());
     note!("{setup:?}");
@@ -38,8 +42,14 @@ async fn act_and_check(lab: &'static Lab) -> Result<(), Violation> {
     checks::await_formation(lab).await?;
     let (host, clients_wanted) = (Host::new("client"), &*Box::leak(Cell::new(true).into()));
     for deployment in lab.deployments() {
-        for list in deployment.lists.iter().chain(&deployment.lists) {
-            clients::start(host, deployment, list, clients_wanted);
+        for (index, list) in deployment.lists.iter().enumerate() {
+            // Clients are most of a schedule's cost, so they are busy only where the acts are.
+            let is_in_focus = std::ptr::eq(deployment, lab.deployment)
+                && index % lab.setup.shards == lab.focus[0];
+            let thinking = if is_in_focus { &BUSY[..] } else { &IDLE };
+            for &thinking in thinking {
+                clients::start(host, deployment, list, clients_wanted, thinking);
+            }
         }
     }
     let in_focus = lab.deployment.nodes().into_iter().filter(|node| node.shard == lab.focus[0]);

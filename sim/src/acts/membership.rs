@@ -2,8 +2,9 @@
 
 use tokio::time::sleep;
 
+use super::operator::reset;
 use super::processes::terminate;
-use crate::deployment::{self, GROUP};
+use crate::deployment;
 use crate::lab::Lab;
 use crate::server::{Program, Server};
 use crate::setup::{Shape, one_of};
@@ -46,6 +47,6 @@ async fn remove(lab: &Lab, server: &'static Server) {
     // Sentinels count one that is gone until they are told to look again.
     for sentinel in lab.deployment.sentinels() {
         sleep(lab.some_time()).await;
-        sentinel.order(&format!("SENTINEL RESET {GROUP}")).await;
+        reset(lab, sentinel).await;
     }
 }

@@ -87,7 +87,7 @@ pub(super) async fn monitor(lab: &Lab) {
     }
     for sentinel in sentinels {
         match kind {
-            0 | 1 => _ = sentinel.order(&format!("SENTINEL RESET {GROUP}")).await,
+            0 | 1 => reset(lab, sentinel).await,
             2 => watch(lab, sentinel, "other", node).await,
             _ => {
                 sentinel.order(&format!("SENTINEL REMOVE {GROUP}")).await;
@@ -96,6 +96,14 @@ pub(super) async fn monitor(lab: &Lab) {
             }
         }
     }
+}
+
+pub(super) async fn reset(lab: &Lab, sentinel: &Server) {
+    if !lab.setup.is_synchronous() {
+        // As in Redis, sentinels that have forgotten each other can elect two masters in one epoch.
+        lab.record(Circumstance::Remonitored);
+    }
+    sentinel.order(&format!("SENTINEL RESET {GROUP}")).await;
 }
 
 pub(crate) async fn watch(lab: &Lab, sentinel: &Server, name: &str, master: &Server) {
