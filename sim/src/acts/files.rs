@@ -6,11 +6,12 @@ use std::time::Duration;
 use standfast_sim_os::{DiskFault, Image};
 use tokio::time::sleep;
 
+use super::network;
 use super::processes::{start_later, terminate};
 use crate::lab::Lab;
 use crate::report::Circumstance;
-use crate::server::{DATA, Server};
-use crate::setup::{any_of, one_of};
+use crate::server::{DATA, Program, Server};
+use crate::setup::{Shape, any_of, one_of};
 use crate::timeline::note;
 
 pub(super) async fn disk_fault(lab: &Lab) {
@@ -38,14 +39,32 @@ async fn while_stopped(lab: &Lab, server: &'static Server, harm: impl AsyncFnOnc
         server.kill();
     }
     copies.extend(server.copies().await);
-    if lab.may_harm(server, &copies).await {
+    let is_harmed = lab.may_harm(server, &copies).await;
+    if is_harmed {
         server.is_tampered_with.set(true);
         harm().await;
         server.tainted.borrow_mut().extend(server.saved_copies(true));
     }
     lab.review_bounds().await;
     server.is_reserved.set(false);
-    start_later(lab, server).await;
+    if is_harmed && server.program != Program::Sentinel && lab.variant(3) == 0 {
+        // The worst that an operator can do next, before the node has found out what it lacks.
+        network::part_from_shard(lab, server);
+        sleep(lab.some_time() / 4).await;
+        start_and_promote(lab, server).await;
+    } else {
+        start_later(lab, server).await;
+    }
+}
+
+async fn start_and_promote(lab: &Lab, server: &Server) {
+    if !server.is_reserved.get() {
+        note!("starts {server}");
+        server.start();
+        sleep(Duration::from_millis(20)).await;
+        let is_cluster = lab.setup.shape == Shape::Cluster;
+        server.order(if is_cluster { "CLUSTER FAILOVER TAKEOVER" } else { "REPLICAOF NO ONE" }).await;
+    }
 }
 
 /// Whether a file says who a process is in elections. The promise assumes that nobody meddles there.

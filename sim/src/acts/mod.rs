@@ -52,7 +52,7 @@ pub(crate) enum Act {
     AcceptDataLoss,
     /// `REPLICAOF` or `CLUSTER REPLICATE`, to any node
     Replicate,
-    /// `REPLICAOF` to a node of another deployment with the same group name
+    /// `REPLICAOF` to a node of another deployment with the same group name, or a reused address
     Stray,
     /// `SENTINEL MONITOR`, `REMOVE` or `RESET`
     Monitor,

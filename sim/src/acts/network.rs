@@ -57,17 +57,19 @@ pub(super) fn cut(lab: &Lab) {
             note!("stops packets from {a:?} to {b:?}");
             network::cut(a, b);
         }
-        2..5 => {
-            let (odd, nodes) = (lab.scapegoat, lab.deployment.nodes());
-            note!("parts {odd} from the other nodes of its shard");
-            let others = nodes.iter().filter(|node| node.shard == odd.shard && **node != odd);
-            others.for_each(|other| sever(odd.host, other.host));
-        }
+        2..5 => part_from_shard(lab, lab.scapegoat),
         _ => {
             note!("parts {a:?} from {b:?}");
             sever(a, b);
         }
     }
+}
+
+pub(super) fn part_from_shard(lab: &Lab, odd: &Server) {
+    note!("parts {odd} from the other nodes of its shard");
+    let nodes = lab.deployment.nodes().into_iter();
+    let others = nodes.filter(|node| node.shard == odd.shard && *node != odd);
+    others.for_each(|other| sever(odd.host, other.host));
 }
 
 /// If nothing else is wrong, two replicas that reach each other must go on without the master.

@@ -70,6 +70,11 @@ pub(super) async fn stray(lab: &Lab) {
         lab.record(Circumstance::OutOfBounds);
     }
     let (node, stranger) = (one_of(own.nodes()), one_of(other.nodes()));
+    if lab.variant(3) == 0 {
+        // To a sentinel, this is as if the stranger had been given the address of a former replica.
+        let join = format!("STANDFAST JOIN {GROUP} {}", stranger.ip_and_port());
+        return _ = one_of(own.sentinels()).order(&join).await;
+    }
     node.order(&format!("REPLICAOF {}", stranger.ip_and_port())).await;
     sleep(lab.some_time()).await;
     let back = if node == master { "NO ONE".to_owned() } else { master.ip_and_port() };
