@@ -63,7 +63,9 @@ async fn start_and_promote(lab: &Lab, server: &Server) {
         server.start();
         sleep(Duration::from_millis(20)).await;
         let is_cluster = lab.setup.shape == Shape::Cluster;
-        server.order(if is_cluster { "CLUSTER FAILOVER TAKEOVER" } else { "REPLICAOF NO ONE" }).await;
+        server
+            .order(if is_cluster { "CLUSTER FAILOVER TAKEOVER" } else { "REPLICAOF NO ONE" })
+            .await;
     }
 }
 

@@ -73,7 +73,8 @@ pub(super) async fn stray(lab: &Lab) {
     if lab.variant(3) == 0 {
         // To a sentinel, this is as if the stranger had been given the address of a former replica.
         let join = format!("STANDFAST JOIN {GROUP} {}", stranger.ip_and_port());
-        return _ = one_of(own.sentinels()).order(&join).await;
+        one_of(own.sentinels()).order(&join).await;
+        return;
     }
     node.order(&format!("REPLICAOF {}", stranger.ip_and_port())).await;
     sleep(lab.some_time()).await;
