@@ -74,6 +74,8 @@ async fn act_and_check(lab: &'static Lab) -> Result<(), Violation> {
     while lab.acts_under_way.get() > 0 {
         sleep(Duration::from_millis(100)).await;
     }
+    // An act may have cut the network as it ended.
+    network::heal();
     sleep(lab.setup.failure_timeout).await;
     clients_wanted.set(false);
     checks::run(lab).await

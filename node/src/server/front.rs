@@ -9,7 +9,7 @@ use standfast_core::address::Address;
 use standfast_core::command::{Error, Result};
 use standfast_core::id::ReplicationOffset;
 use standfast_core::link::{Link, LinkError};
-use standfast_core::quorum::{Electorate, Obstacle, Slots, Standing};
+use standfast_core::quorum::{Electorate, Member, Obstacle, Slots, Standing};
 use standfast_core::resp::Reply;
 use standfast_core::rt;
 use standfast_core::server::{Client, Server};
@@ -210,6 +210,18 @@ impl Node {
         if let Some(membership) = self.replication.membership() {
             membership.operate(|member, now| member.record_slots(now, slots));
         }
+    }
+
+    /// Whether this replica is in sync for a shard with slots, and hears nothing of its master. It
+    /// may then have the only copy of acknowledged writes.
+    pub fn may_have_last_copy(&self) -> bool {
+        let has_slots = |it: &SlotRecord| it.slots.as_ref().is_some_and(|slots| !slots.is_empty());
+        let has_slots = self.replication.slot_record.borrow().as_ref().is_some_and(has_slots);
+        let is_orphan = |member: &mut Member, now| {
+            member.handle_timeout(now);
+            member.standing() == Standing::Following && member.is_adrift() && member.is_in_sync()
+        };
+        has_slots && self.replication.membership().is_some_and(|it| it.operate(is_orphan))
     }
 
     /// Says that the data is about to be dropped, so this node no longer counts as a copy of it.

@@ -50,3 +50,19 @@ fn a_master_that_refuses_its_slots_says_that_the_cluster_fails() {
     wait_for("it to serve", || state(master) == "ok");
     answers(master, "SET {b} 1", "OK");
 }
+
+#[test]
+fn a_member_without_its_master_does_not_give_up_its_data() {
+    let mut group = Plan::new(Mode::Cluster, 1, &["cluster-replica-no-failover yes"]).deploy();
+    group.expect("SET {b}k kept", "OK");
+    group.nodes[0].kill();
+    group.nodes[1].wait_for_info("master_link_status", "down");
+    let (mut replica, other) =
+        (group.nodes[1].client(), group.voters[0].client().text("CLUSTER MYID"));
+    for order in ["CLUSTER RESET".to_owned(), format!("CLUSTER REPLICATE {other}")] {
+        replica.expect_error(&order, "ERR This replica is in sync");
+    }
+    replica.ok("CLUSTER FAILOVER FORCE");
+    group.nodes[1].wait_for_info("sync_state", "read-only");
+    assert_eq!(replica.info("db0").split(',').next(), Some("keys=2"));
+}

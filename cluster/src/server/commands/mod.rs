@@ -22,6 +22,11 @@ use self::common::{reply_when, slot, unknown_node};
 pub(super) use self::topology::report;
 use super::member::Member;
 
+const LAST_COPY: Error = Error::fixed(
+    "ERR This replica is in sync and has lost its master, so it may have the only copy of \
+     acknowledged writes. Wait until its shard has a master again.",
+);
+
 pub(super) type Handler = fn(&Member, &mut Context<'_>, Args<'_>) -> Result;
 
 pub(super) fn table() -> Vec<Command<Handler>> {
@@ -188,7 +193,11 @@ fn forget(member: &Member, cx: &mut Context, args: Args) -> Result {
 
 fn replicate(member: &Member, cx: &mut Context, args: Args) -> Result {
     let (id, has_keys) = (node_id(args[2])?, has_keys(member));
-    commit(member, cx, |bus, now| bus.replicate(now, id, has_keys))
+    let is_needed = member.driver().node.may_have_last_copy();
+    commit(member, cx, |bus, now| {
+        let leaves = bus.node(id).is_some_and(|node| node.shard != bus.myself().shard);
+        if leaves && is_needed { Err(LAST_COPY) } else { bus.replicate(now, id, has_keys) }
+    })
 }
 
 fn failover(member: &Member, cx: &mut Context, args: Args) -> Result {
@@ -207,6 +216,9 @@ fn reset(member: &Member, cx: &mut Context, args: Args) -> Result {
         [word] if word.is("hard") || word.is("soft") => word.is("hard"),
         _ => return Err(Error::SYNTAX),
     };
+    if member.driver().node.may_have_last_copy() {
+        return Err(LAST_COPY);
+    }
     let has_keys = has_keys(member);
     apply(member, cx, |bus, now| {
         if bus.myself().is_master() && has_keys {

@@ -115,7 +115,8 @@ impl Copies {
         self.reachable.iter().any(Copy::is_member)
     }
 
-    pub(super) fn verdict(&self) -> Verdict<'_> {
+    /// Unless it `expects_election`, a member that has yet to be elected counts as waiting.
+    pub(super) fn verdict(&self, expects_election: bool) -> Verdict<'_> {
         let copies = || self.reachable.iter();
         let members = || copies().filter(|copy| copy.is_member());
         // A member that has been promoted and does not serve has tried, and failed.
@@ -126,7 +127,9 @@ impl Copies {
             Verdict::Serves(master)
         } else if let Some(copy) = copies().find(|copy| copy.is("loading", "1")) {
             Verdict::Loading(copy)
-        } else if let Some(member) = members().find(can_take_over).filter(|_| !has_failed) {
+        } else if let Some(member) =
+            members().find(can_take_over).filter(|_| expects_election && !has_failed)
+        {
             Verdict::CanTakeOver(member)
         } else {
             match copies().filter(|copy| copy.is_synchronous()).max_by_key(|copy| copy.length()) {

@@ -30,6 +30,9 @@ pub(crate) struct Options {
     /// Go ahead without asking
     #[arg(long, short = 'y')]
     yes: bool,
+    /// Do not wait for an election, because most of the sentinels or masters are gone for good
+    #[arg(long)]
+    no_election: bool,
     /// The sentinels' password, if it is not the nodes', or $STANDFAST_SENTINEL_PASSWORD
     #[arg(long, value_name = "PASSWORD", allow_hyphen_values = true)]
     sentinel_password: Option<String>,
@@ -43,7 +46,7 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<ExitCode> {
     let groups = groups::find(&session, &options.address, credentials(None, password)?).await?;
     let (mut all_serve, mut ok) = (true, true);
     for group in &groups {
-        let outcome = recover(&session, group, options.yes).await;
+        let outcome = recover(&session, group, options.yes, !options.no_election).await;
         all_serve &= matches!(outcome, Ok(Outcome::WasServing));
         if let Err(error) = outcome {
             complain!("error: {}: {error:#}", group.name);
@@ -62,10 +65,15 @@ enum Outcome {
     Recovered,
 }
 
-async fn recover(session: &Session, group: &Group, agreed: bool) -> anyhow::Result<Outcome> {
+async fn recover(
+    session: &Session,
+    group: &Group,
+    agreed: bool,
+    expects_election: bool,
+) -> anyhow::Result<Outcome> {
     let name = &group.name;
     let copies = await_failover(session, group).await?;
-    let verdict = copies.verdict();
+    let verdict = copies.verdict(expects_election);
     if !matches!(verdict, Verdict::Serves(_) | Verdict::ModeOff) {
         say!("{name} waits. Its copies:");
         copies.print();
@@ -86,7 +94,8 @@ async fn recover(session: &Session, group: &Group, agreed: bool) -> anyhow::Resu
         Verdict::CanTakeOver(member) => {
             say!(
                 "{} has every acknowledged write, and takes over by itself once it is elected, so \
-                 nothing was changed. `standfast status` shows what holds up an election.",
+                 nothing was changed. `standfast status` shows what holds up an election. If most \
+                 of the sentinels or masters are gone for good, add --no-election.",
                 member.address
             );
             return Ok(Outcome::LeftAlone);
@@ -104,7 +113,8 @@ async fn recover(session: &Session, group: &Group, agreed: bool) -> anyhow::Resu
     if !agreed {
         confirm()?;
         let now = Copies::survey(session, group).await?;
-        if !matches!(now.verdict(), Verdict::Waits(copy) if copy.address == longest.address) {
+        if !matches!(now.verdict(expects_election), Verdict::Waits(copy) if copy.address == longest.address)
+        {
             bail!("the group has changed since the question, so nothing was done; try again");
         }
     }
@@ -119,7 +129,7 @@ async fn await_failover(session: &Session, group: &Group) -> anyhow::Result<Copi
     let deadline = Instant::now() + FAILOVER_TIME;
     loop {
         let copies = Copies::survey(session, group).await?;
-        let waits = matches!(copies.verdict(), Verdict::Waits(_) | Verdict::CanTakeOver(_));
+        let waits = matches!(copies.verdict(true), Verdict::Waits(_) | Verdict::CanTakeOver(_));
         if !waits || !copies.has_member() || Instant::now() >= deadline {
             return Ok(copies);
         }
