@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::leader::Round;
 use super::record::{Rank, Record};
 use super::report::{Aged, Report};
+use crate::address::Address;
 use crate::id::Id;
 
 /// The latest format of records, which a voter announces. One that announces none knows the first.
@@ -44,6 +45,16 @@ pub struct Request {
     /// Comes back with the response.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) serial: Option<Serial>,
+}
+
+impl Request {
+    /// What a node tells the voters of `record` while it loads its files, and where they are.
+    pub fn while_loading(record: Record) -> (Self, Vec<Address>) {
+        let voters = record.voters.values().filter(|_| !record.is_legacy).cloned().collect();
+        let (group, report) = (record.group.clone(), Some(Report::of_loading_node()));
+        let (chosen, names) = (Some(record), Vec::new());
+        (Self { group, chosen, step: Step::Ask, names, report, serial: None }, voters)
+    }
 }
 
 /// A voter's state for one group: a Paxos acceptor of the group's next record.

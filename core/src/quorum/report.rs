@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::record::{Record, Term};
 use super::{CopyId, Former, Position};
 use crate::address::Address;
+use crate::id::Id;
 
 /// How long a report counts. A master that serves makes one each second, and others ten.
 pub(super) const LIFETIME: Duration = Duration::from_secs(2);
@@ -18,6 +19,8 @@ const MAX_BYTES: usize = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Activity {
+    /// It is loading its files, so it cannot say yet what it has.
+    Loading,
     Following,
     /// It is a master, and no record says so yet.
     Claiming,
@@ -44,6 +47,20 @@ pub(super) struct Report {
 }
 
 impl Report {
+    /// No record lists its ID, so that it counts in no comparison.
+    pub(super) fn of_loading_node() -> Self {
+        Self {
+            copy: CopyId(Id::random()),
+            former: Vec::new(),
+            term: None,
+            position: Position::default(),
+            keys: 0,
+            activity: Activity::Loading,
+            address: None,
+            reaches: None,
+        }
+    }
+
     pub(super) fn is_leading(&self) -> bool {
         matches!(self.activity, Activity::Serving | Activity::Stalled)
     }

@@ -216,6 +216,20 @@ fn two_clones_of_one_copy_do_not_vouch_for_each_other() {
 }
 
 #[test]
+fn a_lossy_member_does_not_vouch_for_a_copied_one_but_the_original_does() {
+    let mut world = World::new();
+    let [master, a, b] = world.group();
+    let mut copy = world.restart(&a, Rating::Copied, 5);
+    let [mut second, mut third] = [master, b].map(|old| world.restart(&old, Rating::Lossy, 3));
+    copy.promote(world.now);
+    world.converse(&mut [&mut copy, &mut second, &mut third], 5 * TIMEOUT);
+    assert_eq!(copy.standing(), Standing::Refusing(Obstacle::NotCompared));
+    let mut original = world.restart(&a, Rating::Crashed, 5);
+    world.converse(&mut [&mut copy, &mut second, &mut third, &mut original], TIMEOUT);
+    assert!(leads(&copy));
+}
+
+#[test]
 fn a_member_confirms_nothing_once_it_has_seen_a_fence() {
     let mut world = World::new();
     let [_, a, mut b] = world.group();
@@ -247,8 +261,8 @@ fn lossy_copies_wait_unless_the_longest_may_recover_by_itself() {
     long.promote(world.now);
     world.converse(&mut [&mut short, &mut long, &mut empty], 20 * TIMEOUT);
     assert!(!leads(&short) && !leads(&long));
-    assert_eq!(short.longer_copy().map(|(_, position)| position), Some(at(1, 9)));
-    assert_eq!(long.longer_copy(), None);
+    assert!(short.objection_to_loss().unwrap().contains("position 1:9 against 1:5"));
+    assert_eq!(long.objection_to_loss(), None);
     [&mut short, &mut long].into_iter().for_each(|member| member.set_auto_recovery(true));
     world.converse(&mut [&mut short, &mut long, &mut empty], TIMEOUT);
     assert!(!leads(&short) && leads(&long) && long.was_forced());

@@ -98,7 +98,9 @@ fn hold_first_writes(node: &Node) {
 
 /// Loads the node's files, and then lets clients at the data.
 async fn load(node: &Arc<Node>, cluster: Option<Arc<dyn Cluster>>) -> Result<(), StartError> {
+    let reporters = node.replication.report_loading();
     let (settings, loaded) = (node.engine.settings(), node.persistence.load().await?);
+    drop(reporters);
     // The identity file comes first. After a crash between the two steps, a new and empty
     // append-only file would otherwise pass for the old one.
     let (mark, is_from_aof, is_short) = (loaded.mark, loaded.aof.is_some(), loaded.is_short);

@@ -169,12 +169,12 @@ impl Member {
         let is_at_work = |peer: &Report| {
             let is_claiming =
                 peer.activity == Activity::Claiming && peer.term == Some(record.term());
-            peer.is_leading() || is_claiming && peer.copy == record.master
+            let is_awaited = self.recovers_by_itself && peer.activity == Activity::Loading;
+            peer.is_leading() || is_claiming && peer.copy == record.master || is_awaited
         };
-        let recently = self.now.checked_sub(report::LIFETIME).unwrap_or(self.started.0);
         if self.peers.iter().any(is_at_work)
             || !self.is_adrift()
-            || !self.known_voters.have_answered(record, recently)
+            || !self.known_voters.have_answered(record, self.recently())
         {
             self.vacant_since = self.now;
         }
@@ -192,8 +192,11 @@ impl Member {
                 let comparison = claim.comparison.get_or_insert(Comparison { since, witnesses });
                 for peer in self.peers.iter().filter(|peer| peer.term == Some(record.term())) {
                     // Another heir of this node's own data is no witness. The original is.
-                    let is_own = |id: &CopyId| self.former.iter().any(|it| it.copy == *id);
-                    let ids = peer.former.iter().filter(|former| !is_own(&former.copy)).copied();
+                    let is_own = |theirs: &&Former| {
+                        let is_as_good = |it: &Former| it.rating >= theirs.rating;
+                        self.former.iter().any(|it| it.copy == theirs.copy && is_as_good(it))
+                    };
+                    let ids = peer.former.iter().filter(|former| !is_own(former)).copied();
                     let ids = ids.chain([Former { copy: peer.copy, rating: Rating::Whole }]);
                     for Former { copy, rating } in
                         ids.filter(|it| record.members.contains(&it.copy))
@@ -232,7 +235,10 @@ impl Member {
         match best.max(own) {
             Rating::Whole => true,
             Rating::Crashed => is_complete || self.now >= comparison.since + COMPARISON_TIME,
-            Rating::Copied => is_complete,
+            // A copy may be an old one, and a lossy member cannot show that it is.
+            Rating::Copied => {
+                is_complete && comparison.witnesses.values().all(|it| *it > Rating::Lossy)
+            }
             Rating::Lossy => false,
         }
     }
@@ -263,13 +269,30 @@ impl Member {
         (next.claim, next.master) = (claim.id, me);
     }
 
-    /// Another node that serves, or has more data than this one: where it is, and its position.
-    pub fn longer_copy(&self) -> Option<(String, Position)> {
-        let own = self.report().length();
-        let longer = self.peers.iter().filter(|peer| peer.is_leading() || peer.length() > own);
-        let longest = longer.max_by_key(|peer| (peer.is_leading(), peer.length()))?;
-        let place = longest.address.as_ref().map_or(longest.copy.to_string(), ToString::to_string);
-        Some((place, longest.position))
+    /// Why to serve with this node's data might overwrite more of it on a node that is reachable.
+    pub fn objection_to_loss(&self) -> Option<String> {
+        let (own, recently) = (self.report(), self.recently());
+        let longer = self.peers.iter().filter(|it| it.is_leading() || it.length() > own.length());
+        if let Some(longest) = longer.max_by_key(|peer| (peer.is_leading(), peer.length())) {
+            let place = longest.address.as_ref();
+            Some(format!(
+                "the node at {} serves, or has more data than this one (position {} against {})",
+                place.map_or(longest.copy.to_string(), ToString::to_string),
+                longest.position,
+                own.position
+            ))
+        } else if self.peers.iter().any(|peer| peer.activity == Activity::Loading) {
+            Some("another node is loading its data, and may have more than this one".into())
+        } else if self.known_voters.answers.values().all(|answer| answer.at < recently) {
+            Some("no voter answers, so it is not known whether another node has more data".into())
+        } else {
+            None
+        }
+    }
+
+    /// Since when an answer or a report still says something about the present.
+    fn recently(&self) -> Instant {
+        self.now.checked_sub(report::LIFETIME).unwrap_or(self.started.0)
     }
 
     /// The operator's word that this node, a master, is to serve with whatever data it has.

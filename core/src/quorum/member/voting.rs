@@ -124,10 +124,10 @@ impl Member {
     fn take_reports(&mut self, response: &mut Response) {
         for (report, age) in response.reports.drain(..) {
             let made = self.now.checked_sub(Duration::from_millis(age.into()));
-            // A report from before this start may be this node's own, under a former ID.
-            let is_own = |made: &Instant| {
-                *made < self.started.0 && self.former.iter().any(|it| it.copy == report.copy)
-            };
+            // A report from before this start may be this node's own, under another ID.
+            let may_be_own = report.activity == Activity::Loading
+                || self.former.iter().any(|it| it.copy == report.copy);
+            let is_own = |made: &Instant| *made < self.started.0 && may_be_own;
             if let Some(made) = made.filter(|made| !is_own(made)) {
                 self.peers.add(report, made);
             }

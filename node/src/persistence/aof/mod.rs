@@ -86,9 +86,13 @@ impl Persistence {
     /// If the file is on, waits until it holds the node's data, or an attempt at that has failed.
     pub(crate) async fn aof_established(&self) -> io::Result<()> {
         let mut ended = self.aof.rewrite_ended.subscribe();
-        let is_on = self.engine.settings().appendonly;
-        while is_on && self.engine.aof.synced().is_none() {
-            _ = ended.changed().await;
+        let mut settings = self.engine.server.config.subscribe();
+        while settings.borrow_and_update().appendonly && self.engine.aof.synced().is_none() {
+            tokio::select! {
+                biased;
+                _ = ended.changed() => {}
+                _ = settings.changed() => continue,
+            }
             if self.aof.status.lock().failed_rewrites > 0 {
                 return Err(io::Error::other(self.engine.aof.last_error.lock().clone()));
             }

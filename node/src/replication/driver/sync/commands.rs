@@ -76,11 +76,9 @@ impl Membership {
         self.operate(|member: &mut Member, now| {
             self.describe_data(member);
             let waits = matches!(member.standing(), Standing::Refusing(_) | Standing::Settling);
-            if let Some((place, theirs)) = member.longer_copy().filter(|_| waits && !is_forced) {
+            if let Some(objection) = member.objection_to_loss().filter(|_| waits && !is_forced) {
                 return Err(Error::err(format_args!(
-                    "the node at {place} serves, or has more data than this one (position {theirs} \
-                     against {}); run standfast recover, or add FORCE to overwrite it",
-                    self.engine.log.position()
+                    "{objection}; run standfast recover, or add FORCE to overwrite it"
                 )));
             }
             member.accept_data_loss(now).map_err(Error::err)

@@ -112,6 +112,11 @@ impl IdentityFile {
         &self.0
     }
 
+    /// The latest record that the earlier process knew, if the file can be read.
+    pub(super) fn record(&self) -> Option<Record> {
+        serde_json::from_slice::<File>(&fs::read(&self.0).ok()?).ok()?.identity.state.record
+    }
+
     /// Rates the data that was found by what the file says of it.
     pub(super) fn read(&self, data: FoundData) -> io::Result<Inheritance> {
         let bytes = match fs::read(&self.0) {

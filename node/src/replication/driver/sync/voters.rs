@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use standfast_core::address::Address;
 use standfast_core::link::{Link, LinkError};
-use standfast_core::quorum::{Answer, Member, Standing};
-use standfast_core::rt;
+use standfast_core::quorum::{Answer, Member, Request, Standing};
+use standfast_core::rt::{self, JoinSet};
 use tokio::sync::watch::{self, Receiver};
 
+use super::IdentityFile;
 use crate::replication::driver::dial;
 use crate::replication::{Replication, Statement};
 
@@ -17,6 +18,7 @@ use crate::replication::{Replication, Statement};
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// How often a member without a master, or without sentinels, makes itself known to the sentinels.
 const JOIN_PERIOD: Duration = Duration::from_secs(1);
+const LOADING_PERIOD: Duration = Duration::from_millis(200);
 const MAX_REPLY: usize = 1 << 20;
 const NOT_IN_SYNC: &str = "it is not in the in-sync set";
 
@@ -60,8 +62,7 @@ pub(super) async fn drive(replication: Arc<Replication>) {
             replication.change_role_when_free(|machine, _| machine.confirm_master()).await;
         }
         if let Some((request, voters)) = requests {
-            let request: Arc<[u8]> =
-                serde_json::to_vec(&request).expect("a request is plain data").into();
+            let request = encode(&request);
             mailboxes.retain(|address, _| voters.contains(address));
             for address in voters {
                 let mailbox = mailboxes.entry(address).or_insert_with_key(|address| {
@@ -106,6 +107,33 @@ async fn attend(replication: Arc<Replication>, voter: Address, mut requests: Rec
             }
         }
     }
+}
+
+impl Replication {
+    /// Has the voters pass on that this node is loading, until the result is dropped. Otherwise the
+    /// group might take its silence for the loss of its data.
+    pub(crate) fn report_loading(self: &Arc<Self>) -> JoinSet<()> {
+        let settings = self.engine.settings();
+        let record = settings.sync_replication.then(|| IdentityFile::new(&settings).record());
+        let Some((request, voters)) = record.flatten().map(Request::while_loading) else {
+            return JoinSet::new();
+        };
+        let request = encode(&request);
+        let repeat = |voter| {
+            let (replication, request, mut link) = (Arc::clone(self), Arc::clone(&request), None);
+            async move {
+                loop {
+                    tokio::time::sleep(LOADING_PERIOD).await;
+                    _ = ask(&replication, &voter, &mut link, &request).await;
+                }
+            }
+        };
+        voters.into_iter().map(repeat).collect()
+    }
+}
+
+fn encode(request: &Request) -> Arc<[u8]> {
+    serde_json::to_vec(request).expect("a request is plain data").into()
 }
 
 /// Sentinels find nodes through their master. One that was reset without a master finds none.
