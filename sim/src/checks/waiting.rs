@@ -19,6 +19,9 @@ pub(super) async fn excuse(
     lab: &Lab,
     deployment: &Deployment,
 ) -> Result<Option<&'static str>, Violation> {
+    if has_given_away_a_node(lab, deployment).await {
+        return Ok(Some("a node that had lost its identity was told to join the namesake"));
+    }
     let shards = match deployment.setup.shape {
         Shape::Group if sentinels_lack_majority(deployment).await => {
             return Ok(Some("half of the sentinels that are known have gone for good"));
@@ -49,6 +52,18 @@ pub(super) async fn excuse(
         }
     }
     Ok(None)
+}
+
+/// Such a node cannot know that it is in the wrong group, and takes its own replicas along.
+async fn has_given_away_a_node(lab: &Lab, deployment: &Deployment) -> bool {
+    for node in deployment.nodes().into_iter().filter(|node| node.is_tampered_with.get()) {
+        let master = node.replication().await.filter(Info::is_linked).and_then(|it| it.master());
+        let mut others = lab.deployments().filter(|it| !std::ptr::eq(*it, deployment));
+        if master.is_some_and(|master| others.any(|it| it.server_at(&master).is_some())) {
+            return true;
+        }
+    }
+    false
 }
 
 /// Whether some member may take over: one that is whole, or that has crashed and has another to

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use super::{Group, Mode, Plan, field};
 use crate::harness::{Server, show, wait_for};
@@ -146,23 +147,48 @@ fn a_node_that_is_ahead_drops_its_unconfirmed_writes_without_a_full_sync() {
     wait_for("the old values", || values().is_some_and(|values| values == "[old, old, nil]"));
 }
 
-#[test]
-fn the_loss_of_data_is_refused_while_another_node_has_more() {
+/// Leaves both nodes down, and the first without its files.
+fn crash_and_empty_the_master() -> Group {
     let mut group = Plan::new(Mode::Sentinel, 1, &["appendonly yes"]).deploy();
     group.expect("SET k kept", "OK");
     crash_all(&mut group.nodes);
-    fs::remove_dir_all(group.nodes[0].dir().join("appendonlydir")).unwrap();
-    fs::remove_file(group.nodes[0].dir().join(format!("standfast-{}.copy", group.nodes[0].port())))
-        .unwrap();
-    group.nodes.iter_mut().for_each(Server::start);
-    // Sentinels close connections as they try the nodes in turn.
-    wait_for("the refusal", || {
-        group.nodes[0].try_call("REPLICAOF NO ONE");
-        let reply = group.nodes[0].try_call("STANDFAST ACCEPT-DATA-LOSS").map(|it| show(&it));
+    let master = &group.nodes[0];
+    fs::remove_dir_all(master.dir().join("appendonlydir")).unwrap();
+    fs::remove_file(master.dir().join(format!("standfast-{}.copy", master.port()))).unwrap();
+    group
+}
+
+/// Sentinels close connections as they try the nodes in turn, so this may take several tries.
+fn expect_objection_to_loss(node: &Server, objection: &str) {
+    wait_for(objection, || {
+        node.try_call("REPLICAOF NO ONE");
+        let reply = node.try_call("STANDFAST ACCEPT-DATA-LOSS").map(|it| show(&it));
         assert_ne!(reply.as_deref(), Some("OK"));
-        reply.is_some_and(|reply| reply.contains("has more data"))
+        reply.is_some_and(|reply| reply.contains(objection))
     });
+}
+
+#[test]
+fn the_loss_of_data_is_refused_while_another_node_has_more_or_no_voter_can_tell() {
+    let mut group = crash_and_empty_the_master();
+    group.nodes.iter_mut().for_each(Server::start);
+    expect_objection_to_loss(&group.nodes[0], "has more data than this one");
+    crash_all(&mut group.voters);
+    expect_objection_to_loss(&group.nodes[0], "no voter answers");
     assert_eq!(group.nodes[1].client().info("db0").split(',').next(), Some("keys=2"));
+}
+
+#[test]
+fn the_loss_of_data_is_refused_while_another_node_loads() {
+    let mut group = crash_and_empty_the_master();
+    // To open a pipe that nobody writes to takes for ever.
+    let file = increment(&group.nodes[1]);
+    fs::remove_file(&file).unwrap();
+    assert!(Command::new("mkfifo").arg(&file).status().unwrap().success());
+    group.nodes[1].spawn();
+    wait_for("the load", || group.nodes[1].try_call("GET k").is_some());
+    group.nodes[0].start();
+    expect_objection_to_loss(&group.nodes[0], "another node is loading");
 }
 
 #[test]
