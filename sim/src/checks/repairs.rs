@@ -120,6 +120,11 @@ async fn tidy_cluster(deployment: &Deployment) {
         let owners = slot_owners(node).await.unwrap_or_default();
         if owners.is_empty() {
             loners.push(node);
+        } else if node.text("CLUSTER NODES").await.is_some_and(|it| it.lines().count() == 1) {
+            // As in Redis, a node that knows no cluster takes the slots of the keys that it finds.
+            node.order("FLUSHALL").await;
+            node.order("CLUSTER RESET").await;
+            loners.push(node);
         } else if owners.iter().any(|(.., owner)| *owner == node.address()) {
             let replicas = node.replication().await.map_or(0, |info| info.replicas().count());
             masters.push((replicas, node));
