@@ -321,6 +321,17 @@ components:
         state: { type: string, enum: [ok, fail] }
         id: { type: string }
         current_epoch: { type: integer }
+        disputed_slots:
+          description: Ranges of slots that this shard and another both claim.
+          type: array
+          items: { type: string }
+        lost_keys:
+          description: The keys that this process has saved to files, because another shard won their slots.
+          type: object
+          required: [saved, last_file]
+          properties:
+            saved: { type: integer }
+            last_file: { type: [string, "null"] }
         nodes:
           type: array
           items:

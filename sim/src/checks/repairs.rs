@@ -83,17 +83,16 @@ async fn tidy_group(lab: &Lab, deployment: &Deployment, is_late: bool) {
     for node in deployment.nodes() {
         masters.extend(node.replication().await.filter(|it| it.master().is_none()).map(|_| node));
     }
+    // Late, because sentinels must get over most wrong orders to nodes by themselves.
+    let is_misled =
+        lab.has(Circumstance::Remonitored) || is_late && lab.has(Circumstance::Repointed);
     match masters[..] {
-        [] if is_late && lab.has(Circumstance::Repointed) => {
-            _ = master.order("REPLICAOF NO ONE").await
-        }
-        [only] if lab.has(Circumstance::Remonitored) => master = only,
+        [] if is_late && is_misled => _ = master.order("REPLICAOF NO ONE").await,
+        [only] if is_misled => master = only,
         _ => {}
     }
     // As in Redis, a sentinel that was told to watch the wrong node does not find the right one.
-    let is_lost = |named: Option<&Server>| {
-        named.is_none_or(|it| it != master && lab.has(Circumstance::Remonitored))
-    };
+    let is_lost = |named: Option<&Server>| named.is_none_or(|it| it != master && is_misled);
     for (sentinel, _) in named.iter().filter(|(_, named)| is_lost(*named)) {
         sentinel.order(&format!("SENTINEL REMOVE {GROUP}")).await;
         watch(lab, sentinel, GROUP, master).await;

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use standfast_core::id::Id;
 use standfast_core::info::Info;
 use standfast_core::quorum::Position;
 
 use super::safety::check_nothing_lost;
+use crate::acts::Act;
 use crate::deployment::{Deployment, GROUP};
 use crate::lab::Lab;
 use crate::records::{self, Record};
@@ -20,7 +22,7 @@ pub(super) async fn excuse(
     deployment: &Deployment,
 ) -> Result<Option<&'static str>, Violation> {
     if has_given_away_a_node(lab, deployment).await {
-        return Ok(Some("a node that had lost its identity was told to join the namesake"));
+        return Ok(Some("an empty node has been given to another group"));
     }
     let shards = match deployment.setup.shape {
         Shape::Group if sentinels_lack_majority(deployment).await => {
@@ -54,16 +56,15 @@ pub(super) async fn excuse(
     Ok(None)
 }
 
-/// Such a node cannot know that it is in the wrong group, and takes its own replicas along.
+/// A node without data cannot know that it is given to the wrong group, and then stays there.
 async fn has_given_away_a_node(lab: &Lab, deployment: &Deployment) -> bool {
-    for node in deployment.nodes().into_iter().filter(|node| node.is_tampered_with.get()) {
-        let master = node.replication().await.filter(Info::is_linked).and_then(|it| it.master());
-        let mut others = lab.deployments().filter(|it| !std::ptr::eq(*it, deployment));
-        if master.is_some_and(|master| others.any(|it| it.server_at(&master).is_some())) {
-            return true;
-        }
+    let mut groups = BTreeSet::new();
+    for node in deployment.nodes() {
+        let info = node.replication().await;
+        groups.extend(info.and_then(|it| Id::parse(it.get("sync_group")?.as_bytes())));
     }
-    false
+    let had_empty_node = lab.has(Circumstance::DataAtRisk) || lab.setup.acts.contains(&Act::Resize);
+    deployment.setup.shape == Shape::Group && had_empty_node && groups.len() > 1
 }
 
 /// Whether some member may take over: one that is whole, or that has crashed and has another to

@@ -129,7 +129,7 @@ fn the_in_sync_set_is_reported_everywhere(mode: Mode) {
 
     let mut members = copies[..2].to_vec();
     members.sort();
-    assert_eq!(field(master, "sync_members"), members.join(","));
+    master.wait_for_info("sync_members", &members.join(","));
     let status = &master.http_get("/v1/status").json()["replication"]["sync"];
     assert_eq!(status["members"], serde_json::json!(members));
     assert!(status["state"] == "serving" && status["commit_lag_seconds"].is_number(), "{status}");

@@ -14,6 +14,8 @@ const SETTLING_TIME: Duration = Duration::from_secs(1);
 const COMPARISON_TIME: Duration = Duration::from_secs(2);
 /// How long automatic recovery waits, at least, for members that have not reported.
 const RECOVERY_TIME: Duration = Duration::from_secs(10);
+/// For how long after a voter's answer the reports that came with it have yet to expire.
+const NEWS_TIME: Duration = Duration::from_millis(400);
 
 /// One attempt to become the recorded master.
 #[derive(Debug)]
@@ -172,9 +174,10 @@ impl Member {
             let is_awaited = self.recovers_by_itself && peer.activity == Activity::Loading;
             peer.is_leading() || is_claiming && peer.copy == record.master || is_awaited
         };
+        let recently = self.now.checked_sub(report::LIFETIME).unwrap_or(self.started.0);
         if self.peers.iter().any(is_at_work)
             || !self.is_adrift()
-            || !self.known_voters.have_answered(record, self.recently())
+            || !self.known_voters.have_answered(record, recently)
         {
             self.vacant_since = self.now;
         }
@@ -271,7 +274,7 @@ impl Member {
 
     /// Why to serve with this node's data might overwrite more of it on a node that is reachable.
     pub fn objection_to_loss(&self) -> Option<String> {
-        let (own, recently) = (self.report(), self.recently());
+        let own = self.report();
         let longer = self.peers.iter().filter(|it| it.is_leading() || it.length() > own.length());
         if let Some(longest) = longer.max_by_key(|peer| (peer.is_leading(), peer.length())) {
             let place = longest.address.as_ref();
@@ -283,16 +286,11 @@ impl Member {
             ))
         } else if self.peers.iter().any(|peer| peer.activity == Activity::Loading) {
             Some("another node is loading its data, and may have more than this one".into())
-        } else if self.known_voters.answers.values().all(|answer| answer.at < recently) {
+        } else if self.known_voters.answers.values().all(|it| it.at + NEWS_TIME < self.now) {
             Some("no voter answers, so it is not known whether another node has more data".into())
         } else {
             None
         }
-    }
-
-    /// Since when an answer or a report still says something about the present.
-    fn recently(&self) -> Instant {
-        self.now.checked_sub(report::LIFETIME).unwrap_or(self.started.0)
     }
 
     /// The operator's word that this node, a master, is to serve with whatever data it has.

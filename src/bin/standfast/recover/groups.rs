@@ -54,9 +54,17 @@ pub(super) async fn find(
     let deployment = discover::deployment(session, start).await?;
     if deployment.mode == "cluster" {
         let answering: Vec<_> = deployment.groups.iter().flat_map(|it| it.answering()).collect();
-        let shards = deployment.groups.iter().filter(|it| it.name != discover::NO_SLOTS);
-        let group = |shard| Group::new(shard, Some(Electors::Cluster(answering.clone())));
-        return Ok(shards.map(group).collect());
+        let (slotless, shards): (Vec<_>, Vec<_>) =
+            deployment.groups.iter().partition(|it| it.name == discover::NO_SLOTS);
+        // A dead master whose replica has been elected is no longer listed with its shard.
+        let strays = slotless.iter().flat_map(|it| it.nodes());
+        let strays: Vec<_> = strays.filter(|node| !answering.contains(node)).collect();
+        let group = |shard| {
+            let mut group = Group::new(shard, Some(Electors::Cluster(answering.clone())));
+            group.nodes.extend(strays.iter().cloned());
+            group
+        };
+        return Ok(shards.into_iter().map(group).collect());
     }
     // A replica knows only its master. If that is dead, only the sentinels know the other replicas.
     let mut groups = Vec::new();

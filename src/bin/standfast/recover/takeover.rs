@@ -31,7 +31,7 @@ pub(super) async fn force(
             return Err(error).context("the takeover failed");
         }
         tokio::time::sleep(POLL_PERIOD).await;
-        match Copies::survey(session, group).await?.verdict() {
+        match Copies::survey(session, group).await?.verdict(true) {
             Verdict::Serves(master) => return Ok(master.address.clone()),
             Verdict::Loading(copy) => bail!("{} has come back, so try again", copy.address),
             _ => {}

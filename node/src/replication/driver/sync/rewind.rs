@@ -8,6 +8,7 @@
 //! The master sends the keys that either has changed since their streams forked, as they are at
 //! `offset`. The replica takes them and that position in one step, and continues from there.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
@@ -16,8 +17,9 @@ use standfast_core::id::{Epoch, Id, ReplicationOffset};
 use standfast_core::link::{Link, LinkError};
 use standfast_core::resp::{Frame, Reply};
 use standfast_core::settings::EventClasses;
+use standfast_core::time::UnixMillis;
 use standfast_store::rdb::ReplicationMark;
-use standfast_store::{Db, DbIndex, Expired};
+use standfast_store::{Db, DbIndex, Expired, Keyspace};
 
 use super::Membership;
 use crate::engine::Access;
@@ -40,7 +42,7 @@ pub(super) fn answer(_: &Arc<Replication>, cx: &mut Context, args: Args) -> Resu
     keys.extend(args[4..].iter().map(|key| key.to_vec()));
 
     let (settings, now) = (cx.db.settings(), cx.db.now());
-    let databases: Vec<_> = engine.keyspace.sizes(now).into_iter().map(|(db, _)| db).collect();
+    let databases = databases_in_use(&engine.keyspace, now);
     let mut db = Db::new(&engine.keyspace, settings, cx.db.journal, now, Expired::Keep);
     db.assume_exclusive();
     let (mut entries, mut size) = (Reply::default(), 0);
@@ -124,9 +126,10 @@ impl Membership {
         db.journal.wanted_events = EventClasses::empty();
         let mut db = Db::new(&engine.keyspace, settings, db.journal, now, Expired::Keep);
         db.assume_exclusive();
-        let (restore, databases) = (store_handler("restore"), engine.keyspace.sizes(now));
+        let (restore, databases) =
+            (store_handler("restore"), databases_in_use(&engine.keyspace, now));
         for (key, values) in &patch.keys {
-            databases.iter().for_each(|(index, _)| _ = db.within(*index, |db| db.drop_key(key)));
+            databases.iter().for_each(|index| _ = db.within(*index, |db| db.drop_key(key)));
             for &(index, expiry, payload) in values {
                 let expiry = expiry.to_string();
                 let request = [b"RESTORE", *key, expiry.as_bytes(), payload, b"REPLACE", b"ABSTTL"];
@@ -139,6 +142,11 @@ impl Membership {
         self.replicas.disconnect();
         Ok(())
     }
+}
+
+/// The first is always among them, because sizes leave out the slots that a move has hidden.
+fn databases_in_use(keyspace: &Keyspace, now: UnixMillis) -> BTreeSet<DbIndex> {
+    keyspace.sizes(now).into_iter().map(|(index, _)| index).chain([DbIndex(0)]).collect()
 }
 
 /// A key's database, its expiry or 0, and its payload.
