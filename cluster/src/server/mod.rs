@@ -76,7 +76,17 @@ impl Cluster for Member {
         let occupied = occupied.map(SlotRange::from).collect::<SlotSet>();
         let occupied = occupied.without(&self.migrations().slots());
         driver.follow_slot_record();
-        driver.operate(|bus, now| bus.account_for_keys(now, &occupied));
+        let may_claim = !driver.node.server().config.load().sync_replication;
+        driver.operate(|bus, now| {
+            // The keys may be a copy of another shard's, whose record lists their slots.
+            let is_unclaimed = |slot: &Slot| !may_claim && bus.owners().get(*slot).is_none();
+            let unclaimed: SlotSet =
+                occupied.slots().filter(is_unclaimed).map(SlotRange::from).collect();
+            if !unclaimed.is_empty() {
+                tracing::warn!("There are keys in {} slots that have no owner", unclaimed.count());
+            }
+            bus.account_for_keys(now, &occupied.without(&unclaimed));
+        });
         driver.reconcile(db);
         let settling = Arc::clone(self.migrations()).settle_moves();
         driver.node.runtime().spawn(rt::supervised("migration upkeep", settling));

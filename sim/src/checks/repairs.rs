@@ -117,12 +117,15 @@ async fn tidy_cluster(deployment: &Deployment) {
     let (mut masters, mut loners) = (Vec::new(), Vec::new());
     for node in deployment.nodes() {
         let owners = slot_owners(node).await.unwrap_or_default();
-        if owners.is_empty() {
-            loners.push(node);
-        } else if node.text("CLUSTER NODES").await.is_some_and(|it| it.lines().count() == 1) {
-            // As in Redis, a node that knows no cluster takes the slots of the keys that it finds.
-            node.order("FLUSHALL").await;
-            node.order("CLUSTER RESET").await;
+        let is_alone = node.text("CLUSTER NODES").await.is_some_and(|it| it.lines().count() == 1);
+        if is_alone && node.is_tampered_with.get() {
+            // As in Redis, a master with keys cannot become a replica.
+            note!("empties {node}, which knows no cluster");
+            node.kill();
+            node.provision();
+            starts(node).await;
+        }
+        if is_alone || owners.is_empty() {
             loners.push(node);
         } else if owners.iter().any(|(.., owner)| *owner == node.address()) {
             let replicas = node.replication().await.map_or(0, |info| info.replicas().count());

@@ -1,6 +1,6 @@
 //! Keeps the member's time, and carries its requests to the voters.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -138,8 +138,10 @@ fn encode(request: &Request) -> Arc<[u8]> {
 
 /// Sentinels find nodes through their master. One that was reset without a master finds none.
 async fn introduce(replication: &Replication, sentinel: &mut Link) -> Result<(), LinkError> {
-    let mut names = replication.voters.lock().clone().map(|it| it.names).unwrap_or_default();
-    if let Some(membership) = replication.membership().filter(|_| names.is_empty()) {
+    let names = replication.voters.lock().clone().map(|it| it.names).unwrap_or_default();
+    let mut names = BTreeSet::from_iter(names);
+    // The names that it was last watched under may have been removed.
+    if let Some(membership) = replication.membership() {
         let member = membership.member.lock();
         names.extend(member.persistent_state().record.as_ref().map(|it| it.name().to_owned()));
     }
