@@ -7,7 +7,7 @@ use std::process::Command;
 /// Runs the simulator, which must succeed, and returns what it printed.
 fn simulate(arguments: &str) -> String {
     let mut command = Command::new(env!("CARGO_BIN_EXE_standfast-sim"));
-    let output = command.args(arguments.split(' ')).output().unwrap();
+    let output = command.args(arguments.split_whitespace()).output().unwrap();
     let printed = String::from_utf8(output.stdout).unwrap();
     assert!(output.status.success(), "cargo sim {arguments}\n{printed}");
     printed

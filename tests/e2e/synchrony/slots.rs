@@ -66,3 +66,32 @@ fn a_member_without_its_master_does_not_give_up_its_data() {
     group.nodes[1].wait_for_info("sync_state", "read-only");
     assert_eq!(replica.info("db0").split(',').next(), Some("keys=2"));
 }
+
+#[test]
+fn a_rewind_has_the_keys_of_slots_that_a_move_hides() {
+    let group = Plan::new(Mode::Cluster, 1, &[LINES[0], "enable-debug-command yes"]).deploy();
+    let (mut source, target) = (group.nodes[0].client(), &group.voters[0]);
+    source.ok("SET {b} moving");
+    answers(target, "GET {c}", "nil");
+    let (stream, fork) = (field(target, "master_replid"), field(target, "master_repl_offset"));
+    let id = target.client().text("CLUSTER MYID");
+    source.ok("DEBUG HOLD-MIGRATION sealed");
+    source.ok(&format!("CLUSTER MIGRATESLOTS SLOTSRANGE 3300 3300 NODE {id}"));
+    wait_for("the key to be in the patch", || {
+        show(&target.client().call(&format!("STANDFAST REWIND {stream} {fork}"))).contains("moving")
+    });
+    assert_eq!(target.client().try_info("db0"), None);
+}
+
+#[test]
+fn a_new_node_claims_no_slot_for_the_keys_that_it_finds() {
+    let mut group = Plan::new(Mode::Cluster, 0, &LINES).deploy();
+    let node = &mut group.nodes[0];
+    node.client().ok("SAVE");
+    node.kill();
+    std::fs::remove_file(node.dir().join("nodes.conf")).unwrap();
+    node.start();
+    assert!(node.client().info("db0").starts_with("keys=1,"));
+    let assigned = node.client().try_field("CLUSTER INFO", "cluster_slots_assigned");
+    assert_eq!(assigned.as_deref(), Some("0"));
+}
