@@ -65,6 +65,8 @@ pub struct Member {
     persistent: PersistentState,
     /// The IDs that the data had before, until a record lists the present one.
     former: Vec<Former>,
+    /// Those IDs afterwards. A record may list one for a moment more, beside the present one.
+    retired: Vec<CopyId>,
     /// What the driver has last said of the data.
     position: Position,
     keys: u64,
@@ -115,6 +117,7 @@ impl Member {
                 record: None,
             }),
             former: Vec::new(),
+            retired: Vec::new(),
             position: Position::default(),
             keys: 0,
             address: None,
@@ -319,7 +322,8 @@ impl Member {
             Role::Claiming(_) | Role::Replica { .. } | Role::Replaced => {}
         }
         if record.members.contains(&self.persistent.copy) {
-            (self.former, self.furthest) = Default::default();
+            self.retired.extend(self.former.drain(..).map(|former| former.copy));
+            self.furthest = None;
         }
         // The voters are told at once, so that a replica that asks them gets the truth.
         (self.persistent.record, self.proposal, self.poll_at) = (Some(record), None, self.now);

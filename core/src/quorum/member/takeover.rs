@@ -264,7 +264,8 @@ impl Member {
                 next.members.retain(|id| self.former.iter().all(|former| former.copy != *id));
                 next.members.insert(me);
                 // The other members stay, so that they can take over if this node fails at once.
-                let is_spare = next.is_legacy || next.members.len() > self.policy.min_replicas + 1;
+                let copies = next.members.iter().filter(|id| !self.retired.contains(id)).count();
+                let is_spare = next.is_legacy || copies > self.policy.min_replicas + 1;
                 next.members.retain(|id| *id == me || *id != next.master || !is_spare);
             }
             Stage::Recovery => (next.members, next.barrier) = ([me].into(), None),
