@@ -230,6 +230,29 @@ fn a_lossy_member_does_not_vouch_for_a_copied_one_but_the_original_does() {
 }
 
 #[test]
+fn an_heir_does_not_take_its_own_former_id_for_a_second_copy() {
+    let mut world = World::new();
+    let [mut master, mut replica] = [(); 2].map(|()| world.node());
+    master.promote(world.now);
+    world.settle(&mut master);
+    master.begin_serving(world.now, 1, at(0, 0));
+    world.join(&mut master, &mut replica);
+    let mut heir = world.restart(&replica, Rating::Crashed, 0);
+    world.confirm(&mut master, &replica);
+    let (record, tenure) = master.offer().unwrap();
+    assert!(heir.consider(world.now, Offer::Record(record.clone().into())));
+    master.attach(world.now, tenure, heir.persistent_state().copy);
+    world.confirm(&mut master, &replica);
+    world.confirm(&mut master, &heir);
+    world.settle(&mut master);
+    heir.learn(world.now, master.offer().unwrap().0.clone());
+    assert_eq!(master.offer().unwrap().0.members().len(), 3);
+    heir.promote(world.now);
+    world.settle(&mut heir);
+    assert!(heir.offer().unwrap().0.members().contains(&master.persistent_state().copy));
+}
+
+#[test]
 fn a_member_confirms_nothing_once_it_has_seen_a_fence() {
     let mut world = World::new();
     let [_, a, mut b] = world.group();
