@@ -216,11 +216,11 @@ fn two_clones_of_one_copy_do_not_vouch_for_each_other() {
 }
 
 #[test]
-fn a_lossy_member_does_not_vouch_for_a_copied_one_but_the_original_does() {
+fn other_copies_do_not_vouch_for_a_copied_member_but_the_original_does() {
     let mut world = World::new();
     let [master, a, b] = world.group();
     let mut copy = world.restart(&a, Rating::Copied, 5);
-    let [mut second, mut third] = [master, b].map(|old| world.restart(&old, Rating::Lossy, 3));
+    let [mut second, mut third] = [master, b].map(|old| world.restart(&old, Rating::Copied, 3));
     copy.promote(world.now);
     world.converse(&mut [&mut copy, &mut second, &mut third], 5 * TIMEOUT);
     assert_eq!(copy.standing(), Standing::Refusing(Obstacle::NotCompared));

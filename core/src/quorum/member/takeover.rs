@@ -238,11 +238,8 @@ impl Member {
         match best.max(own) {
             Rating::Whole => true,
             Rating::Crashed => is_complete || self.now >= comparison.since + COMPARISON_TIME,
-            // A copy may be an old one, and a lossy member cannot show that it is.
-            Rating::Copied => {
-                is_complete && comparison.witnesses.values().all(|it| *it > Rating::Lossy)
-            }
-            Rating::Lossy => false,
+            // Copies may all be old ones, while an original that has more is away.
+            Rating::Copied | Rating::Lossy => false,
         }
     }
 
