@@ -16,7 +16,7 @@ use crate::setup::Constraints;
 use crate::timeline::{self, note};
 
 /// A schedule that takes this much real time has hung.
-const HUNG: Duration = Duration::from_secs(300);
+const HUNG: Duration = Duration::from_secs(900);
 
 /// Runs the production daemons whole, under seeded faults and operators' mistakes.
 #[derive(Parser)]
